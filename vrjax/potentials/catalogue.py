@@ -1,0 +1,55 @@
+"""Potentials by model name, and as records that can be saved."""
+
+import dataclasses
+import re
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from vrjax.errors import InputError, ModelWarning
+from vrjax.materials import MATERIALS, material_symbol, plane_name
+from vrjax.potentials.atomic import DoyleTurner, Moliere
+from vrjax.potentials.base import Potential
+from vrjax.potentials.parabolic import Parabolic
+from vrjax.potentials.tabulated import Tabulated
+from vrjax.units import GeV, cm, eV
+
+MODELS: dict[str, Any] = {"parabolic": Parabolic, "moliere": Moliere, "doyle-turner": DoyleTurner}
+_SAVED = MODELS | {"tabulated": Tabulated}
+
+
+def model_name(name: str) -> str:
+    text = re.sub(r"[\s_–]|(?<=doyle)(?=turner)", "-", str(name).strip().lower()).replace("è", "e")
+    if text not in MODELS:
+        raise InputError(f"model must be parabolic, moliere or doyle-turner, not {name!r}")
+    return text
+
+
+def standard_potential(model: str, material: str, plane: str) -> Potential:
+    """The parabola has the paper's V₀ and F_max for Si (110), and Molière's for any other plane."""
+    model, material, plane = model_name(model), material_symbol(material), plane_name(plane)
+    if model != "parabolic":
+        return MODELS[model](material, plane)
+    if (material, plane) == ("Si", "110"):
+        return Parabolic(22.7 * eV, 6 * GeV / cm)
+    if len(MATERIALS[material].plane_positions(plane)) > 1:
+        message = f"one parabola does not describe {material} ({plane}), which has two wells per period. Use an atomic model"
+        warnings.warn(message, ModelWarning, stacklevel=2)
+    atomic = Moliere(material, plane)
+    return Parabolic(float(atomic.depth), float(atomic.max_force), material)
+
+
+def to_record(potential: Potential) -> dict[str, Any]:
+    model = next((name for name, kind in _SAVED.items() if type(potential) is kind), type(potential).__name__)
+    fields = dataclasses.fields(potential)  # type: ignore[arg-type]
+    return {"model": model} | {f.name: jax.tree.map(lambda x: np.asarray(x).tolist(), getattr(potential, f.name)) for f in fields}
+
+
+def from_record(record: dict[str, Any]) -> Potential:
+    fields = dict(record)
+    model = fields.pop("model")
+    if model not in _SAVED:
+        raise InputError(f"the potential is a user's own {model}. Build it from these fields: {fields}")
+    return _SAVED[model](**fields)

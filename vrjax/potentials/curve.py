@@ -1,0 +1,140 @@
+"""One period of a potential as a function, and the landmarks of its slope."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.numerics import Elementwise, bisect, derivative, epsilon, follow_root, in_float32, safe_divide
+
+_GRID = 1024
+# A wiggle of the force smaller than this share of its range counts as noise, not as a pocket.
+_NEGLIGIBLE_WIGGLE = 0.03
+
+
+class Curve(NamedTuple):
+    """A function of period 1, and its derivative."""
+
+    value: Elementwise
+    slope: Elementwise
+
+    def scaled(self, factor: Array | float) -> "Curve":
+        return Curve(lambda x: factor * self.value(x), lambda x: factor * self.slope(x))
+
+    def sample(self) -> Array:
+        """Its values on an even grid from 0 to 1 inclusive, without a gradient."""
+        return lax.stop_gradient(self.value(jnp.arange(_GRID + 1, dtype=float) / _GRID))
+
+
+def cubic_curve(values: Array, start_excess: Array, end_excess: Array) -> Curve:
+    """Cubics through evenly spaced values. An excess is a cell's slope at one end minus its chord's, per cell."""
+    count = values.shape[0]
+    chord = jnp.roll(values, -1) - values
+    rows = jnp.stack([values, chord + start_excess, -2 * start_excess - end_excess, start_excess + end_excess], -1)
+
+    def locate(x: Array) -> tuple[Array, Array]:
+        cell = jnp.floor(x * count)
+        return rows.at[cell.astype(jnp.int32) % count].get(mode="promise_in_bounds"), x * count - cell
+
+    def value(x: Array) -> Array:
+        c, t = locate(x)
+        return c[..., 0] + t * (c[..., 1] + t * (c[..., 2] + t * c[..., 3]))
+
+    def slope(x: Array) -> Array:
+        c, t = locate(x)
+        return count * (c[..., 1] + t * (2 * c[..., 2] + 3 * t * c[..., 3]))
+
+    return Curve(value, slope)
+
+
+def spectral_excesses(values: Array, spectrum: Array) -> tuple[Array, Array]:
+    """The excesses of `cubic_curve` for a function whose real FFT is `spectrum`."""
+    count = values.shape[0]
+    slopes = jnp.fft.irfft(spectrum * (2j * np.pi / count * np.arange(count // 2 + 1)), count)
+    chord = jnp.roll(values, -1) - values
+    return slopes - chord, jnp.roll(slopes, -1) - chord
+
+
+class Landmarks(NamedTuple):
+    """Where the slope turns, so that it is monotonic between neighbours.
+
+    `turns` runs trough, peak, trough, …, peak, and ends on the first trough a period later.
+    """
+
+    turns: Array
+    complete: Array  # False if the curve has more turns than were asked for
+
+
+def _largest_reversal(slopes: Array, turns: Array) -> tuple[Array, Array]:
+    """The size and the two ends of the largest move against the trend between neighbouring turns."""
+    index = jnp.arange(slopes.shape[0])[None]
+    trend = (-1.0) ** np.arange(turns.shape[0] - 1)[:, None]
+    inside = (index >= turns[:-1, None]) & (index <= turns[1:, None])
+    rising = jnp.where(inside, trend * slopes[None], -jnp.inf)
+    fall = jnp.where(inside, lax.cummax(rising, 1) - rising, 0.0)
+    stretch, end = jnp.divmod(jnp.argmax(fall), slopes.shape[0])
+    start = jnp.argmax(jnp.where(index[0] <= end, rising[stretch], -jnp.inf))
+    return fall[stretch, end], jnp.stack([start, end])
+
+
+def _zoom(slope: Elementwise, turns: Array) -> Array:
+    """Refine each turn by search, which unlike Newton's method also closes in on a corner."""
+    direction = -((-1.0) ** np.arange(turns.shape[0]))[:, None]
+    offsets = np.linspace(-1, 1, 17)[None]
+
+    def narrow(step: int, centres: Array) -> Array:
+        trials = centres[:, None] + offsets * (1.5 / _GRID * 8.0**-step)
+        best = jnp.argmax(direction * lax.stop_gradient(slope(trials)), 1)
+        return jnp.take_along_axis(trials, best[:, None], 1)[:, 0]
+
+    return lax.fori_loop(0, 4 if in_float32() else 12, narrow, turns)
+
+
+def find_landmarks(curve: Curve, pockets: int, *, verify: bool = True) -> Landmarks:
+    """The `pockets` most prominent peaks of the slope, and the troughs between them."""
+    slopes = jnp.diff(curve.sample())
+    origin = jnp.argmin(slopes)
+    slopes = slopes[(origin + jnp.arange(_GRID + 1)) % _GRID]
+    cells = jnp.stack([0, jnp.argmax(slopes), _GRID])
+    for _ in range(pockets - 1):
+        cells = jnp.sort(jnp.concatenate([cells, _largest_reversal(slopes, cells)[1]]))
+    complete = _largest_reversal(slopes, cells)[0] <= _NEGLIGIBLE_WIGGLE * jnp.ptp(slopes) if verify else True
+    turns = _zoom(curve.slope, (origin + cells[:-1] + 0.5) / _GRID)
+    return Landmarks(lax.cummax(jnp.append(turns, turns[0] + 1)), jnp.asarray(complete))
+
+
+def count_pockets(sample: Array) -> int:
+    """How many peaks the slope has, from a concrete `Curve.sample`."""
+    slopes = np.diff(np.asarray(sample))
+    threshold = _NEGLIGIBLE_WIGGLE * np.ptp(slopes)
+    extreme, trend, turns = slopes.min(), 1, 0
+    for slope in np.append(np.roll(slopes, -slopes.argmin()), slopes.min()):
+        if trend * (slope - extreme) > 0:
+            extreme = slope
+        elif trend * (extreme - slope) > threshold:
+            extreme, trend, turns = slope, -trend, turns + 1
+    return (turns + 1) // 2
+
+
+def follow_turns(curve: Curve, turns: Array) -> Array:
+    """The turns with their derivatives. One at a corner stays where it is."""
+    curvature = derivative(curve.slope)
+    change = derivative(curvature)(turns)
+    smooth = (change != 0) & (jnp.abs(safe_divide(curvature(turns), change)) < 100 * epsilon() ** 0.5)
+    return jnp.where(smooth, follow_root(curvature, turns), turns)
+
+
+def where_slope_is(curve: Curve, turns: Array, tilt: Array | float) -> tuple[Array, Array]:
+    """Between each pair of turns, the extremum of curve − tilt·x, and whether there is one.
+
+    Wells and barriers alternate, starting with a well. Where there is none, the nearer turn stands in.
+    """
+    rising = np.arange(turns.shape[0] - 1) % 2 == 0
+    peaks, troughs = jnp.where(rising, turns[1:], turns[:-1]), jnp.where(rising, turns[:-1], turns[1:])
+    too_steep, too_gentle = curve.slope(peaks) <= tilt, curve.slope(troughs) >= tilt
+    root = bisect(lambda x: curve.slope(x) - tilt, peaks, troughs)
+    # Equal heights on either side define a smooth extremum and a corner alike.
+    step = epsilon() ** 0.5
+    root = follow_root(lambda x: curve.value(x + step) - curve.value(x - step) - 2 * step * tilt, root)
+    return jnp.where(too_steep, peaks, jnp.where(too_gentle, troughs, root)), ~(too_steep | too_gentle)

@@ -1,0 +1,47 @@
+"""The paper's potential: one parabola between each pair of planes."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.potentials.base import Potential
+from vrjax.pytree import POSITIVE, Range, Real
+from vrjax.units import GeV, angstrom
+
+
+class Parabolic(Potential):
+    """V = V₀ (2x − 1)², with planes at x = 0 and 1.
+
+    Args:
+        depth: V₀, in eV.
+        max_force: F_max, the force at a plane, in eV/m.
+        material: sets scattering and absorption only.
+
+    >>> round(Parabolic(depth=24.0, max_force=5e11).spacing / angstrom, 2)
+    1.92
+    """
+
+    depth: Real
+    max_force: Real
+    material: str = "Si"
+
+    ranges: ClassVar[dict[str, Range]] = {"depth": POSITIVE, "max_force": POSITIVE}
+    _knows_pockets: ClassVar[bool] = True
+
+    @classmethod
+    def from_spacing(cls, depth: Real, spacing: Real, material: str = "Si") -> "Parabolic":
+        """The parabola of depth V₀ (eV) and width d (metres): F_max = 4V₀/d."""
+        depth, spacing = POSITIVE.check("depth", depth), POSITIVE.check("spacing", spacing)
+        return cls(depth, 4 * depth / (spacing * (1 / angstrom)) * (1 / angstrom), material)
+
+    @property
+    def spacing(self) -> Real:
+        """d = 4V₀/F_max, in metres."""
+        return 4 * self.depth / (self.max_force * (1 / GeV)) * (1 / GeV)
+
+    def energy(self, x: Array) -> Array:
+        return self.depth * (2 * x - 1) ** 2
+
+    def _planes(self) -> tuple[Array, Array]:
+        return jnp.zeros(1), jnp.ones(1)
