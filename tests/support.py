@@ -1,0 +1,64 @@
+"""Set-ups and fixtures that several test modules share."""
+
+import contextlib
+import csv
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import vrjax as vr
+
+ROOT = Path(__file__).parent.parent
+DEPTH, FORCE = 22.7, 6e11
+PARABOLA = vr.Parabolic(DEPTH, FORCE)
+SPACING = 4 * DEPTH / FORCE
+# Electrons and positrons have pv = p to 1e-12.
+BEAMS = {1: vr.Beam(400e9, "e+"), -1: vr.Beam(400e9, "e-")}
+PROTONS = vr.Beam(400e9)
+THETA_C, R_C = np.sqrt(2 * DEPTH / BEAMS[1].pv), BEAMS[1].pv / FORCE
+TAU = SPACING / (2 * THETA_C)
+both_charges = pytest.mark.parametrize("sign", [1, -1])
+
+
+def bent(ratio, potential=PARABOLA):
+    """A crystal with R = ratio · R_c of the reference parabola."""
+    return vr.Crystal(potential, np.asarray(ratio) * R_C)
+
+
+def reference(name, sign):
+    """The columns of a parabolic reference table for one charge."""
+    rows = np.loadtxt(ROOT / "tests/reference" / f"parabolic_{name}.csv", delimiter=",", skiprows=1)
+    return rows[rows[:, 0] == sign, 1:].T
+
+
+def silicon_reference(model, plane, sign):
+    with open(ROOT / "tests/reference/silicon.csv") as file:
+        rows = [row[3:] for row in csv.reader(file) if row[:3] == [model, plane, str(sign)]]
+    return np.array([[float(cell or "nan") for cell in row] for row in rows]).T
+
+
+def shared(path):
+    """A file that the project may read but not ship."""
+    found = ROOT.parent / "shared" / path
+    if not found.exists():
+        pytest.skip(f"../shared/{path} is absent, and is not ours to ship")
+    return found
+
+
+def all_finite(tree):
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+_compilations = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: _compilations.append(event) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def count_compilations():
+    counted, before = [], len(_compilations)
+    yield counted
+    counted += _compilations[before:]

@@ -1,0 +1,1 @@
+"""Trajectories, angles and profiles."""

@@ -1,0 +1,115 @@
+"""The parabola's closed forms, in the units d/2, τ and θ_c.
+
+Within an interval y'' = k ∓ y for −1 < y < 1, where k = R_c/R. Counted outwards from the turning point,
+the particle crosses plane n at the speed sₙ = √(s_min² + 4k(ν + n)). Between two planes it is deflected by
+4k (g(w) − w), in and out together, where w = 2/(sₙ + sₙ₊₁) and g is arctan for a positive charge and artanh
+for a negative one. These are the terms of the paper's sums with the straight flight taken out, so nothing
+large cancels and the sum converges.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.numerics import at_least, epsilon, safe_sqrt
+from vrjax.special import horner
+
+DIRECT_TERMS = 8
+# Euler–Maclaurin through the seventh derivative, as central differences of the first.
+_SLOPE_STENCIL = (
+    -np.array([0, 0, 0, 1, 0, 0, 0]) / 12
+    + np.array([0, 0, 1, -2, 1, 0, 0]) / 720
+    - np.array([0, 1, -4, 6, -4, 1, 0]) * (1 / 8640 + 1 / 30240)
+    + np.array([1, -6, 15, -20, 15, -6, 1]) * (1 / 64800 + 1 / 181440 + 1 / 1209600)
+).tolist()
+
+
+class Parabola(NamedTuple):
+    """One bending and one charge. A `level` is ν + n, with ν measured at the last barrier or plane crossed."""
+
+    k: Array
+    sign: int
+
+    def mean(self) -> Array:
+        """−(π/2)(1 − k)² or −(1 − k + k ln k), and zero for k ≥ 1."""
+        k = jnp.where(self.k < 1, self.k, 1.0)
+        return -np.pi / 2 * (1 - k) ** 2 if self.sign > 0 else -(1 - k + k * jnp.log(k))
+
+    def breaks(self) -> Array:
+        return jnp.array([0.0, 1.0])
+
+    def angle(self, nu: Array) -> Array:
+        """The thick-crystal angle."""
+        return self.last_deflection(nu) + self.first_deflections(nu).sum(0) + self.tail(nu + DIRECT_TERMS)
+
+    def angle_at_public_nu(self, nu: Array) -> Array:
+        """The same at the paper's ν, which for a negative charge refers to the inflection even if R < R_c."""
+        if self.sign > 0:
+            return self.angle(nu)
+        shifted = nu + (1 - self.k) ** 2 / (4 * self.k)
+        angle = self.angle(jnp.where(self.k > 1, shifted - jnp.floor(shifted), nu))
+        return jnp.where((self.k < 1) & ((nu == 0) | (nu == 1)), jnp.inf, angle)
+
+    def speed(self, level: Array) -> Array:
+        """The speed at a plane."""
+        least = 0.0 if self.sign > 0 else at_least(1 - self.k, 0.0) ** 2
+        return safe_sqrt(least + 4 * self.k * level)
+
+    def excess_speed(self, level: Array, speed: Array) -> Array:
+        """For a negative charge, speed − (1 − k) without cancellation: it vanishes on the orbiting path."""
+        level = at_least(level, epsilon() ** 2)
+        return jnp.where(self.k < 1, 4 * self.k * level / (speed + jnp.abs(1 - self.k) + epsilon() ** 2), speed + self.k - 1)
+
+    def _half_time(self, level: Array, inner: Array, outer: Array) -> Array:
+        """g(w): half the time from one plane to the next."""
+        if self.sign > 0:
+            return jnp.arctan(2 / (inner + outer))
+        k = self.k
+        ratio = jnp.where(k < 1, 1 + (inner + 1 - k) / (outer + 1 + k), 1.0)
+        gap = jnp.where(k < 1, self.excess_speed(level, inner) * ratio, inner + outer - 2)
+        return jnp.log1p(4 / at_least(gap, epsilon() ** 2)) / 2
+
+    def last_time(self, nu: Array) -> Array:
+        """The time from the last plane to the turning point."""
+        k, speed = self.k, self.speed(nu)
+        if self.sign > 0:
+            return jnp.arctan2(speed, jnp.where((speed == 0) & (k == 1), 1.0, k - 1))
+        return jnp.log1p(2 * speed * (1 + k + speed) / self.last_amplitude_squared(nu)) / 2
+
+    def last_amplitude_squared(self, nu: Array) -> Array:
+        """For a negative charge, (y + k)² at the turning point."""
+        return at_least(4 * self.k * (1 - nu) + at_least(self.k - 1, 0.0) ** 2, epsilon() ** 2)
+
+    def last_deflection(self, nu: Array) -> Array:
+        return 2 * (self.k * self.last_time(nu) - self.speed(nu))
+
+    def first_deflections(self, nu: Array) -> Array:
+        """The deflections in the intervals nearest to the turning point, along a new first axis."""
+        levels = nu + np.arange(DIRECT_TERMS + 1.0)
+        speeds = self.speed(levels)
+        inner, outer = speeds[:-1], speeds[1:]
+        return 4 * self.k * (self._half_time(levels[:-1], inner, outer) - 2 / (inner + outer))
+
+    def tail(self, level: Array) -> Array:
+        """The sum of the deflections from `level` outwards, by Euler–Maclaurin. It needs level ≥ DIRECT_TERMS."""
+        k, q = self.k, self.sign
+        speeds = self.speed(level + np.arange(-3.0, 5.0))
+        inner, outer = speeds[:-1], speeds[1:]
+        total = inner + outer
+        slopes = 64 * q * k**2 / (total * (total**2 + 4 * q) * inner * outer)
+
+        w, g = 2 / total[3], self._half_time(level, inner[3], outer[3])
+        small = jnp.where(w < 0.2, w, 0.0)
+        series = small**5 * horner([(-q) ** j / (2 * j + 5) for j in range(10)], small**2)
+        fifth_order = jnp.where(w < 0.2, series, g - w + q * w**3 / 3)
+        third_order = jnp.where(w < 0.2, series - q * w**3 / 3, g - w)
+        integral = -third_order / w**2 - q * g - k**2 * (w**2 * third_order + q * fifth_order)
+        return integral + 2 * k * third_order + (slopes * np.array(_SLOPE_STENCIL)).sum(0)
+
+    def deflection_within(self, nu: Array, plane: Array) -> Array:
+        """The deflection between crossing plane number `plane` inwards and crossing it again outwards."""
+        near = jnp.where(np.arange(DIRECT_TERMS) < plane, self.first_deflections(nu), 0.0).sum(0)
+        far = self.tail(nu + DIRECT_TERMS) - self.tail(nu + at_least(plane, DIRECT_TERMS))
+        return self.last_deflection(nu) + near + far

@@ -1,0 +1,123 @@
+"""The reflected beam's profile, from the distribution function of θ(ν)."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.crystal import Crystal, check_applies
+from vrjax.errors import InputError
+from vrjax.numerics import at_least, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
+from vrjax.pointwise import nan_unless, pointwise
+from vrjax.pytree import NON_NEGATIVE, Real, as_real, is_concrete
+from vrjax.reflection.reduced import Indicatrix
+
+_EXACT_NODES, _FINE_NODES = 129, 1025
+_EDGES_AT_ONCE = 256
+# Below this share of the spread, smearing changes a bin by less than its own discretisation would.
+_NEGLIGIBLE_SMEARING = 1e-5
+
+
+def profile(crystal: Crystal, beam: Beam, edges: Real, smearing: Real = 0.0) -> Array:
+    """The probability of a reflection angle in each bin, after a Gaussian of rms `smearing`.
+
+    Args:
+        edges: increasing bin edges in radians, along the last axis. The outer ones may be infinite.
+        smearing: in radians. Multiple scattering is not included unless it is passed here.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.Parabolic(depth=22.7, max_force=6e11), radius=10.0)
+    >>> round(float(profile(crystal, vr.Beam(400e9), [-20e-6, -15e-6, 0.0]).sum()), 4)
+    1.0
+    """
+    check_applies(crystal, beam)
+    edges, smearing = as_real("edges", edges), NON_NEGATIVE.check("smearing", smearing)
+    if jnp.ndim(edges) < 1 or jnp.shape(edges)[-1] < 2:
+        raise InputError("edges must hold at least two values")
+    if is_concrete(edges) and not np.all(np.diff(edges) > 0):
+        raise InputError("edges must increase")
+    never_smeared = isinstance(smearing, float) and smearing == 0
+    return _profile(crystal, beam, edges, smearing, never_smeared=never_smeared)
+
+
+def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Array, never_smeared: bool) -> Array:
+    coarse = Indicatrix.sample(crystal, beam, _EXACT_NODES)
+    fine = refine(coarse)
+    width = smearing / fine.unit
+    is_sharp = width <= _NEGLIGIBLE_SMEARING * coarse.spread()
+
+    def share_below(edge: Array) -> Array:
+        sharp = _sharp_share_below(fine, edge)
+        if never_smeared:
+            return sharp
+        return jnp.where(is_sharp, sharp, smeared_share_below(fine, edge, jnp.where(is_sharp, 1.0, width)))
+
+    finite_edges = jnp.clip(edges, -1.0, 1.0) / fine.unit
+    if edges.shape[0] <= _EDGES_AT_ONCE:
+        shares = jax.vmap(share_below)(finite_edges)
+    else:
+        shares = jax.lax.map(jax.checkpoint(share_below), finite_edges, batch_size=_EDGES_AT_ONCE)
+    valid = NON_NEGATIVE.holds(smearing) & (jnp.diff(edges) > 0) & jnp.isfinite(coarse.unit)
+    return nan_unless(valid, at_least(jnp.diff(shares), 0.0))
+
+
+_profile = pointwise(_bin_probabilities, vectors=(2,))
+
+
+def refine(coarse: Indicatrix) -> Indicatrix:
+    """Interpolate to many more nodes. θ is smooth in the tanh-sinh variable, even at its singular points."""
+    count, order = coarse.angles.shape[1], 8
+    position = np.linspace(0, count - 1, _FINE_NODES)
+    stencil = np.clip(position.astype(int) - order // 2 + 1, 0, count - order)[:, None] + np.arange(order)
+    lagrange = np.stack(
+        [np.prod([(position - stencil[:, m]) / (j - m) for m in range(order) if m != j], 0) for j in range(order)], 1
+    )
+    return coarse._replace(angles=(coarse.angles[:, stencil] * lagrange[None]).sum(-1))
+
+
+def _node_positions(count: int) -> np.ndarray:
+    nodes = tanh_sinh(count)[0]
+    return (nodes - nodes[0]) / (nodes[-1] - nodes[0])
+
+
+def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:
+    """The length in ν over which θ < edge, with θ a parabola in each cell, so that a rainbow is resolved."""
+    nu = _node_positions(indicatrix.angles.shape[1])
+    lengths = np.diff(nu[::2])[None]
+    middle = (nu[1::2] - nu[:-1:2])[None] / lengths
+    start, centre, end = indicatrix.angles[:, :-1:2], indicatrix.angles[:, 1::2], indicatrix.angles[:, 2::2]
+    a = ((end - start) - (centre - start) / middle) / (1 - middle)
+    b, c = end - start - a, start - edge
+
+    # a t² + b t + c changes sign at its roots. Each root inside the cell adds or removes what lies beyond it.
+    discriminant = b * b - 4 * a * c
+    q = -(b + jnp.where(b < 0, -1, 1) * safe_sqrt(discriminant)) / 2
+    falling = jnp.where(b < 0, 1.0, -1.0)
+
+    def beyond(numerator: Array, denominator: Array) -> Array:
+        inside = (discriminant > 0) & (numerator * jnp.sign(denominator) > 0) & (abs(numerator) < abs(denominator))
+        return jnp.where(inside, 1 - safe_divide(numerator, jnp.where(inside, denominator, 0.0), 1e-18), 0.0)
+
+    starts_below = (c < 0) | ((c == 0) & (b < 0))
+    below = starts_below + falling * (beyond(c, q) - beyond(q, a))
+    return (indicatrix.shares[:, None] * lengths * below).sum()
+
+
+def smeared_share_below(indicatrix: Indicatrix, edge: Array, width: Array) -> Array:
+    """∫ Φ((edge − θ)/width) dν, exact for θ linear between the nodes, so that any width is resolved."""
+    z = (edge - indicatrix.angles) / width
+    cdf, pdf = normal_cdf(z), normal_pdf(z)
+    step = -jnp.diff(indicatrix.angles) / width
+    long = (jnp.abs(step) > 0.1) & (jnp.minimum(z[:, 1:], z[:, :-1]) < 8)
+    by_antiderivative = jnp.diff(z * cdf + pdf) / jnp.where(long, step, 1.0)
+    by_trapezoid = (cdf[:, 1:] + cdf[:, :-1]) / 2 - step * jnp.diff(pdf) / 12
+    lengths = np.diff(_node_positions(z.shape[1]))[None]
+    return (indicatrix.shares[:, None] * lengths * jnp.where(long, by_antiderivative, by_trapezoid)).sum()
+
+
+def broad_profile(crystal: Crystal, beam: Beam, edges: Array, smearing: Array) -> Array:
+    """`profile` of one crystal by plain quadrature: far cheaper, and as good if smearing ≥ spread/2."""
+    indicatrix = Indicatrix.sample(crystal, beam, 49)
+    z = (edges[:, None] / indicatrix.unit - indicatrix.angles.ravel()[None]) / (smearing / indicatrix.unit)
+    return jnp.diff(normal_cdf(z) @ indicatrix.weights().ravel())

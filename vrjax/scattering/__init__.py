@@ -1,0 +1,1 @@
+"""Multiple scattering, capture and tracking."""

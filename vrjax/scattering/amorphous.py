@@ -1,0 +1,43 @@
+"""What the crystal does to a beam as plain matter: multiple scattering and nuclear absorption."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.crystal import Crystal, require_length, rigidity
+from vrjax.materials import MATERIALS
+from vrjax.numerics import at_least
+from vrjax.particles import species
+from vrjax.pointwise import pointwise
+from vrjax.units import GeV, MeV
+
+
+def scattering_angle(crystal: Crystal, beam: Beam) -> Array:
+    """Highland's rms angle in one plane, in radians: 13.6 MeV |z|/pv · √(L/X₀) [1 + 0.038 ln(Lz²/X₀β²)].
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3)
+    >>> round(float(scattering_angle(crystal, vr.Beam(400e9))) * 1e6, 2)
+    4.24
+    """
+    require_length(crystal, "scattering_angle")
+    return _scattering_angle(crystal, beam)
+
+
+@pointwise
+def _scattering_angle(crystal: Crystal, beam: Beam) -> Array:
+    thickness = crystal.length / MATERIALS[crystal.potential.material].radiation_length
+    # The bracket would turn negative below an atomic layer.
+    bracket = at_least(1 + 0.038 * jnp.log(thickness * beam.charge**2 / beam.beta**2), 0.1)
+    return 13.6 * MeV / GeV / rigidity(beam) * jnp.sqrt(thickness) * bracket
+
+
+def survival(crystal: Crystal, beam: Beam) -> Array:
+    """The share of the beam that passes without an inelastic nuclear collision.
+
+    Every single hadron has the proton's cross-section. A nucleus has that of two touching spheres, whose
+    radii go as A^⅓ and which reduces to the proton's for A = 1.
+    """
+    material, particle = MATERIALS[crystal.potential.material], species(beam.particle)
+    size = 1 + (particle.nucleons ** (1 / 3) - 1) / material.atomic_mass ** (1 / 3)
+    return jnp.exp(-crystal.length * (particle.is_hadron * material.density * material.absorption * size**2))
