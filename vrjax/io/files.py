@@ -1,0 +1,141 @@
+"""Opening input with clear errors, and writing output atomically."""
+
+import codecs
+import contextlib
+import hashlib
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from vrjax.errors import InputError
+
+PathLike = str | os.PathLike[str]
+LARGEST_TEXT = 10_000_000  # bytes
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def open_input(path: PathLike) -> BinaryIO:
+    try:
+        return open(path, "rb")
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror})") from None
+
+
+def read_start(path: PathLike, size: int) -> bytes:
+    with open_input(path) as file:
+        return file.read(size)
+
+
+def read_bounded(path: PathLike, limit: int = LARGEST_TEXT) -> bytes:
+    content = read_start(path, limit + 1)
+    if len(content) > limit:
+        raise InputError(f"{path}: too large. The limit for this kind of file is {limit // 10**6} MB")
+    return content
+
+
+def detect_encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[:2000:2].count(0), start[1:2000:2].count(0)
+    if max(even, odd) > min(len(start), 2000) / 4 and min(even, odd) < max(even, odd) / 10:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        # Only µ, ± and Å carry meaning, and the legacy code pages put them in few places.
+        if b"\xe6rad" in start or b" \xf1 " in start:
+            return "cp850"
+        if b"\x83\xca" in start:
+            return "shift_jis"
+        return "mac_roman" if b"[\x81]" in start else "cp1252"
+    return "utf-8"
+
+
+def decode(content: bytes, path: PathLike) -> str:
+    """Text in any usual encoding."""
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(f"{path}: is a spreadsheet or an archive, not text. Save the table as CSV")
+    if is_root(content):
+        raise InputError(f"{path}: is a ROOT file, not a text table. `vrjax peak` reads those")
+    text = content.decode(detect_encoding(content), errors="replace").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"{path}: is not a text file")
+    if not text.strip():
+        raise InputError(f"{path}: is empty")
+    return text
+
+
+def is_root(start: bytes) -> bool:
+    return start.startswith(b"root\0")
+
+
+def sha256_of(path: PathLike) -> str:
+    with open_input(path) as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def protect_inputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike | None]) -> None:
+    existing = [path for path in inputs if path is not None and os.path.exists(path)]
+    for output in outputs:
+        if os.path.exists(output) and any(os.path.samefile(output, path) for path in existing):
+            raise InputError(f"{output}: is an input, and would be overwritten. Choose another output")
+
+
+def scratch_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+
+
+@contextlib.contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole."""
+    target = Path(path).resolve()
+    scratch = scratch_beside(target)
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with open(scratch, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            scratch.chmod(target.stat().st_mode)
+        os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def plain(value: Any) -> Any:
+    """Arrays as lists and what is not finite as None, so that the JSON is standard."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "__array__"):
+        return plain(np.asarray(value).tolist())
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(record: dict[str, Any]) -> str:
+    return json.dumps(plain(record), indent=2, allow_nan=False)
+
+
+def write_json(path: PathLike, record: dict[str, Any]) -> None:
+    with atomic_write(path) as file:
+        file.write(to_json(record).encode() + b"\n")
