@@ -1,0 +1,1 @@
+"""Costs, their minimisation, uncertainties and results."""

@@ -1,0 +1,145 @@
+"""A fit's parameters by name, and which of them the potential has."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.errors import InputError
+from vrjax.potentials.atomic import AtomicPotential
+from vrjax.potentials.base import Potential
+from vrjax.potentials.catalogue import standard_potential
+from vrjax.potentials.parabolic import Parabolic
+from vrjax.potentials.tabulated import Tabulated
+from vrjax.pytree import FINITE, POSITIVE, Node, static
+from vrjax.quantities import show
+from vrjax.units import angstrom
+
+Setup = tuple[str, str]  # material and plane
+_PARABOLIC = ("depth", "max_force", "spacing")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    value: float  # the default start, or the fixed value
+    free: bool = True
+    size: float | None = None  # its rough uncertainty. None for one that is positive and varies by factors
+    low: float = -math.inf
+    high: float = math.inf
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user said about parameters, by name."""
+
+    free: Collection[str]
+    fixed: Mapping[str, float | None]
+    start: Mapping[str, float]
+    bounds: Mapping[str, tuple[float | None, float | None]]
+
+    def check_names(self, known: Collection[str], derived: Collection[str]) -> None:
+        for name in (*self.free, *self.fixed, *self.start, *self.bounds):
+            if name in derived:
+                raise InputError(f"{name} follows from the other parameters here, so it can only be constrained")
+            if name not in known:
+                raise InputError(f"there is no parameter {name!r}. This fit has: {', '.join(known)}")
+            if name in self.free and name in self.fixed:
+                raise InputError(f"{name} cannot be both free and fixed")
+
+    def apply(self, parameter: Parameter) -> Parameter:
+        name = parameter.name
+        allowed = POSITIVE if parameter.size is None else FINITE
+        low, high = self.bounds.get(name, (None, None))
+        low = parameter.low if low is None else max(low, parameter.low)
+        high = parameter.high if high is None else min(high, parameter.high)
+        if not (low < high and (parameter.size is not None or high > 0)):
+            raise InputError(f"the bounds on {name} leave it no room: from {show(name, low)} to {show(name, high)}")
+        free = (parameter.free or name in self.free) and name not in self.fixed
+        given = self.fixed.get(name)
+        given = self.start.get(name) if given is None else given
+        if given is not None and not low <= allowed.check(name, given) <= high:
+            raise InputError(f"{name} = {show(name, given)} is outside its bounds, {show(name, low)} to {show(name, high)}")
+        value = parameter.value if free or given is None else given
+        return replace(parameter, value=float(np.clip(value, low, high)), free=free, low=low, high=high)
+
+
+class Family(Node):
+    """The potentials of a fit, one for each material and plane, as functions of their common parameters."""
+
+    templates: tuple[Potential, ...]
+    setups: tuple[Setup, ...] = static()
+    names: tuple[str, ...] = static()
+
+    def potential(self, values: Any, index: int) -> Potential:
+        """The potential's parameters come first in `values`."""
+        named, template = {name: values[i] for i, name in enumerate(self.names)}, self.templates[index]
+        if type(template) is Parabolic and "spacing" in named:
+            spacing = named.pop("spacing")
+            named = {"depth": named.get("max_force", 0) * spacing / 4, "max_force": 4 * named.get("depth", 0) / spacing} | named
+        return template.replace(**named)
+
+    def derived(self) -> list[tuple[str, int, str]]:
+        """For each quantity that follows from the parameters: its name, its potential and its attribute."""
+        if type(self.templates[0]) is Parabolic:
+            return [(name, 0, name) for name in _PARABOLIC if name not in self.names]
+        return [
+            (name if len(self.setups) == 1 else f"{material}{plane}.{name}", index, name)
+            for index, (material, plane) in enumerate(self.setups)
+            for name in ("depth", "max_force")
+            if name not in self.names
+        ]
+
+    def derived_values(self, values: Array) -> Array:
+        return jnp.array([getattr(self.potential(values, index), name) for _, index, name in self.derived()], float)
+
+
+def choose_family(
+    model: str | Potential, setups: list[Setup], choices: Choices, constrained: Collection[str]
+) -> tuple[Family, list[Parameter]]:
+    listed = " and ".join(f"{material} ({plane})" for material, plane in setups)
+    is_atomic = isinstance(model, AtomicPotential) or (isinstance(model, str) and model != "parabolic")
+    if len(setups) > 1 and not (is_atomic and isinstance(model, str)):
+        raise InputError(
+            f"these data mix {listed}, and this potential has no parameter common to different planes or materials. "
+            "Fit them apart, or use the moliere or doyle-turner model, whose scale is common to all"
+        )
+    templates = tuple(standard_potential(model, *setup) if isinstance(model, str) else model for setup in setups)
+    first = templates[0]
+    if isinstance(first, AtomicPotential) and (first.material, first.plane) != setups[0]:
+        raise InputError(f"the potential is for {first.material} ({first.plane}), but the data are for {listed}")
+
+    if type(first) is Parabolic:
+        parameters = _parabolic_parameters(first, choices)
+    elif is_atomic:
+        parameters = [Parameter("scale", float(first.scale))]
+        name = "thermal_amplitude"
+        if len({material for material, _ in setups}) == 1:
+            free = name in constrained or name in choices.bounds
+            parameters.append(Parameter(name, float(first.thermal_amplitude), free, None, 0.005 * angstrom, 0.5 * angstrom))
+        elif name in (*choices.free, *choices.start, *choices.bounds, *constrained) or choices.fixed.get(name):
+            raise InputError(f"these data mix {listed}, which have no thermal_amplitude in common")
+    else:
+        scalars = {name: float(value) for name in first.leaf_names if np.ndim(value := getattr(first, name)) == 0}
+        scalars = {"scale": scalars["scale"]} if isinstance(first, Tabulated) else scalars
+        parameters = [
+            Parameter(name, value, name != "spacing", None if value > 0 else abs(value) or 1.0) for name, value in scalars.items()
+        ]
+    return Family(templates, tuple(setups), tuple(each.name for each in parameters)), parameters
+
+
+def _parabolic_parameters(potential: Potential, choices: Choices) -> list[Parameter]:
+    """Any two of V₀, F_max and d: those that the user named, then the depth, then the force."""
+    named = [name for name in _PARABOLIC if name in (*choices.free, *choices.fixed)]
+    if len(named) == 3 or ("spacing" in choices.free and len(named) == 1 and "spacing" not in choices.start):
+        raise InputError(
+            "a fit with depth, max_force and spacing all free or fixed is degenerate: spacing = 4·depth/max_force, "
+            "so only two are independent. Name the two to use"
+        )
+    hinted = [name for name in _PARABOLIC if name in (*choices.bounds, *choices.start)]
+    chosen = list(dict.fromkeys([*named, *hinted, *_PARABOLIC]))[:2]
+    return [Parameter(name, float(getattr(potential, name))) for name in _PARABOLIC if name in chosen]

@@ -1,0 +1,178 @@
+"""What a fit found, in a form that can be printed, saved and loaded."""
+
+import html
+import json
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import jax
+import numpy as np
+
+from vrjax.errors import InputError
+from vrjax.fitting.cost_function import CostFunction
+from vrjax.fitting.uncertainties import ONE_SIGMA, Neighbourhood, Toys
+from vrjax.io.files import PathLike, decode, plain, protect_inputs, read_bounded, write_json
+from vrjax.potentials.base import Potential
+from vrjax.potentials.catalogue import from_record
+
+FORMAT = 1
+_LARGEST_RESULT = 100_000_000  # bytes: room for the points of the largest table
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """One quantity in base units. `error` is None if it is fixed, at a limit, or not determined."""
+
+    value: float
+    error: float | None
+    unit: str
+    status: str  # "free", "fixed", "derived" or "at limit"
+
+
+@dataclass(eq=False, repr=False)
+class FitResult:
+    """A fit's values, errors and quality. docs/fitting.md describes each field."""
+
+    parameters: dict[str, Estimate]
+    free: list[str]  # the order of `correlation` and `covariance`
+    correlation: Any  # an array, or None with the errors
+    covariance: Any
+    chi2: float
+    ndof: int
+    p_value: float | None
+    converged: bool
+    flags: dict[str, str]  # what is doubtful, and why
+    points: list[dict[str, Any]]
+    model: str
+    potentials: list[dict[str, Any]]
+    inputs: list[dict[str, Any]]
+    options: dict[str, Any]
+    version: str
+    intervals: list[dict[str, Any]] = field(default_factory=list)
+    contours: list[dict[str, Any]] = field(default_factory=list)
+    toy_studies: list[dict[str, Any]] = field(default_factory=list)
+    _neighbourhood: Neighbourhood | None = field(default=None, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FitResult) and self.to_dict() == other.to_dict()
+
+    @property
+    def values(self) -> dict[str, float]:
+        return {name: each.value for name, each in self.parameters.items()}
+
+    @property
+    def errors(self) -> dict[str, float | None]:
+        return {name: each.error for name, each in self.parameters.items()}
+
+    @property
+    def pulls(self) -> np.ndarray:
+        """(observed − expected)/error for each point. For a count, the signed root of its deviance."""
+        return np.array([point["pull"] for point in self.points], float)
+
+    @property
+    def valid(self) -> bool:
+        """Converged, with no flag raised."""
+        return self.converged and not self.flags
+
+    @property
+    def potential(self) -> Potential:
+        """The fitted potential. In a fit across planes, that of the first."""
+        if self._neighbourhood is None:
+            return from_record(self.potentials[0])
+        return self._neighbourhood.likelihood.family.potential(self._neighbourhood.best.values, 0)
+
+    @property
+    def cost(self) -> CostFunction:
+        """The cost as a plain JAX function of the free parameters."""
+        return CostFunction(self._live().problem, self._live().values)
+
+    def _live(self) -> Neighbourhood:
+        if self._neighbourhood is None:
+            raise InputError("a loaded result holds no likelihood. Fit its inputs again for this")
+        return self._neighbourhood
+
+    def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
+        """The ends of the profile-likelihood interval, as MINOS finds them. An end stops at a bound."""
+        with jax.enable_x64(True):
+            low, high = self._live().interval(name, level)
+        _remember(self.intervals, {"name": name, "level": level}, low=low, high=high)
+        return low, high
+
+    def contour(self, first: str, second: str, level: float = ONE_SIGMA, points: int = 48) -> np.ndarray:
+        """Points (first, second) around the region that holds both with probability `level`."""
+        with jax.enable_x64(True):
+            outline = self._live().contour(first, second, level, points)
+        _remember(self.contours, {"names": [first, second], "level": level}, points=outline)
+        return outline
+
+    def toys(self, count: int, *, seed: int = 0, intervals: Iterable[str] = ()) -> Toys:
+        """Draw and fit synthetic experiments under one `vmap`. `intervals` names parameters to test coverage for."""
+        with jax.enable_x64(True):
+            toys = self._live().toys(count, seed, [intervals] if isinstance(intervals, str) else list(intervals))
+        coverage = {name: toys.coverage(name) for name in toys.rise_at_truth}
+        _remember(self.toy_studies, {"count": count, "seed": seed}, converged=toys.converged.mean(), coverage=coverage)
+        return toys
+
+    def propagate(self, function: Callable[[Potential], Any]) -> float | None:
+        """The error on a scalar function of the potential, or None if the fit gave no errors."""
+        if self.covariance is None:
+            return None
+        potential = self.potential
+        with jax.enable_x64(True):
+            slopes = jax.jit(jax.grad(function))(potential)
+        by_name = {name: float(getattr(slopes, name)) for name in potential.leaf_names if np.ndim(getattr(slopes, name)) == 0}
+        if self.model == "parabolic" and self.parameters["spacing"].status != "derived":
+            by_name = _through_spacing(by_name, self.values, "depth" if self.parameters["depth"].status == "derived" else "max_force")
+        gradient = np.array([by_name.get(name, 0.0) for name in self.free])
+        return math.sqrt(gradient @ np.nan_to_num(self.covariance) @ gradient)
+
+    def to_dict(self) -> dict[str, Any]:
+        record = {each.name: getattr(self, each.name) for each in fields(self) if not each.name.startswith("_")}
+        record["parameters"] = {name: asdict(each) for name, each in self.parameters.items()}
+        return plain({"format": FORMAT, "kind": "fit", **record})
+
+    def save(self, path: PathLike) -> None:
+        protect_inputs([path], [each["source"] for each in self.inputs if each["sha256"]])
+        write_json(path, self.to_dict())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "FitResult":
+        try:
+            record = json.loads(decode(read_bounded(path, _LARGEST_RESULT), path))
+            kind, version = record.pop("kind"), record.pop("format")
+            if kind != "fit":
+                raise KeyError(kind)
+            if version != FORMAT:
+                raise InputError(f"{path}: is in format {version}, and this vrjax reads format {FORMAT}. Upgrade vrjax")
+            record["parameters"] = {name: Estimate(**each) for name, each in record["parameters"].items()}
+            for name in ("correlation", "covariance"):
+                size = len(record["free"])
+                record[name] = None if record[name] is None else np.array(record[name], float).reshape(size, size)
+            return cls(**record)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            raise InputError(f"{path}: is not a whole fit result saved by vrjax") from None
+
+    def __str__(self) -> str:
+        from vrjax.fitting.report import describe
+
+        return describe(self)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+
+def _remember(records: list[dict[str, Any]], key: dict[str, Any], **found: Any) -> None:
+    records[:] = [each for each in records if not key.items() <= each.items()] + [plain(key | found)]
+
+
+def _through_spacing(slopes: dict[str, float], values: dict[str, float], derived: str) -> dict[str, float]:
+    """The chain rule for depth = max_force · spacing/4, solved for the derived one."""
+    other, power = ("max_force", 1) if derived == "depth" else ("depth", -1)
+    logarithmic = slopes[derived] * values[derived]
+    return {other: slopes[other] + logarithmic / values[other], "spacing": power * logarithmic / values["spacing"]}

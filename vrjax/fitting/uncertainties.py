@@ -1,0 +1,173 @@
+"""Profile-likelihood intervals, contours and toy experiments."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.errors import InputError
+from vrjax.fitting.likelihood import Likelihood
+from vrjax.fitting.problem import Problem
+from vrjax.fitting.solver import Inspection, compiled_descend, descend
+
+ONE_SIGMA = math.erf(2**-0.5)
+MOST_TOYS = 1_000_000
+_TOLERANCE = 1e-4  # of the gradient, so the cost is right to 1e-8
+_FURTHEST = 200  # times the parabolic estimate
+_POINTS_AT_ONCE = 100_000
+
+
+@dataclass(frozen=True)
+class Toys:
+    """Fits to synthetic data drawn from the fitted model. Each array has one entry per toy."""
+
+    truth: dict[str, float]
+    values: dict[str, np.ndarray]
+    errors: dict[str, np.ndarray]
+    chi2: np.ndarray
+    converged: np.ndarray
+    observed: np.ndarray  # toys × points: the synthetic data
+    rise_at_truth: dict[str, np.ndarray]  # of the profiled cost
+
+    def coverage(self, name: str, level: float = ONE_SIGMA) -> float:
+        """The share of all toys whose profile-likelihood interval holds the truth."""
+        if name not in self.rise_at_truth:
+            raise InputError(f"coverage of {name} needs toys(..., intervals=[{name!r}])")
+        return float(np.mean(self.converged & (self.rise_at_truth[name] <= rise_for(level, 1))))
+
+
+def rise_for(level: float, dimensions: int) -> float:
+    from scipy.special import chdtri
+
+    if not 0 < level < 1:
+        raise InputError(f"level must be a probability between 0 and 1, not {level}")
+    return float(chdtri(dimensions, 1 - level))
+
+
+class Neighbourhood:
+    """The likelihood around its minimum."""
+
+    def __init__(self, problem: Problem, best: Inspection) -> None:
+        self.problem, self.best, self.likelihood = problem, best, problem.likelihood
+        self.names = [each.name for each in problem.free]
+        self.values = best.values[self.likelihood.free_at]
+
+    def _index(self, name: str) -> int:
+        if name not in self.names:
+            raise InputError(f"{name!r} is not a free parameter. The free ones are: {', '.join(self.names) or 'none'}")
+        return self.names.index(name)
+
+    def _covariance(self, at: list[int]) -> np.ndarray:
+        covariance = self.best.covariance()
+        if covariance is None or not self.best.is_minimum():
+            raise InputError("the fit found no single minimum, so it has no intervals, contours or toys")
+        jacobian = self.best.jacobian[self.likelihood.free_at][at]
+        # On a bound the Jacobian vanishes, but the search still needs a first step.
+        least = 1e-4 * np.abs(self.likelihood.coordinates.size[at])
+        return jacobian @ covariance @ jacobian.T + np.diag(least**2)
+
+    def _crossing(self, at: list[int], direction: np.ndarray, rise: float) -> np.ndarray:
+        """Where, along a ray from the minimum, the profiled cost has risen by `rise`. The ray stops at a bound."""
+        from scipy.optimize import brentq
+
+        free, centre = [self.problem.free[i] for i in at], self.values[at]
+        low = [max(each.low, 1e-6 * value) if each.size is None else each.low for each, value in zip(free, centre, strict=True)]
+        limits = np.where(direction > 0, [each.high for each in free], low)
+        with np.errstate(divide="ignore"):
+            reach = np.min(np.where(direction == 0, np.inf, np.abs((limits - centre) / direction)))
+        axes, coordinates = self.best.axes(tuple(at)), self.likelihood.coordinates
+        nearest = {0.0: self.values}
+
+        def excess(distance: float) -> float:
+            values = nearest[min(nearest, key=lambda known: abs(known - distance))].copy()
+            values[at] = centre + distance * direction
+            start = coordinates.locate(values, margin=1e-3)
+            start[at] = coordinates.locate(values)[at]
+            point, cost, _ = compiled_descend(self.likelihood, start, axes, _TOLERANCE)
+            nearest[distance] = np.array(_free_values(self.likelihood, point))
+            return math.sqrt(max(float(cost) - self.best.cost, 0.0)) - math.sqrt(rise)
+
+        inside, outside = 0.0, min(math.sqrt(rise), reach)
+        while excess(outside) < 0:
+            if outside >= reach:
+                return centre + reach * direction
+            if outside > _FURTHEST and reach == np.inf:
+                return np.copysign(np.inf, direction)
+            inside, outside = outside, min(1.6 * outside, reach)
+        return centre + brentq(excess, inside, outside, xtol=1e-6) * direction
+
+    def interval(self, name: str, level: float) -> tuple[float, float]:
+        at = [self._index(name)]
+        error, rise = np.sqrt(self._covariance(at)[0]), rise_for(level, 1)
+        return float(self._crossing(at, -error, rise)[0]), float(self._crossing(at, error, rise)[0])
+
+    def contour(self, first: str, second: str, level: float, count: int) -> np.ndarray:
+        at = [self._index(first), self._index(second)]
+        if first == second:
+            raise InputError("a contour needs two different parameters")
+        shape, rise = np.linalg.cholesky(self._covariance(at)), rise_for(level, 2)
+        turns = 2 * np.pi * np.arange(count) / count
+        return np.array([self._crossing(at, shape @ [np.cos(turn), np.sin(turn)], rise) for turn in turns])
+
+    def toys(self, count: int, seed: int, intervals: list[str]) -> Toys:
+        if not 1 <= count <= MOST_TOYS or count * self.best.expected.size > 100 * MOST_TOYS:
+            raise InputError(f"count must be from 1 to {MOST_TOYS:,}, and fewer for many points, not {count}")
+        if not self.names:
+            raise InputError("toys need at least one free parameter")
+        pinned = [self._index(name) for name in intervals]
+        self._covariance([])
+        # A histogram's bin costs many times what a mean angle does.
+        weight = sum(1 if label.kind in ("angle", "constraint") else 10 for label in self.problem.labels)
+        batches = math.ceil(count * weight / _POINTS_AT_ONCE)
+        batch = math.ceil(count / batches)
+        start = self.likelihood.coordinates.locate(self.values, margin=1e-3)
+
+        def run(pin: tuple[int, ...]) -> list[np.ndarray]:
+            first = np.where(np.isin(np.arange(start.size), pin), self.best.point, start)
+            arguments = self.likelihood, self.best.expected, first, self.best.axes(pin), seed
+            parts = [_fit_toys(*arguments, index * batch, batch) for index in range(batches)]
+            return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
+
+        values, errors, chi2, converged, observed = run(())
+        return Toys(
+            truth=dict(zip(self.names, self.values.tolist(), strict=True)),
+            values=dict(zip(self.names, values.T, strict=True)),
+            errors=dict(zip(self.names, errors.T, strict=True)),
+            chi2=chi2,
+            converged=converged & np.isfinite(errors).all(1),
+            observed=observed,
+            rise_at_truth={self.names[i]: run((i,))[2] - chi2 for i in pinned},
+        )
+
+
+@jax.jit
+def _free_values(likelihood: Likelihood, point: Array) -> Array:
+    return likelihood.coordinates.values(point)
+
+
+def _inverse_diagonal(matrix: Array) -> Array:
+    """By Gauss–Jordan, which for a positive matrix needs no pivoting and, unlike LAPACK, vectorises over toys."""
+
+    def eliminate(i: Any, table: Array) -> Array:
+        row = table[i] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
+        return jnp.where(jnp.arange(size)[:, None] == i, row[None], table - jnp.outer(table[:, i], row))
+
+    size = matrix.shape[0]
+    return jnp.diag(jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:])
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _fit_toys(likelihood: Likelihood, expected: Array, start: Array, axes: Array, seed: int, first: int, count: int) -> Any:
+    def fit_one(index: Array) -> tuple[Array, ...]:
+        toy = likelihood.replace(observed=likelihood.draw(jax.random.fold_in(jax.random.key(seed), index), expected))
+        point, cost, slope = descend(toy, start, axes, _TOLERANCE)
+        hessian = jax.hessian(lambda at: toy.cost(toy.values_at(at)))(point)
+        values, stretch = jax.jvp(toy.coordinates.values, (point,), (jnp.ones_like(point),))
+        return values, jnp.abs(stretch) * jnp.sqrt(2 * _inverse_diagonal(hessian)), cost, slope <= 10 * _TOLERANCE, toy.observed
+
+    return jax.vmap(fit_one)(first + jnp.arange(count))
