@@ -1,12 +1,17 @@
 """Settings for the tests and for the examples in docstrings."""
 
 import os
+from importlib.metadata import version
 
-# The suite compiles hundreds of small programs and runs each briefly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1")
+# The suite compiles hundreds of small programs and runs each briefly, so it skips optimisation.
+_flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib").startswith("0.10."):
+    _flags += " --xla_cpu_use_fusion_emitters=false"  # later releases crash on this one
+os.environ.setdefault("XLA_FLAGS", _flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
 
-import jax
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

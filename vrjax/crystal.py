@@ -42,6 +42,11 @@ def require_length(crystal: Crystal, purpose: str) -> None:
         raise InputError(f"{purpose} needs the crystal's length")
 
 
+def require_single(crystal: Crystal, beam: Beam, purpose: str) -> None:
+    if not (crystal.is_single_and_concrete() and beam.is_single_and_concrete()):
+        raise InputError(f"{purpose} takes one crystal and one beam with plain values, not arrays or traced ones")
+
+
 def rigidity(beam: Beam) -> Real:
     """pv per unit charge, in GeV. In eV its powers would overflow float32."""
     return beam.pv * (1 / (GeV * abs(beam.charge)))

@@ -9,6 +9,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal, critical_angle, critical_radius
 from vrjax.pointwise import nan_unless, pointwise
+from vrjax.quantities import show
 from vrjax.scattering.amorphous import scattering_angle
 
 NEAT_QUALITY = 3.0
@@ -53,3 +54,25 @@ def criteria(crystal: Crystal, beam: Beam) -> Criteria:
         return Criteria(quality, least * r_c, neat * r_c, least_length, None, None, None)
     ratio = scattering_angle(crystal, beam) / theta_c
     return Criteria(quality, least * r_c, neat * r_c, least_length, crystal.length / least_length, ratio, 2 * ratio / width)
+
+
+_DESCRIPTIONS = {
+    "steering_quality": ("steering quality q", "number", "above 3 for a neat deflection"),
+    "least_radius": ("least radius", "radius", "the whole beam goes to one side"),
+    "neat_radius": ("radius for q = 3", "radius", ""),
+    "least_length": ("least length 2Rθ_c", "length", ""),
+    "thickness_ratio": ("L over that", "number", "well above 1"),
+    "scattering_to_critical": ("scattering over θ_c", "number", "below 1"),
+    "scattering_to_width": ("scattering over half the width", "number", "well below 1 to see the shape"),
+}
+
+
+def criteria_table(values: dict[str, float | None]) -> str:
+    from vrjax.text_table import text_table
+
+    rows = [
+        [label, show(shown_as, value), advice]
+        for name, (label, shown_as, advice) in _DESCRIPTIONS.items()
+        if (value := values[name]) is not None
+    ]
+    return text_table(["the paper's criteria", "value", "wanted"], rows)

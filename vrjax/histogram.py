@@ -9,7 +9,7 @@ from vrjax.errors import InputError
 
 Window = tuple[float, float]
 _FEWEST_BINS, _FEWEST_COUNTS = 4, 20
-_SPARSE_BIN = 10
+_SPARSE_BIN = 3
 
 
 @dataclass(frozen=True, eq=False)

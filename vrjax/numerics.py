@@ -38,6 +38,18 @@ def at_least(x: Real, floor: Real) -> Array:
     return jnp.where(x < floor, floor, x)
 
 
+def clamp(x: Real, low: Real, high: Real) -> Array:
+    return jnp.where(x > high, high, at_least(x, low))
+
+
+def largest(x: Array) -> Array:
+    """The maximum along the last axis.
+
+    JAX differentiates `max` by testing for equality, which fails if XLA computes x twice and rounds it differently.
+    """
+    return jnp.take_along_axis(x, jnp.argmax(x, -1, keepdims=True), -1)[..., 0]
+
+
 def normal_cdf(z: Real) -> Array:
     return 0.5 * lax.erfc(-z * 2**-0.5)
 

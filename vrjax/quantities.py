@@ -45,7 +45,7 @@ _NAMED = {
     "momentum": ("momentum",),
     "force": ("max_force",),
     "angle": (
-        *("divergence", "incidence", "beyond", "smearing", "offset", "common_offset"),
+        *("divergence", "incidence", "beyond", "smearing", "offset", "common_offset", "alignment_error", "carried"),
         *("mean_angle", "angle_spread", "thick_angle", "critical_angle", "scattering_angle"),
     ),
 }

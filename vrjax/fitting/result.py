@@ -5,7 +5,7 @@ import json
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -14,11 +14,9 @@ from vrjax.errors import InputError
 from vrjax.fitting.cost_function import CostFunction
 from vrjax.fitting.uncertainties import ONE_SIGMA, Neighbourhood, Toys
 from vrjax.io.files import PathLike, decode, plain, protect_inputs, read_bounded, write_json
+from vrjax.io.records import Record
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import from_record
-
-FORMAT = 1
-_LARGEST_RESULT = 100_000_000  # bytes: room for the points of the largest table
 
 
 @dataclass(frozen=True)
@@ -32,8 +30,10 @@ class Estimate:
 
 
 @dataclass(eq=False, repr=False)
-class FitResult:
+class FitResult(Record):
     """A fit's values, errors and quality. docs/fitting.md describes each field."""
+
+    kind: ClassVar[str] = "fit"
 
     parameters: dict[str, Estimate]
     free: list[str]  # the order of `correlation` and `covariance`
@@ -54,9 +54,6 @@ class FitResult:
     contours: list[dict[str, Any]] = field(default_factory=list)
     toy_studies: list[dict[str, Any]] = field(default_factory=list)
     _neighbourhood: Neighbourhood | None = field(default=None, repr=False)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, FitResult) and self.to_dict() == other.to_dict()
 
     @property
     def values(self) -> dict[str, float]:
@@ -129,42 +126,23 @@ class FitResult:
         return math.sqrt(gradient @ np.nan_to_num(self.covariance) @ gradient)
 
     def to_dict(self) -> dict[str, Any]:
-        record = {each.name: getattr(self, each.name) for each in fields(self) if not each.name.startswith("_")}
-        record["parameters"] = {name: asdict(each) for name, each in self.parameters.items()}
-        return plain({"format": FORMAT, "kind": "fit", **record})
+        return super().to_dict() | {"parameters": plain({name: asdict(each) for name, each in self.parameters.items()})}
 
-    def save(self, path: PathLike) -> None:
-        protect_inputs([path], [each["source"] for each in self.inputs if each["sha256"]])
-        write_json(path, self.to_dict())
+    def _input_paths(self) -> list[str]:
+        return [each["source"] for each in self.inputs if each["sha256"]]
 
     @classmethod
-    def load(cls, path: PathLike) -> "FitResult":
-        try:
-            record = json.loads(decode(read_bounded(path, _LARGEST_RESULT), path))
-            kind, version = record.pop("kind"), record.pop("format")
-            if kind != "fit":
-                raise KeyError(kind)
-            if version != FORMAT:
-                raise InputError(f"{path}: is in format {version}, and this vrjax reads format {FORMAT}. Upgrade vrjax")
-            record["parameters"] = {name: Estimate(**each) for name, each in record["parameters"].items()}
-            for name in ("correlation", "covariance"):
-                size = len(record["free"])
-                record[name] = None if record[name] is None else np.array(record[name], float).reshape(size, size)
-            return cls(**record)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise InputError(f"{path}: is not a whole fit result saved by vrjax") from None
+    def _from_fields(cls, record: dict[str, Any]) -> Self:
+        record["parameters"] = {name: Estimate(**each) for name, each in record["parameters"].items()}
+        for name in ("correlation", "covariance"):
+            size = len(record["free"])
+            record[name] = None if record[name] is None else np.array(record[name], float).reshape(size, size)
+        return cls(**record)
 
     def __str__(self) -> str:
         from vrjax.fitting.report import describe
 
         return describe(self)
-
-    __repr__ = __str__
-
-    def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
 
 
 def _remember(records: list[dict[str, Any]], key: dict[str, Any], **found: Any) -> None:

@@ -99,13 +99,15 @@ def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:
 
 
 def solve(likelihood: Likelihood, starts: list[np.ndarray], fallbacks: list[np.ndarray]) -> Inspection:
-    """The lowest minimum from all the starts, and from the fallbacks for as long as none is a true minimum."""
+    """The lowest minimum from the starts, of which the standard one is last, and from the fallbacks for as long as none is a true minimum."""
 
     def rank(state: Inspection) -> float:
-        return float(np.nan_to_num(state.cost, nan=np.inf)) - 1e-6 * state.is_minimum()
+        return float(np.nan_to_num(state.cost, nan=np.inf)) - 1e-5 * state.is_minimum()
 
-    best = min((refine(likelihood, start) for start in starts), key=rank)
-    for start in fallbacks:
-        if not best.is_minimum():
-            best = min(best, refine(likelihood, start), key=rank)
+    best = refine(likelihood, starts[-1])
+    for index, start in enumerate(starts[:-1] + fallbacks):
+        if index < len(starts) - 1 or not best.is_minimum():
+            other = refine(likelihood, start)
+            # On a tie, as along a degenerate valley, the standard start's answer is the least wild.
+            best = other if rank(other) < rank(best) - 1e-6 else best
     return best

@@ -74,7 +74,7 @@ def _covariance(problem: Problem, best: Inspection, ndof: int) -> tuple[np.ndarr
     if ndof < 0:
         counts = f"{len(problem.free)} free parameters and only {best.expected.size} point(s)"
         return None, {"underdetermined": f"the fit is under-determined, with {counts}. {advice}"}
-    if not np.isfinite(best.cost):
+    if not (np.isfinite(best.cost) and np.isfinite(best.hessian).all()):
         return None, {"not_converged": "the model is not finite at these parameters"}
     if covariance is None:
         return None, {"degenerate": f"the fit is degenerate: the data do not tell its parameters apart. {advice}"}

@@ -8,6 +8,7 @@ import numpy as np
 
 from vrjax.errors import DataWarning, InputError
 from vrjax.io.headers import Vocabulary, classify
+from vrjax.io.records import check_format
 from vrjax.io.tables import PLUS_MINUS, Row, Table, is_comment, is_numeric, split_line
 from vrjax.materials import material_symbol, plane_name
 from vrjax.particles import species
@@ -30,8 +31,8 @@ class Cells:
         self.rows = [row for row in table.rows if self._is_data(row)]
         if not self.rows:
             raise InputError(f"{self.source}: has a header but no rows")
-        if set(self.text("format")) - {"", "1"}:
-            raise InputError(f"{self.source}: is in a format newer than this vrjax reads. Upgrade vrjax")
+        for version in set(self.text("format")) - {""}:
+            check_format(version, self.source)
 
     def _is_data(self, row: Row) -> bool:
         columns, filled = self.table.columns, [cell for cell in row.cells if cell]

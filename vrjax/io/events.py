@@ -12,6 +12,7 @@ from vrjax.errors import DataWarning, InputError
 from vrjax.histogram import Window
 from vrjax.io.files import PathLike, atomic_write, detect_encoding, open_input, read_start
 from vrjax.io.headers import Quantity
+from vrjax.io.records import check_format
 from vrjax.io.tables import Table, is_comment, split_line
 from vrjax.units import urad
 
@@ -41,8 +42,8 @@ def select(incidence: np.ndarray | None, deflection: np.ndarray, window: Window 
 def text_events(path: PathLike, head: Table, size: float | None, window: Window | None) -> Iterator[np.ndarray]:
     """Chunks of selected deflections. `head` is the parsed start of the file."""
     version = re.search(r"vrjax events, format (\d+)", "\n".join(head.preamble))
-    if version and version[1] != "1":
-        raise InputError(f"{path}: is in format {version[1]}, newer than this vrjax reads. Upgrade vrjax")
+    if version:
+        check_format(version[1], path)
     indices = {name: index for name in EVENT_COLUMNS if (index := head.only(name)) is not None}
     if "deflection" not in indices and not {"incidence", "exit"} <= set(indices):
         raise InputError(f"{path}: the column 'deflection [urad]' is missing, and so is one of thetaIn_x and thetaOut_x")

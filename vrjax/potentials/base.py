@@ -8,10 +8,10 @@ from jax import Array
 
 from vrjax.errors import InputError
 from vrjax.materials import MATERIALS, material_symbol
-from vrjax.numerics import derivative
+from vrjax.numerics import derivative, largest
 from vrjax.pointwise import nan_unless, pointwise
 from vrjax.potentials.curve import Curve, Landmarks, count_pockets, find_landmarks, follow_turns, where_slope_is
-from vrjax.pytree import POSITIVE, Node, Real, as_real, is_concrete
+from vrjax.pytree import POSITIVE, Node, Real, as_real
 from vrjax.units import angstrom
 
 _DEFAULTS = {"material": "Si", "pockets": 1, "nodes": 32}
@@ -44,12 +44,8 @@ class Potential(Node):
             self._set("material", material_symbol(self.material))
         if "spacing" in self.leaf_names:
             POSITIVE.check("spacing", self.spacing)
-        if not self._knows_pockets and self._is_single_and_concrete():
+        if not self._knows_pockets and self.is_single_and_concrete():
             self._check_pockets()
-
-    def _is_single_and_concrete(self) -> bool:
-        ranks = jax.tree.leaves(self.core_ranks())
-        return is_concrete(self) and [jnp.ndim(leaf) for leaf in jax.tree.leaves(self)] == ranks
 
     def _count_pockets(self) -> int:
         with jax.ensure_compile_time_eval():
@@ -113,11 +109,11 @@ def _depth(potential: Potential) -> Array:
     curve = potential._curve()
     landmarks = potential._landmarks(curve)
     heights = curve.value(where_slope_is(curve, landmarks.turns, 0.0)[0])
-    return nan_unless(landmarks.complete, heights.max() - heights.min())
+    return nan_unless(landmarks.complete, largest(heights) + largest(-heights))
 
 
 @pointwise
 def _max_force(potential: Potential) -> Array:
     curve = potential._curve()
     turns = follow_turns(curve, potential._landmarks(curve).turns)
-    return jnp.abs(curve.slope(turns)).max() / (potential.spacing * (1 / angstrom)) * (1 / angstrom)
+    return largest(jnp.abs(curve.slope(turns))) / (potential.spacing * (1 / angstrom)) * (1 / angstrom)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.numerics import at_least, epsilon, safe_sqrt
+from vrjax.numerics import at_least, epsilon, gauss_legendre, safe_sqrt
 from vrjax.special import horner
 
 DIRECT_TERMS = 8
@@ -36,6 +36,19 @@ class Parabola(NamedTuple):
         """−(π/2)(1 − k)² or −(1 − k + k ln k), and zero for k ≥ 1."""
         k = jnp.where(self.k < 1, self.k, 1.0)
         return -np.pi / 2 * (1 - k) ** 2 if self.sign > 0 else -(1 - k + k * jnp.log(k))
+
+    def pockets(self) -> tuple[Array, Array, Array]:
+        """Nodes in periods, weights, and the speeds on the rim of the pocket. A plane lies at x = 0."""
+        k = jnp.where(self.k < 1, self.k, 1.0)
+        t, weights = gauss_legendre(24)
+        starts = jnp.stack([k - 1, 0 * k] if self.sign > 0 else [-((1 - jnp.sqrt(k)) ** 2) / 2, (1 - k) / 2])[:, None]
+        spans = ((k - 1) / 2 if self.sign > 0 else 0.0) - starts
+        x = starts + spans * t[None] ** 2
+        if self.sign > 0:
+            squared = (1 - k) ** 2 - (2 * x + 1 - k) ** 2
+        else:
+            squared = jnp.where(x < 0, (2 * x + 1 + k) ** 2 - 4 * k, (2 * x - 1 + k) ** 2)
+        return x, jnp.abs(spans) * (2 * t * weights)[None], safe_sqrt(squared, 4 * epsilon())
 
     def breaks(self) -> Array:
         return jnp.array([0.0, 1.0])

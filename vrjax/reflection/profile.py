@@ -8,7 +8,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal, check_applies
 from vrjax.errors import InputError
-from vrjax.numerics import at_least, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
+from vrjax.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
 from vrjax.pointwise import nan_unless, pointwise
 from vrjax.pytree import NON_NEGATIVE, Real, as_real, is_concrete
 from vrjax.reflection.reduced import Indicatrix
@@ -53,7 +53,7 @@ def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Arr
             return sharp
         return jnp.where(is_sharp, sharp, smeared_share_below(fine, edge, jnp.where(is_sharp, 1.0, width)))
 
-    finite_edges = jnp.clip(edges, -1.0, 1.0) / fine.unit
+    finite_edges = clamp(edges, -1.0, 1.0) / fine.unit
     if edges.shape[0] <= _EDGES_AT_ONCE:
         shares = jax.vmap(share_below)(finite_edges)
     else:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.numerics import at_least, bisect, epsilon, follow_root, gauss_legendre, in_float32, safe_sqrt
+from vrjax.numerics import at_least, bisect, clamp, largest, epsilon, follow_root, gauss_legendre, in_float32, safe_sqrt
 from vrjax.potentials.curve import Curve, where_slope_is
 from vrjax.special import hurwitz_zeta
 
@@ -45,7 +45,7 @@ class Terrain(NamedTuple):
     def rims(self) -> Array:
         """W: for each well, the highest barrier on the side that the particle comes from."""
         count = self.wells.shape[0]
-        return jnp.where(np.triu(np.ones((count, count), bool)), self.tops[None, 1:], -jnp.inf).max(1)
+        return largest(jnp.where(np.triu(np.ones((count, count), bool)), self.tops[None, 1:], -jnp.inf))
 
     def shore(self, barriers: Array, wells: Array, level: Array) -> Array:
         """Where U falls to `level` on the way from each barrier to its well, or the end that is nearer to it."""
@@ -64,16 +64,20 @@ class Terrain(NamedTuple):
         speeds = safe_sqrt(level[..., None] - self.height(x), 4 * epsilon())
         return x, jnp.abs(span) * jnp.expand_dims(2 * t * weights, range(starts.ndim)), speeds
 
-    def mean(self) -> Array:
-        """−2 ∫ √(W − U) dx: the area of the pockets in phase space."""
+    def pockets(self) -> tuple[Array, Array, Array]:
+        """Nodes, weights and the speeds √(W − U) on the rim of the pockets."""
         rims = self.rims()
         starts = jnp.concatenate([self.shore(self.barriers[:-1], self.wells, rims), self.barriers[1:]])
-        _, weights, speeds = self.flood(starts, jnp.tile(self.wells, 2), jnp.tile(rims, 2))
+        return self.flood(starts, jnp.tile(self.wells, 2), jnp.tile(rims, 2))
+
+    def mean(self) -> Array:
+        """−2 ∫ √(W − U) dx: the area of the pockets in phase space."""
+        _, weights, speeds = self.pockets()
         return -2 * (weights * speeds).sum()
 
     def breaks(self) -> Array:
         """The values of ν at which the particle grazes a barrier, with 0 and 1."""
-        inner = jnp.sort(jnp.clip((self.tops[1:-1] - self.tops[-1]) / self.tilt, 0, 1))
+        inner = jnp.sort(clamp((self.tops[1:-1] - self.tops[-1]) / self.tilt, 0.0, 1.0))
         return jnp.concatenate([jnp.zeros(1), inner, jnp.ones(1)])
 
     def _descend(self, starts: Array, wells: Array, head: Array) -> tuple[Array, Array]:
@@ -87,7 +91,7 @@ class Terrain(NamedTuple):
         drop = at_least(top - self.height(wells), epsilon())
         pull = jnp.abs(self.curve.slope(starts + direction * 8 * epsilon()) - self.tilt) * jnp.abs(span)
         scale = jnp.where(head > 0, head / (pull + jnp.sqrt(4 * head * drop) + epsilon()), pull / (4 * drop))
-        scale = lax.stop_gradient(jnp.clip(scale, epsilon() ** 0.75, 1.0))[:, None]
+        scale = lax.stop_gradient(clamp(scale, epsilon() ** 0.75, 1.0))[:, None]
 
         t, weights = gauss_legendre(self.nodes)
         reach = jnp.arcsinh(lax.rsqrt(2 * scale))
@@ -109,7 +113,7 @@ class Terrain(NamedTuple):
 
         Summed over the whole periods at fixed x, that is a Hurwitz zeta function.
         """
-        nu = jnp.clip(nu, epsilon() ** 2, 1.0)
+        nu = clamp(nu, epsilon() ** 2, 1.0)
         count, tilt, tops = self.wells.shape[0], self.tilt, self.tops
         energy = tops[-1] + tilt * nu
         heads = jnp.concatenate([tops[-1] - tops[:-1], tops[-1] - tops[1:]]) + tilt * nu

@@ -14,7 +14,7 @@ from jax import Array, lax
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, ModelWarning
-from vrjax.numerics import at_least, epsilon, safe_divide, safe_sqrt
+from vrjax.numerics import at_least, clamp, epsilon, safe_divide, safe_sqrt
 from vrjax.pointwise import nan_unless, pointwise
 from vrjax.potentials.parabolic import Parabolic
 from vrjax.pytree import FINITE, NON_NEGATIVE, Real, is_concrete
@@ -110,7 +110,7 @@ def _enter(model: Parabola, y: Array, velocity: Array) -> _Entry:
 def _artanh_ratio(velocity: Array, offset: Array) -> Array:
     """The time since y + k = `offset` was at its extremum on a cosh arc, where there is such an arc."""
     ratio = safe_divide(velocity, offset)
-    return jnp.arctanh(jnp.clip(ratio, epsilon() - 1, 1 - epsilon()))
+    return jnp.arctanh(clamp(ratio, epsilon() - 1, 1 - epsilon()))
 
 
 def _from_turning_point(model: Parabola, entry: _Entry) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""Efficiency, and choosing a crystal by gradient."""

@@ -1,0 +1,60 @@
+"""Results as versioned JSON."""
+
+import html
+import json
+from dataclasses import fields
+from typing import Any, ClassVar, Self
+
+from vrjax.errors import InputError
+from vrjax.io.files import PathLike, decode, plain, protect_inputs, read_bounded, write_json
+
+FORMAT = 1
+_LARGEST_RESULT = 100_000_000  # bytes: room for the points of the largest table
+
+
+def check_format(version: Any, source: PathLike) -> None:
+    if str(version) != str(FORMAT):
+        raise InputError(f"{source}: is in format {version}, and this vrjax reads format {FORMAT}. Upgrade vrjax")
+
+
+class Record:
+    """A dataclass whose fields, but for those that start with an underscore, are saved and loaded."""
+
+    kind: ClassVar[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        names = [each.name for each in fields(self) if not each.name.startswith("_")]  # type: ignore[arg-type]
+        return plain({"format": FORMAT, "kind": self.kind} | {name: getattr(self, name) for name in names})
+
+    def _input_paths(self) -> list[str]:
+        return []
+
+    def save(self, path: PathLike) -> None:
+        protect_inputs([path], self._input_paths())
+        write_json(path, self.to_dict())
+
+    @classmethod
+    def _from_fields(cls, record: dict[str, Any]) -> Self:
+        return cls(**record)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        try:
+            record = json.loads(decode(read_bounded(path, _LARGEST_RESULT), path))
+            if record.pop("kind") != cls.kind:
+                raise KeyError
+            check_format(record.pop("format"), path)
+            return cls._from_fields(record)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+            raise InputError(f"{path}: is not a whole {cls.kind} result saved by vrjax") from None
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Record) and self.to_dict() == other.to_dict()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"

@@ -1,0 +1,109 @@
+"""Incoherent collisions with nuclei and electrons: where the targets are, and how hard they kick.
+
+Kicks are momentum transfers in keV/c, and rates are per ångström at the crystal's mean density.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
+from vrjax.materials import MATERIALS
+from vrjax.numerics import at_least, derivative, gauss_legendre, normal_pdf
+from vrjax.potentials.base import Potential
+from vrjax.pytree import Real
+from vrjax.units import GeV, angstrom, fm, keV
+
+_NARROWEST_PLANE = 0.005 * angstrom
+_GRID = 1024
+
+
+def densities(potential: Potential, x: Array) -> tuple[Array, Array]:
+    """Of nuclei and of electrons, over their means, at fractions x of the period.
+
+    Nuclei are a Gaussian on each plane. Electrons follow from them and the potential by Poisson's equation.
+    """
+    material, spacing = MATERIALS[potential.material], potential.spacing * (1 / angstrom)
+    positions, shares = potential._planes()
+    width = at_least(potential._thermal_amplitude(), _NARROWEST_PLANE) * (1 / angstrom) / spacing
+    points = jnp.concatenate([x.ravel(), (np.arange(_GRID) + 0.5) / _GRID])
+    distances = (points[:, None] - positions[None] + 0.5) % 1 - 0.5
+    nuclei = normal_pdf(distances / width) @ shares / width
+    full_charge = 4 * np.pi * CHARGE_SQUARED * material.atomic_number * material.density * angstrom**2
+    electrons = at_least(nuclei + derivative(potential._curve().slope)(points) / (spacing**2 * full_charge), 0.0)
+    # A corner hides some of the nuclei's charge from the second derivative.
+    electrons = electrons / electrons[x.size :].mean()
+    return nuclei[: x.size].reshape(x.shape), electrons[: x.size].reshape(x.shape)
+
+
+class Spectrum(NamedTuple):
+    """Kinds of collision at quadrature nodes."""
+
+    squared_kicks: Array  # in space
+    rates: Array
+
+    def variance(self) -> Array:
+        """Of the kick in one plane, per ångström."""
+        return (self.rates * self.squared_kicks).sum() / 2
+
+
+class Collisions(NamedTuple):
+    """The rates of Sytov, Tikhomirov and Bandiera's model, against y: q² for a nucleus, 2mT for an electron."""
+
+    nuclear_strength: Real  # the rate of collisions harder than y is about strength/y
+    electron_strength: Real
+    screening: Real
+    vibration: Real  # (u/ħ)²
+    nuclear_limit: float
+    electron_start: float
+    electron_limit: Real
+
+    @classmethod
+    def of(cls, potential: Potential, beam: Beam) -> "Collisions":
+        material, charge, beta = MATERIALS[potential.material], abs(beam.charge), beam.beta
+        z = material.atomic_number
+        per_charge = 4 * np.pi * material.density * angstrom * (charge * CHARGE_SQUARED / keV) ** 2 / beta**2
+        coulomb = 1.13 + 3.76 * (FINE_STRUCTURE * z * charge / beta) ** 2
+        momentum, mass, electron = beam.momentum * (1 / GeV), beam.mass / GeV, ELECTRON_MASS / GeV
+        centre_of_mass = mass**2 + electron**2 + 2 * electron * jnp.hypot(momentum, mass)
+        return cls(
+            nuclear_strength=z * z * per_charge,
+            electron_strength=z * per_charge,
+            screening=(HBAR_C / keV / material.screening_radius) ** 2 * coulomb,
+            vibration=(potential._thermal_amplitude() * (keV / HBAR_C)) ** 2,
+            nuclear_limit=(HBAR_C / keV / (1.1 * fm * material.atomic_mass ** (1 / 3))) ** 2,
+            electron_start=2 * ELECTRON_MASS * material.excitation_energy / keV**2,
+            electron_limit=(2 * ELECTRON_MASS / keV * momentum) ** 2 / centre_of_mass,
+        )
+
+    def nuclear(self, low: Real, high: Real, nodes: int = 24) -> Spectrum:
+        y, steps = _logarithmic_nodes(*(each + self.screening for each in (low, high, self.nuclear_limit)), nodes)
+        y = y - self.screening
+        # The bracket removes what the continuous potential already does.
+        return Spectrum(y, steps * self.nuclear_strength * -jnp.expm1(-y * self.vibration) / (y + self.screening))
+
+    def electronic(self, low: Real, high: Real, nodes: int = 24) -> Spectrum:
+        y, steps = _logarithmic_nodes(at_least(low, self.electron_start), high, self.electron_limit, nodes)
+        return Spectrum(y * at_least(1 - y / self.electron_limit, 0.0), steps * self.electron_strength / y)
+
+    def core(self, length: Real) -> tuple[Array, Array, Array]:
+        """The variances per Å from nuclei and electrons in the core after `length` Å, and its hardest y.
+
+        As in Molière's theory, a collision belongs to the core if it is softer than the core's own rms.
+        """
+
+        def variances(cut: Array) -> tuple[Array, Array]:
+            return self.nuclear(0.0, cut).variance(), self.electronic(0.0, cut).variance()
+
+        cut = (2 * sum(variances(6 * self.nuclear_strength * length)) + self.nuclear_strength) * length
+        return *variances(cut), cut
+
+
+def _logarithmic_nodes(low: Real, high: Real, limit: Real, count: int) -> tuple[Array, Array]:
+    """Nodes from `low` to the lesser of `high` and `limit`, and their weights in ln y."""
+    t, weights = gauss_legendre(count)
+    span = at_least(jnp.log(jnp.where(high < limit, high, limit) / low), 0.0)
+    return low * jnp.exp(span * t), span * weights

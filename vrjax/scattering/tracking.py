@@ -1,0 +1,103 @@
+"""`track`: a Monte Carlo through a crystal of finite length."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.crystal import Crystal, require_length, require_single
+from vrjax.devices import spread
+from vrjax.errors import InputError
+from vrjax.io.events import write_events
+from vrjax.io.files import PathLike
+from vrjax.progress import progress_bar
+from vrjax.pytree import FINITE, POSITIVE, Real
+from vrjax.scattering.medium import build_medium
+from vrjax.scattering.stepping import cross
+
+MOST_PARTICLES = 100_000_000
+MOST_STEPS = 10_000_000
+_CHUNK = {"cpu": 1024}  # per device. A CPU's chunk stays in its cache
+_ACCELERATOR_CHUNK = 1 << 18
+
+
+class Tracks(NamedTuple):
+    """One entry per particle, in radians."""
+
+    deflection: np.ndarray
+    incidence: np.ndarray
+    step: float  # in metres
+
+    def save(self, path: PathLike) -> None:
+        """As a CSV file of events that `vrjax peak` and `read_histogram` read."""
+        write_events(path, self.incidence, self.deflection)
+
+
+@jax.jit
+def _enter(key: Array, index: Array) -> tuple[Array, Array]:
+    """A position in the period, and a unit Gaussian for the divergence."""
+
+    def draw(one: Array) -> tuple[Array, Array]:
+        place, angle = jax.random.split(jax.random.fold_in(key, one))
+        return jax.random.uniform(place), jax.random.normal(angle)
+
+    return jax.vmap(draw)(index)
+
+
+def track(
+    crystal: Crystal,
+    beam: Beam,
+    key: Any,
+    count: int,
+    incidence: Real,
+    scattering: bool = True,
+    *,
+    step: float | None = None,
+    chunk: int | None = None,
+    progress: bool = False,
+) -> Tracks:
+    """Follow `count` particles, spread evenly in impact parameter, in float64 on every local device.
+
+    Args:
+        key: a JAX random key, or a seed. The events do not depend on `chunk` or on the devices.
+        incidence: θ₀ in radians, one value or one per particle. The beam's divergence is added to it.
+        scattering: whether particles collide with nuclei and electrons.
+        step: along the beam, in metres. The default resolves the thermal vibration.
+        chunk: the particles that one device tracks at a time.
+    """
+    require_length(crystal, "track")
+    require_single(crystal, beam, "track")
+    if not (isinstance(count, numbers.Integral) and 1 <= count <= MOST_PARTICLES):
+        raise InputError(f"count must be a whole number from 1 to {MOST_PARTICLES:,}, not {count!r}")
+    if np.shape(FINITE.check("incidence", incidence)) not in ((), (1,), (count,)):
+        raise InputError(f"incidence must be one angle, or one for each of the {count} particles")
+    if chunk is not None and chunk < 1:
+        raise InputError(f"chunk must be 1 or more, not {chunk}")
+    devices = jax.local_device_count()
+    size = devices * (chunk or min(_CHUNK.get(jax.default_backend(), _ACCELERATOR_CHUNK), max(count, 1024)))
+
+    with jax.enable_x64(True):
+        medium, steps, unit = build_medium(crystal, beam, None if step is None else POSITIVE.check("step", step))
+        if steps > MOST_STEPS:
+            raise InputError(f"this crystal needs {steps:.2g} steps for each particle. The limit is {MOST_STEPS:,}")
+        entry_key, kick_key = jax.random.split(jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key)
+        kick_bits, corners = jax.random.bits(kick_key, (2,), jnp.uint32), math.isfinite(medium.corner_jump)
+        incidences = np.zeros(-(-count // size) * size)
+        incidences[:count], exits = incidence, np.empty_like(incidences)
+        with progress_bar("Tracking", count, progress) as advance:
+            for start in range(0, count, size):
+                part = slice(start, start + size)
+                index = spread(np.arange(start, start + size, dtype=np.uint32))
+                x, gaussian = _enter(entry_key, index)
+                incidences[part] += float(beam.divergence) * np.asarray(gaussian)
+                v = spread(-incidences[part] / unit)
+                exits[part] = cross(medium, kick_bits, index, x, v, steps, bool(scattering), corners)
+                advance(min(size, count - start))
+    length = float(crystal.length)
+    deflection = length / float(crystal.radius) - incidences - unit * exits
+    return Tracks(deflection[:count], incidences[:count], length / steps)
