@@ -126,7 +126,9 @@ def barriers_of(tilted, period):
     step = r[1]
     tops = r[(tilted(r) >= tilted(r - step)) & (tilted(r) > tilted(r + step))]
     options = {"xatol": 1e-11}
-    return [optimize.minimize_scalar(lambda x: -tilted(x), bounds=(x - step, x + step), options=options).x for x in tops]
+    return [
+        optimize.minimize_scalar(lambda x: -tilted(x), bounds=(x - step, x + step), options=options).x for x in tops
+    ]
 
 
 def mean_by_quadrature(energy, period, radius, pv=400e9, tolerance=1e-11):

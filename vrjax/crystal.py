@@ -74,7 +74,9 @@ def check_applies(crystal: Crystal, beam: Beam) -> None:
     if crystal.length is None or not is_concrete(crystal, beam):
         return
     with jax.ensure_compile_time_eval():
-        ratio = np.asarray(crystal.length) / (2 * np.asarray(crystal.radius) * np.asarray(critical_angle(crystal, beam)))
+        ratio = np.asarray(crystal.length) / (
+            2 * np.asarray(crystal.radius) * np.asarray(critical_angle(crystal, beam))
+        )
     if np.any(ratio < 1):
         warnings.warn(
             f"the crystal is too thin for volume reflection to develop: its length is {np.nanmin(ratio):.2g} "

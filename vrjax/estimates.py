@@ -53,7 +53,9 @@ def criteria(crystal: Crystal, beam: Beam) -> Criteria:
     if crystal.length is None:
         return Criteria(quality, least * r_c, neat * r_c, least_length, None, None, None)
     ratio = scattering_angle(crystal, beam) / theta_c
-    return Criteria(quality, least * r_c, neat * r_c, least_length, crystal.length / least_length, ratio, 2 * ratio / width)
+    return Criteria(
+        quality, least * r_c, neat * r_c, least_length, crystal.length / least_length, ratio, 2 * ratio / width
+    )
 
 
 _DESCRIPTIONS = {

@@ -100,10 +100,14 @@ def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:
         if np.abs(step).max() < 1e-9:
             break
     errors = sigma * np.sqrt(np.diag(covariance))
-    if not (np.abs(step).max() < 1e-6 and part.edges[0] < centre < part.edges[-1] and errors[2] < sigma < np.ptp(part.edges)):
+    if not (
+        np.abs(step).max() < 1e-6 and part.edges[0] < centre < part.edges[-1] and errors[2] < sigma < np.ptp(part.edges)
+    ):
         raise InputError(f"{part.source}: no peak was found. Check the window, or narrow the search with --range")
     chi2 = np.sum((counts - area * shares) ** 2 / variances)
-    return Peak(centre, errors[1], sigma, errors[2], area * weight, chi2, counts.size - 3, (part.edges[0], part.edges[-1]))
+    return Peak(
+        centre, errors[1], sigma, errors[2], area * weight, chi2, counts.size - 3, (part.edges[0], part.edges[-1])
+    )
 
 
 def measure_peak(histogram: Histogram, search: Window | None = None) -> Peak:

@@ -43,7 +43,9 @@ class Coordinates(NamedTuple):
         low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
         away = jnp.sqrt(1 + t * t) - 1
         scaled = jnp.select(
-            [has_low & has_high, has_low, has_high], [low + (high - low) * (1 + jnp.sin(t)) / 2, low + away, high - away], t
+            [has_low & has_high, has_low, has_high],
+            [low + (high - low) * (1 + jnp.sin(t)) / 2, low + away, high - away],
+            t,
         )
         return self.size * jnp.where(self.positive, jnp.exp(jnp.where(self.positive, scaled, 0.0)), scaled)
 
@@ -99,7 +101,9 @@ def minimise(
         rounding = 1e3 * epsilon() * (1 + abs(best.value))
         lower = first | (jnp.isfinite(gradient).all() & (value <= best.value + 1e-4 * step * slope + rounding))
         flatter = gradient @ search.direction >= 0.9 * slope
-        accept = lower & (first | flatter | (step * jnp.linalg.norm(search.direction) > _LONGEST_STEP) | (search.trials > 8))
+        accept = lower & (
+            first | flatter | (step * jnp.linalg.norm(search.direction) > _LONGEST_STEP) | (search.trials > 8)
+        )
 
         update, memory = lbfgs.update(gradient, search.memory, point)
         # Where the curvature came out negative, fall back on the gradient.
@@ -131,7 +135,9 @@ def minimise(
     def unfinished(search: _Search) -> Array:
         best = search.best
         steep = jnp.linalg.norm(best.gradient) > tolerance
-        return (best.evaluations == 0) | (steep & (best.evaluations < most_evaluations) & (search.trials < _MOST_TRIALS))
+        return (best.evaluations == 0) | (
+            steep & (best.evaluations < most_evaluations) & (search.trials < _MOST_TRIALS)
+        )
 
     zero, count = jnp.zeros(()), jnp.array(0)
     nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, jnp.zeros((record, start.size)))

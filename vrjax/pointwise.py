@@ -35,7 +35,7 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
     padded = [(1,) * (len(shape) - len(batch)) + batch for batch in batches]
 
     def mapped(*flat: jax.Array) -> Any:
-        return function(*structure.unflatten(flat))
+        return function(*jax.tree.unflatten(structure, flat))
 
     for axis in reversed(range(len(shape))):
         if shape[axis] != 1:

@@ -34,6 +34,12 @@ def as_real(name: str, value: Any) -> Real:
     return array if array.ndim else float(array)
 
 
+def whole_number(name: str, value: Any, most: int) -> int:
+    if not (isinstance(value, int | np.integer) and 1 <= value <= most):
+        raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}")
+    return int(value)
+
+
 class Range(NamedTuple):
     """The values that an argument may take."""
 

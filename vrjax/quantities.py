@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Callable
 
 from vrjax import units as u
 from vrjax.errors import InputError
@@ -40,16 +41,31 @@ _STYLES = {
     "number": ("", "", 1.0, "1.05"),
 }
 _NAMED = {
-    "length": ("radius", "length", "spacing", "thermal_amplitude", "impact", "critical_radius"),
+    "length": (
+        "radius",
+        "length",
+        "spacing",
+        "thermal_amplitude",
+        "impact",
+        "critical_radius",
+        "turning_depth",
+        "exit_depth",
+        "step",
+    ),
     "energy": ("depth",),
     "momentum": ("momentum",),
     "force": ("max_force",),
     "angle": (
+        *("deflection", "mean_deflection", "median_deflection", "rms_deflection"),
         *("divergence", "incidence", "beyond", "smearing", "offset", "common_offset", "alignment_error", "carried"),
-        *("mean_angle", "angle_spread", "thick_angle", "critical_angle", "scattering_angle"),
+        *("mean_angle", "angle_spread", "thick_angle", "critical_angle", "scattering_angle", "reflection_angle"),
     ),
 }
-_SMALL_LENGTHS = {"length": ("mm", u.mm)} | dict.fromkeys(("spacing", "thermal_amplitude"), ("Å", u.angstrom))
+_SMALL_LENGTHS = {
+    **dict.fromkeys(("length", "turning_depth", "exit_depth"), ("mm", u.mm)),
+    **dict.fromkeys(("spacing", "thermal_amplitude", "impact"), ("Å", u.angstrom)),
+    "step": ("µm", u.um),
+}
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
@@ -89,14 +105,26 @@ def dimension_of(name: str) -> str:
     return next((dimension for dimension, names in _NAMED.items() if _stem(name) in names), "number")
 
 
+def gradient_name(observable: str, parameter: str) -> str:
+    return f"d_{observable}_by_{parameter}"
+
+
+def _unit(name: str, plain_unit: Callable[[str], tuple[str, float]]) -> tuple[str, float]:
+    if not (gradient := re.fullmatch(r"d_(\w+)_by_(\w+)", name)):
+        return plain_unit(name)
+    (top, top_size), (bottom, bottom_size) = plain_unit(gradient[1]), plain_unit(gradient[2])
+    bottom = f"({bottom})" if "/" in bottom else bottom
+    return f"{top or 1}/{bottom}" if bottom else top, top_size / bottom_size
+
+
 def base_unit(name: str) -> str:
     """The unit in which the library holds this quantity."""
-    return _STYLES[dimension_of(name)][0]
+    return _unit(name, lambda plain: (_STYLES[dimension_of(plain)][0], 1.0))[0]
 
 
 def field_unit(name: str) -> tuple[str, float]:
     """The unit in which physicists quote this quantity, and its size."""
-    return _SMALL_LENGTHS.get(_stem(name), _STYLES[dimension_of(name)][1:3])
+    return _unit(name, lambda plain: _SMALL_LENGTHS.get(_stem(plain), _STYLES[dimension_of(plain)][1:3]))
 
 
 def show(name: str, value: float, error: float | None = None) -> str:

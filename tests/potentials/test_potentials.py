@@ -30,7 +30,9 @@ def test_doyle_turner_matches_a_sum_of_gaussians_in_real_space(plane):
 @pytest.mark.parametrize("material", ["C", "Ge", "W"])
 @pytest.mark.parametrize("plane", ["100", "110", "111"])
 def test_two_atomic_models_agree_roughly_in_every_crystal(material, plane):
-    first, second = (np.asarray(model(material, plane).energy(np.arange(64) / 64)) for model in (vr.Moliere, vr.DoyleTurner))
+    first, second = (
+        np.asarray(model(material, plane).energy(np.arange(64) / 64)) for model in (vr.Moliere, vr.DoyleTurner)
+    )
     assert np.abs(first - second).max() < 0.15 * np.ptp(first)
 
 
@@ -71,9 +73,13 @@ def test_the_manuals_rounded_parabola_tends_to_the_parabola():
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/potentials.md").read_text("utf-8"), re.S)[1], names)
     rounded = names["RoundedParabola"](DEPTH, SPACING, 1e-3)
-    assert_allclose(vr.mean_angle(bent(10.0, rounded), BEAMS[1]), vr.mean_angle(bent(10.0), BEAMS[1]), atol=5e-3 * THETA_C)
+    assert_allclose(
+        vr.mean_angle(bent(10.0, rounded), BEAMS[1]), vr.mean_angle(bent(10.0), BEAMS[1]), atol=5e-3 * THETA_C
+    )
     potential = names["potential"]
-    expected = oracles.mean_by_quadrature(lambda r: np.asarray(potential.energy(np.mod(r / 1.92, 1))), 1.92, 10.0, tolerance=1e-7)
+    expected = oracles.mean_by_quadrature(
+        lambda r: np.asarray(potential.energy(np.mod(r / 1.92, 1))), 1.92, 10.0, tolerance=1e-7
+    )
     assert_allclose(vr.mean_angle(vr.Crystal(potential, 10.0), BEAMS[1]), expected, rtol=1e-4)
 
 

@@ -54,7 +54,9 @@ def test_gradient_of_the_mean_matches_differences_of_a_real_space_quadrature(pla
     point = [1.1, 0.08 * angstrom, 3.0]
     slopes = jax.grad(vr.mean_angle)(vr.Crystal(vr.DoyleTurner("Si", plane, point[1], point[0]), point[2]), BEAMS[sign])
     for i, slope in enumerate([slopes.potential.scale, slopes.potential.thermal_amplitude, slopes.radius]):
-        expected = oracles.central_difference(lambda x, i=i: independent(*point[:i], x, *point[i + 1 :]), point[i], 1e-4)
+        expected = oracles.central_difference(
+            lambda x, i=i: independent(*point[:i], x, *point[i + 1 :]), point[i], 1e-4
+        )
         assert_allclose(slope, expected, rtol=1e-5)
 
 

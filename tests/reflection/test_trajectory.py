@@ -75,7 +75,9 @@ def test_gradients(sign):
         if case != "entry on a plane":
             steps = 1e-7 * np.diag(np.where(point == 0, 0.1, abs(point)))
             differences = [with_slopes(point + h, duration)[1] - with_slopes(point - h, duration)[1] for h in steps]
-            assert_allclose(slopes * steps.sum(0)[None] * 1e7, np.transpose(differences) / 2e-7, 1e-3, 1e-3, err_msg=case)
+            assert_allclose(
+                slopes * steps.sum(0)[None] * 1e7, np.transpose(differences) / 2e-7, 1e-3, 1e-3, err_msg=case
+            )
 
 
 def test_no_reflection_is_not_a_number():

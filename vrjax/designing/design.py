@@ -20,7 +20,7 @@ from vrjax.io.files import PathLike, plain
 from vrjax.minimise import Coordinates
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import to_record
-from vrjax.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL
+from vrjax.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
 from vrjax.quantities import show
 from vrjax.units import mm, um
 from vrjax.version import __version__
@@ -61,11 +61,14 @@ def design(
     fit = FitResult.load(potential) if isinstance(potential, str | os.PathLike) else potential
     potential = fit.potential if isinstance(fit, FitResult) else fit
     require_single(Crystal(potential, 1.0), beam, "design")
-    for name, number, most in (("crystals", crystals, MOST_CRYSTALS), ("starts", starts, _MOST_STARTS)):
-        if not (isinstance(number, int | np.integer) and 1 <= number <= most):
-            raise InputError(f"{name} must be a whole number from 1 to {most}, not {number!r}")
-    least = UNIT_INTERVAL.check("least_efficiency", (0.0 if objective else 0.5) if least_efficiency is None else least_efficiency)
-    beyond, alignment_error = NON_NEGATIVE.check("beyond", beyond), NON_NEGATIVE.check("alignment_error", alignment_error)
+    crystals, starts = whole_number("crystals", crystals, MOST_CRYSTALS), whole_number("starts", starts, _MOST_STARTS)
+    least = UNIT_INTERVAL.check(
+        "least_efficiency", (0.0 if objective else 0.5) if least_efficiency is None else least_efficiency
+    )
+    beyond, alignment_error = (
+        NON_NEGATIVE.check("beyond", beyond),
+        NON_NEGATIVE.check("alignment_error", alignment_error),
+    )
     limits = _settle_bounds(bounds or {})
     names = ["radius", "length", *(["incidence"] if crystals == 1 else [f"incidence_{i + 1}" for i in range(crystals)])]
 
@@ -88,14 +91,20 @@ def design(
         radius, length, *incidences = best.values.tolist()
         efficiency, flags = efficiency_at(task, best.values), _flags(task, best, least, reachable)
         at_low, at_high = coordinates.at_bounds(best.values, 1e-4)
-        active = {name: "lower" if low else "upper" for name, low, high in zip(names, at_low, at_high, strict=True) if low or high}
+        active = {
+            name: "lower" if low else "upper"
+            for name, low, high in zip(names, at_low, at_high, strict=True)
+            if low or high
+        }
         return DesignResult(
             radius=radius,
             length=length,
             incidence=incidences[0],
             incidences=incidences,
             efficiency=efficiency,
-            efficiency_error=fit.propagate(lambda each: _efficiency_for(task, best, each)) if isinstance(fit, FitResult) else None,
+            efficiency_error=fit.propagate(lambda each: _efficiency_for(task, best, each))
+            if isinstance(fit, FitResult)
+            else None,
             converged=best.settled and best.satisfied and efficiency >= least,
             feasible=best.satisfied and efficiency >= least,
             reachable=reachable,
@@ -110,7 +119,15 @@ def design(
             path=best.path.tolist(),
             potential=to_record(potential),
             beam=plain({"momentum": beam.momentum, "particle": beam.particle, "divergence": beam.divergence}),
-            options=plain({"beyond": beyond, "alignment_error": alignment_error, "bounds": limits, "least_efficiency": least, "starts": starts}),
+            options=plain(
+                {
+                    "beyond": beyond,
+                    "alignment_error": alignment_error,
+                    "bounds": limits,
+                    "least_efficiency": least,
+                    "starts": starts,
+                }
+            ),
             version=__version__,
             _task=task,
         )
@@ -126,7 +143,10 @@ def _settle_bounds(bounds: Bounds) -> dict[str, tuple[float, float]]:
         if name not in limits:
             raise InputError(f"bounds apply to radius, length and incidence, not {name!r}")
         allowed = FINITE if name == "incidence" else POSITIVE
-        low, high = (usual if end is None else allowed.check(f"a bound on {name}", end) for usual, end in zip(limits[name], given, strict=True))
+        low, high = (
+            usual if end is None else allowed.check(f"a bound on {name}", end)
+            for usual, end in zip(limits[name], given, strict=True)
+        )
         if low > high:
             raise InputError(f"the bounds on {name} leave it no room: from {show(name, low)} to {show(name, high)}")
         limits[name] = low, high
@@ -136,11 +156,17 @@ def _settle_bounds(bounds: Bounds) -> dict[str, tuple[float, float]]:
 def _starting_points(task: Task, theta_c: float, crystals: int, count: int) -> np.ndarray:
     """Radii from 5 to 80 R_c, each with the length that holds the beam and the tilts that follow it."""
     coordinates, r_c = task.coordinates, float(critical_radius(Crystal(task.potential, 1.0), task.beam))
-    radii = np.clip(r_c * 5 * 16 ** ((np.arange(count) + 0.5) / count), *np.exp([coordinates.low[0], coordinates.high[0]]))
-    bends = 4 * theta_c * crystals**0.25 + 2 * math.hypot(task.beam.divergence, task.alignment_error) * (2 + np.arange(count) % 2)
+    radii = np.clip(
+        r_c * 5 * 16 ** ((np.arange(count) + 0.5) / count), *np.exp([coordinates.low[0], coordinates.high[0]])
+    )
+    bends = 4 * theta_c * crystals**0.25 + 2 * math.hypot(task.beam.divergence, task.alignment_error) * (
+        2 + np.arange(count) % 2
+    )
     turned = np.arange(crystals) * theta_c * (1.3 if task.beam.charge > 0 else 0.7)
     incidences = turned[None] + (0 if task.centred else 0.5) * bends[:, None]
-    return np.array([coordinates.locate(each, margin=1e-2) for each in np.column_stack([radii, radii * bends, incidences])])
+    return np.array(
+        [coordinates.locate(each, margin=1e-2) for each in np.column_stack([radii, radii * bends, incidences])]
+    )
 
 
 def _reachable(task: Task, points: np.ndarray, least: float, first_try: float) -> dict[str, float] | None:
@@ -150,7 +176,10 @@ def _reachable(task: Task, points: np.ndarray, least: float, first_try: float) -
         easier = task.replace(beyond=(low + high) / 2)
         best = search(easier, points)
         if (efficiency := efficiency_at(easier, best.values)) >= least and best.satisfied:
-            low, found = easier.beyond, {"beyond": easier.beyond, "efficiency": efficiency, "radius": best.values[0], "length": best.values[1]}
+            low, found = (
+                easier.beyond,
+                {"beyond": easier.beyond, "efficiency": efficiency, "radius": best.values[0], "length": best.values[1]},
+            )
         else:
             high = easier.beyond
     return plain(found)
@@ -196,6 +225,10 @@ def _tolerance(task: Task, values: np.ndarray, index: int, theta_c: float) -> li
     def end(direction: float) -> float:
         amounts = direction * np.append(0, np.geomspace(0.01, 10, 11))
         lost = next((i for i, amount in enumerate(amounts) if margin(amount) < 0), None)
-        return direction * math.inf if lost is None else moved(brentq(margin, *amounts[lost - 1 : lost + 1], rtol=1e-5)) - values[index]
+        return (
+            direction * math.inf
+            if lost is None
+            else moved(brentq(margin, *amounts[lost - 1 : lost + 1], rtol=1e-5)) - values[index]
+        )
 
     return [end(-1.0), end(1.0)]

@@ -58,7 +58,9 @@ def efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidence: Real = Non
     """
     require_length(crystal, "efficiency")
     incidence = crystal.length / (2 * crystal.radius) if incidence is None else FINITE.check("incidence", incidence)
-    return row_efficiency(crystal, beam, beyond, (jnp if isinstance(incidence, jax.Array) else np).expand_dims(incidence, -1))
+    return row_efficiency(
+        crystal, beam, beyond, (jnp if isinstance(incidence, jax.Array) else np).expand_dims(incidence, -1)
+    )
 
 
 def row_efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidences: Real, alignment_error: Real = 0.0) -> Array:
@@ -73,7 +75,10 @@ def row_efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidences: Real,
     incidences = FINITE.check("incidences", incidences)
     if not (jnp.ndim(incidences) and 1 <= jnp.shape(incidences)[-1] <= MOST_CRYSTALS):
         raise InputError(f"incidences must list one angle for each of 1 to {MOST_CRYSTALS} crystals")
-    beyond, alignment_error = NON_NEGATIVE.check("beyond", beyond), NON_NEGATIVE.check("alignment_error", alignment_error)
+    beyond, alignment_error = (
+        NON_NEGATIVE.check("beyond", beyond),
+        NON_NEGATIVE.check("alignment_error", alignment_error),
+    )
     return _row_efficiency(crystal, beam, beyond, incidences, alignment_error)
 
 
@@ -136,7 +141,9 @@ def deflections(
 
         def next_crystal(shares: Array, incidence: Array) -> tuple[Array, None]:
             taken = shares * accepted(incidence * per_unit + (edges[None, 1:] - step / 2))
-            moved = jnp.fft.irfft(jnp.fft.rfft(taken, 4 * half) * reflect + jnp.fft.rfft(shares - taken, 4 * half) * miss)
+            moved = jnp.fft.irfft(
+                jnp.fft.rfft(taken, 4 * half) * reflect + jnp.fft.rfft(shares - taken, 4 * half) * miss
+            )
             return moved[:, half : 3 * half].at[:, 0].add(moved[:, :half].sum(1)), None
 
         shares, _ = jax.lax.scan(next_crystal, shares, incidences[1:])

@@ -78,7 +78,10 @@ class DesignResult(Record):
         offsets = np.array(self.incidences) - self.length / (2 * self.radius)
         with jax.enable_x64(True):
             return np.array(
-                [[efficiency_at(self._model(), np.array([r, x, *offsets + x / (2 * r)])) for x in lengths] for r in radii]
+                [
+                    [efficiency_at(self._model(), np.array([r, x, *offsets + x / (2 * r)])) for x in lengths]
+                    for r in radii
+                ]
             )
 
     def __str__(self) -> str:
@@ -89,7 +92,10 @@ class DesignResult(Record):
         )
         warnings = [textwrap.fill(f"Warning: {message}", 100) for message in self.flags.values()]
         if self.reachable:
-            rows = [[name, f"{value:.1%}" if name == "efficiency" else show(name, value)] for name, value in self.reachable.items()]
+            rows = [
+                [name, f"{value:.1%}" if name == "efficiency" else show(name, value)]
+                for name, value in self.reachable.items()
+            ]
             return "\n\n".join([title, *warnings, text_table(["within reach", "value"], rows)])
         rows = [
             [name, show(name, value), _tolerance(name, *self.tolerances[name]), self.active_bounds.get(name, "")]
@@ -110,4 +116,10 @@ class DesignResult(Record):
 
 def _tolerance(name: str, down: float | None, up: float | None) -> str:
     unit, size = field_unit(name)
-    return " ".join(sign + ("∞" if end is None else f"{abs(end) / size:.3g}") for sign, end in zip("-+", (down, up), strict=True)) + f" {unit}"
+    return (
+        " ".join(
+            sign + ("∞" if end is None else f"{abs(end) / size:.3g}")
+            for sign, end in zip("-+", (down, up), strict=True)
+        )
+        + f" {unit}"
+    )

@@ -42,13 +42,17 @@ class Task(Node):
         values = self.coordinates.values(point)
         return values.at[2:].add(values[1] / (2 * values[0])) if self.centred else values
 
-    def deflections(self, values: Array, losses: Losses) -> Deflections:
+    def deflections(self, values: Real, losses: Losses) -> Deflections:
         crystal = Crystal(self.potential, values[0], values[1])
         return deflections(crystal, self.beam, self.beyond, values[2:], self.alignment_error, losses)
 
     def goals(self, values: Array) -> Array:
         """The objective, then each constraint."""
-        arguments = Crystal(self.potential, values[0], values[1]), self.beam, values[2] if values.size == 3 else values[2:]
+        arguments = (
+            Crystal(self.potential, values[0], values[1]),
+            self.beam,
+            values[2] if values.size == 3 else values[2:],
+        )
         first = self.objective(*arguments) if self.objective else self.deflections(values, Losses()).efficiency()
         return jnp.concatenate([jnp.reshape(first, 1), *(jnp.ravel(each(*arguments)) for each in self.constraints)])
 

@@ -116,7 +116,11 @@ class ProfileCost(Cost):
             raise InputError("the range to fit is empty: its first end must be below its second")
         for histogram in (self.histogram, self.amorphous):
             if histogram is not None and histogram.variances is not None:
-                raise InputError(f"{histogram.source}: has weighted entries, and a Poisson likelihood needs plain counts")
+                raise InputError(
+                    f"{histogram.source}: has weighted entries, and a Poisson likelihood needs plain counts"
+                )
         object.__setattr__(self, "material", material_symbol(self.material))
         object.__setattr__(self, "plane", plane_name(self.plane))
-        object.__setattr__(self, "name", self.name or (Path(self.histogram.source).stem if self.histogram.sha256 else "profile"))
+        object.__setattr__(
+            self, "name", self.name or (Path(self.histogram.source).stem if self.histogram.sha256 else "profile")
+        )

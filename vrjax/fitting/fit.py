@@ -63,7 +63,10 @@ def fit(
         likelihood = problem.likelihood
         located = [likelihood.coordinates.locate(each, margin=1e-3) for each in starts]
         # A stronger potential brings R_c below the radii, where the mean angle has a gradient.
-        stronger = [np.where([each.name in _STRENGTHS for each in problem.free], factor, 1.0) * starts[-1] for factor in (4, 0.25, 30)]
+        stronger = [
+            np.where([each.name in _STRENGTHS for each in problem.free], factor, 1.0) * starts[-1]
+            for factor in (4, 0.25, 30)
+        ]
         best = solve(likelihood, located, [likelihood.coordinates.locate(each, margin=1e-3) for each in stronger])
         return summarise(problem, _resolve_narrow_smearing(problem, best), settled)
 
@@ -110,7 +113,9 @@ def _prepare(data: tuple[Any, ...], **options: Any) -> tuple[Problem, list[np.nd
     if len(set(hashes)) < len(hashes):
         raise InputError("the same table is given twice, which would shrink the errors for nothing")
     terms += [GaussianConstraint(name, *pair) for name, pair in options["constraints"].items()]
-    common = CommonErrors(*(NON_NEGATIVE.check(name, options[name]) for name in ("radius_error", "common_offset", "common_scale")))
+    common = CommonErrors(
+        *(NON_NEGATIVE.check(name, options[name]) for name in ("radius_error", "common_offset", "common_scale"))
+    )
     problem = build_problem(CostSum(tuple(terms)), model, choices, common)
 
     standard = np.array([each.value for each in problem.free])

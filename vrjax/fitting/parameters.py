@@ -63,7 +63,9 @@ class Choices:
         given = self.fixed.get(name)
         given = self.start.get(name) if given is None else given
         if given is not None and not low <= allowed.check(name, given) <= high:
-            raise InputError(f"{name} = {show(name, given)} is outside its bounds, {show(name, low)} to {show(name, high)}")
+            raise InputError(
+                f"{name} = {show(name, given)} is outside its bounds, {show(name, low)} to {show(name, high)}"
+            )
         value = parameter.value if free or given is None else given
         return replace(parameter, value=float(np.clip(value, low, high)), free=free, low=low, high=high)
 
@@ -80,7 +82,10 @@ class Family(Node):
         named, template = {name: values[i] for i, name in enumerate(self.names)}, self.templates[index]
         if type(template) is Parabolic and "spacing" in named:
             spacing = named.pop("spacing")
-            named = {"depth": named.get("max_force", 0) * spacing / 4, "max_force": 4 * named.get("depth", 0) / spacing} | named
+            named = {
+                "depth": named.get("max_force", 0) * spacing / 4,
+                "max_force": 4 * named.get("depth", 0) / spacing,
+            } | named
         return template.replace(**named)
 
     def derived(self) -> list[tuple[str, int, str]]:
@@ -120,14 +125,17 @@ def choose_family(
         name = "thermal_amplitude"
         if len({material for material, _ in setups}) == 1:
             free = name in constrained or name in choices.bounds
-            parameters.append(Parameter(name, float(first.thermal_amplitude), free, None, 0.005 * angstrom, 0.5 * angstrom))
+            parameters.append(
+                Parameter(name, float(first.thermal_amplitude), free, None, 0.005 * angstrom, 0.5 * angstrom)
+            )
         elif name in (*choices.free, *choices.start, *choices.bounds, *constrained) or choices.fixed.get(name):
             raise InputError(f"these data mix {listed}, which have no thermal_amplitude in common")
     else:
         scalars = {name: float(value) for name in first.leaf_names if np.ndim(value := getattr(first, name)) == 0}
         scalars = {"scale": scalars["scale"]} if isinstance(first, Tabulated) else scalars
         parameters = [
-            Parameter(name, value, name != "spacing", None if value > 0 else abs(value) or 1.0) for name, value in scalars.items()
+            Parameter(name, value, name != "spacing", None if value > 0 else abs(value) or 1.0)
+            for name, value in scalars.items()
         ]
     return Family(templates, tuple(setups), tuple(each.name for each in parameters)), parameters
 

@@ -85,7 +85,9 @@ class _Builder:
             label = f"{name}.radius" + (f"_{earlier + 1}" if earlier else "")
             self.radii[name, radius] = self.add(Parameter(label, radius), error)
 
-    def add_table(self, table: Measurements, rows: np.ndarray, block_for: Callable[[Target, np.ndarray], Block]) -> None:
+    def add_table(
+        self, table: Measurements, rows: np.ndarray, block_for: Callable[[Target, np.ndarray], Block]
+    ) -> None:
         groups: dict[tuple[str, str, str], list[int]] = {}
         for position, row in enumerate(rows):
             groups.setdefault((table.particle[row], table.material[row], table.plane[row]), []).append(position)
@@ -93,7 +95,9 @@ class _Builder:
             chosen = rows[positions]
             radius_at = np.array([self.radii.get((table.name[row], table.radius[row]), -1) for row in chosen])
             beam = Beam(table.momentum[chosen], particle)
-            self.blocks.append(block_for(Target(self.setups.index((material, plane)), beam, table.radius[chosen], radius_at), chosen))
+            self.blocks.append(
+                block_for(Target(self.setups.index((material, plane)), beam, table.radius[chosen], radius_at), chosen)
+            )
             self.order += [len(self.points) + position for position in positions]
 
     def add_angles(self, table: Measurements, offset_at: int, scale_at: int) -> None:
@@ -112,18 +116,29 @@ class _Builder:
         self.order += range(len(self.points), len(self.points) + len(points))
         self.points += points
 
-    def add_histogram(self, name: str, part: Histogram, target: Target | None, shape_at: list[int], degree: int) -> None:
+    def add_histogram(
+        self, name: str, part: Histogram, target: Target | None, shape_at: list[int], degree: int
+    ) -> None:
         if part.counts.size > MOST_BINS:
-            raise InputError(f"{part.source}: {part.counts.size} bins are in the range to fit. The limit is {MOST_BINS}")
+            raise InputError(
+                f"{part.source}: {part.counts.size} bins are in the range to fit. The limit is {MOST_BINS}"
+            )
         level = max(part.counts.min(), 1.0)
-        background_at = [self.add(Parameter(f"{name}.background_{j}", level / 2, size=level, low=0.0)) for j in range(degree + 1)]
+        background_at = [
+            self.add(Parameter(f"{name}.background_{j}", level / 2, size=level, low=0.0)) for j in range(degree + 1)
+        ]
         t = (part.centres - part.edges[0]) / np.ptp(part.edges)
         bernstein = [math.comb(degree, j) * t**j * (1 - t) ** (degree - j) for j in range(degree + 1)]
         widths = np.diff(part.edges)
         basis = (np.reshape(bernstein, (degree + 1, t.size)) * widths / widths.mean()).T
         kind = "amorphous" if target is None else "profile"
-        points = [(Label(kind, name, float(centre)), count, 0.0) for centre, count in zip(part.centres, part.counts, strict=True)]
-        self.add_block(HistogramBlock(target, part.edges, np.array(shape_at), np.array(background_at, int), basis), points)
+        points = [
+            (Label(kind, name, float(centre)), count, 0.0)
+            for centre, count in zip(part.centres, part.counts, strict=True)
+        ]
+        self.add_block(
+            HistogramBlock(target, part.edges, np.array(shape_at), np.array(background_at, int), basis), points
+        )
 
     def add_profile(self, term: ProfileCost) -> None:
         name, part = term.name, term.histogram.within(term.span)
@@ -131,10 +146,15 @@ class _Builder:
         rms = np.sqrt(np.cov(part.centres, aweights=part.counts, ddof=0)) + np.diff(part.edges).min()
         smearing, offset = (reference.sigma, reference.angle) if reference else (0.8 * float(rms), 0.0)
         norm_at = self.add(Parameter(f"{name}.norm", part.counts.sum()))
-        shared_at = [self.add(Parameter(f"{name}.smearing", smearing)), self.add(Parameter(f"{name}.offset", offset, size=smearing))]
+        shared_at = [
+            self.add(Parameter(f"{name}.smearing", smearing)),
+            self.add(Parameter(f"{name}.offset", offset, size=smearing)),
+        ]
         radius_at = self.radii.get((name, term.radius), -1)
         target = Target(self.setups.index((term.material, term.plane)), term.beam, term.radius, radius_at)
-        self.add_histogram(name, part, target, [norm_at, *shared_at], -1 if term.background is None else term.background)
+        self.add_histogram(
+            name, part, target, [norm_at, *shared_at], -1 if term.background is None else term.background
+        )
         if term.amorphous and reference:
             norm_at = self.add(Parameter(f"{name}.amorphous_norm", reference.area))
             self.add_histogram(name, term.amorphous.within(reference.span), None, [norm_at, *shared_at], -1)
@@ -172,7 +192,9 @@ def build_problem(cost: Cost, model: str | Potential, choices: Choices, common: 
     constraints += builder.constraints
     for constraint in constraints:
         if constraint.name not in names + derived:
-            raise InputError(f"there is no {constraint.name!r} to constrain. This fit has: {', '.join(names + derived)}")
+            raise InputError(
+                f"there is no {constraint.name!r} to constrain. This fit has: {', '.join(names + derived)}"
+            )
     if constraints:
         at = np.array([(names + derived).index(each.name) for each in constraints])
         points = [(Label("constraint", each.name, None), each.value, each.error) for each in constraints]
@@ -190,7 +212,9 @@ def build_problem(cost: Cost, model: str | Potential, choices: Choices, common: 
         all_values=np.array([each.value for each in parameters], float),
         free_at=np.flatnonzero([each.free for each in parameters]),
         coordinates=Coordinates.of(
-            [each.size is None for each in free], [each.size or each.value for each in free], [(each.low, each.high) for each in free]
+            [each.size is None for each in free],
+            [each.size or each.value for each in free],
+            [(each.low, each.high) for each in free],
         ),
     )
     return Problem(likelihood, parameters, list(columns[0]), terms)

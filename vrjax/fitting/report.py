@@ -56,7 +56,9 @@ def describe(result: FitResult) -> str:
     parts.append(f"{quality}, {'converged' if result.converged else 'NOT CONVERGED'}")
     shown = [i for i, name in enumerate(result.free) if len(result.free) <= 5 or "." not in name]
     if result.correlation is not None and len(shown) > 1:
-        rows = [[result.free[i], *(f"{result.correlation[i][j]:+.2f}".replace("+nan", "") for j in shown)] for i in shown]
+        rows = [
+            [result.free[i], *(f"{result.correlation[i][j]:+.2f}".replace("+nan", "") for j in shown)] for i in shown
+        ]
         parts.append(text_table(["correlation", *(result.free[i] for i in shown)], rows))
 
     points = [_point_row(point) for point in result.points if point["error"] is not None]

@@ -1,10 +1,8 @@
 """What a fit found, in a form that can be printed, saved and loaded."""
 
-import html
-import json
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,8 +11,9 @@ import numpy as np
 from vrjax.errors import InputError
 from vrjax.fitting.cost_function import CostFunction
 from vrjax.fitting.uncertainties import ONE_SIGMA, Neighbourhood, Toys
-from vrjax.io.files import PathLike, decode, plain, protect_inputs, read_bounded, write_json
+from vrjax.io.files import plain
 from vrjax.io.records import Record
+from vrjax.materials import material_symbol, plane_name
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import from_record
 
@@ -47,6 +46,7 @@ class FitResult(Record):
     points: list[dict[str, Any]]
     model: str
     potentials: list[dict[str, Any]]
+    planes: list[list[str]]  # the material and plane of each
     inputs: list[dict[str, Any]]
     options: dict[str, Any]
     version: str
@@ -79,6 +79,15 @@ class FitResult(Record):
         if self._neighbourhood is None:
             return from_record(self.potentials[0])
         return self._neighbourhood.likelihood.family.potential(self._neighbourhood.best.values, 0)
+
+    def for_crystal(self, material: str | None = None, plane: str | None = None) -> "FitResult":
+        """A copy whose `potential` is that of this material and plane."""
+        wanted = material and material_symbol(material), plane and plane_name(plane)
+        for index, known in enumerate(self.planes):
+            if all(one in (None, other) for one, other in zip(wanted, known, strict=True)):
+                return replace(self, potentials=[self.potentials[index]], planes=[known], _neighbourhood=None)
+        listed = " and ".join(f"{material} ({plane})" for material, plane in self.planes)
+        raise InputError(f"the fit is for {listed}, and has no potential for another material or plane")
 
     @property
     def cost(self) -> CostFunction:
@@ -119,9 +128,13 @@ class FitResult(Record):
         potential = self.potential
         with jax.enable_x64(True):
             slopes = jax.jit(jax.grad(function))(potential)
-        by_name = {name: float(getattr(slopes, name)) for name in potential.leaf_names if np.ndim(getattr(slopes, name)) == 0}
+        by_name = {
+            name: float(getattr(slopes, name)) for name in potential.leaf_names if np.ndim(getattr(slopes, name)) == 0
+        }
         if self.model == "parabolic" and self.parameters["spacing"].status != "derived":
-            by_name = _through_spacing(by_name, self.values, "depth" if self.parameters["depth"].status == "derived" else "max_force")
+            by_name = _through_spacing(
+                by_name, self.values, "depth" if self.parameters["depth"].status == "derived" else "max_force"
+            )
         gradient = np.array([by_name.get(name, 0.0) for name in self.free])
         return math.sqrt(gradient @ np.nan_to_num(self.covariance) @ gradient)
 

@@ -21,7 +21,9 @@ def descend(likelihood: Likelihood, start: Array, axes: Array, tolerance: float)
 
     The axes precondition the search, and a row of zeros pins its parameter.
     """
-    found = minimise(lambda z: likelihood.cost(likelihood.values_at(start + axes @ z)), jnp.zeros(axes.shape[1]), tolerance=tolerance)
+    found = minimise(
+        lambda z: likelihood.cost(likelihood.values_at(start + axes @ z)), jnp.zeros(axes.shape[1]), tolerance=tolerance
+    )
     return start + axes @ found.point, found.value, jnp.linalg.norm(found.gradient)
 
 
@@ -84,7 +86,9 @@ def _derivatives(likelihood: Likelihood, point: Array) -> tuple[Array, ...]:
 
 def inspect(likelihood: Likelihood, point: np.ndarray) -> Inspection:
     gradient, hessian, expected, deviances, values, jacobian = map(np.asarray, _derivatives(likelihood, point))
-    return Inspection(point, float(deviances.sum()), gradient, (hessian + hessian.T) / 2, expected, deviances, values, jacobian)
+    return Inspection(
+        point, float(deviances.sum()), gradient, (hessian + hessian.T) / 2, expected, deviances, values, jacobian
+    )
 
 
 def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:

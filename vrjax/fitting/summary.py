@@ -32,16 +32,30 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
     covariance, flags = _covariance(problem, best, ndof)
     converged = not flags.keys() - {"unconstrained"}
     if limited:
-        flags["at_limit"] = f"at a limit: {', '.join(limited)}. The other errors take that as fixed; profile intervals do not"
+        flags["at_limit"] = (
+            f"at a limit: {', '.join(limited)}. The other errors take that as fixed; profile intervals do not"
+        )
     if p_value is not None and p_value < _POOR_FIT and converged:
-        flags["poor_fit"] = f"the model does not describe the data within their errors (p = {p_value:.2g}), so the errors are too small"
+        flags["poor_fit"] = (
+            f"the model does not describe the data within their errors (p = {p_value:.2g}), so the errors are too small"
+        )
     flags |= _thin_crystals(problem, dict(zip(names, best.values, strict=True)))
 
     parameters = {}
     for index, (name, value) in enumerate(zip(names, best.values.tolist(), strict=True)):
-        status = "at limit" if name in limited else "free" if name in free else "fixed" if index < len(problem.parameters) else "derived"
+        status = (
+            "at limit"
+            if name in limited
+            else "free"
+            if name in free
+            else "fixed"
+            if index < len(problem.parameters)
+            else "derived"
+        )
         error = 0.0 if covariance is None else float(np.sqrt(covariance[index, index]))
-        parameters[name] = Estimate(value, error if error > 1e-7 * abs(value) and name not in limited else None, base_unit(name), status)
+        parameters[name] = Estimate(
+            value, error if error > 1e-7 * abs(value) and name not in limited else None, base_unit(name), status
+        )
     correlation = None
     if covariance is not None:
         covariance = np.where(at_limit[:, None] | at_limit[None], np.nan, covariance[np.ix_(free_at, free_at)])
@@ -61,6 +75,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         points=_points(problem, best),
         model=potentials[0]["model"],
         potentials=potentials,
+        planes=plain(family.setups),
         inputs=plain(_inputs(problem)),
         options=plain(options),
         version=__version__,
@@ -87,7 +102,9 @@ def _covariance(problem: Problem, best: Inspection, ndof: int) -> tuple[np.ndarr
         if each.size is None and covariance[i, i] > best.values[i] ** 2
     ]
     if vague:
-        return None, {"unconstrained": f"the data leave {', '.join(vague)} undetermined: the error would exceed the value. {advice}"}
+        return None, {
+            "unconstrained": f"the data leave {', '.join(vague)} undetermined: the error would exceed the value. {advice}"
+        }
     return covariance, {}
 
 
@@ -98,7 +115,9 @@ def _thin_crystals(problem: Problem, values: dict[str, float]) -> dict[str, str]
             t = term.data
             crystals += zip(t.name, t.length, t.radius, t.momentum, t.particle, t.material, t.plane, strict=True)
         elif isinstance(term, ProfileCost) and term.length:
-            crystals.append((term.name, term.length, term.radius, term.beam.momentum, term.beam.particle, term.material, term.plane))
+            crystals.append(
+                (term.name, term.length, term.radius, term.beam.momentum, term.beam.particle, term.material, term.plane)
+            )
     thin = []
     for name, length, radius, momentum, particle, material, plane in crystals:
         depth, kind = values.get("depth") or values[f"{material}{plane}.depth"], species(particle)
@@ -124,12 +143,22 @@ def _inputs(problem: Problem) -> list[dict[str, Any]]:
         if isinstance(term, MeanAngleCost | WidthCost):
             table = term.data
             use = {"use": "widths", "systematic": term.systematic} if isinstance(term, WidthCost) else {"use": "angles"}
-            setup = {key: list(dict.fromkeys(plain(getattr(table, key)))) for key in ("momentum", "particle", "material", "plane")}
+            setup: dict[str, Any] = {
+                key: list(dict.fromkeys(plain(getattr(table, key))))
+                for key in ("momentum", "particle", "material", "plane")
+            }
             inputs.append({"source": table.source, "sha256": table.sha256, "note": table.note} | use | setup)
         elif isinstance(term, ProfileCost):
             keys = ("name", "radius", "radius_error", "length", "span", "background", "material", "plane")
-            setup = {key: getattr(term, key) for key in keys} | {"momentum": term.beam.momentum, "particle": term.beam.particle}
+            setup = {key: getattr(term, key) for key in keys} | {
+                "momentum": term.beam.momentum,
+                "particle": term.beam.particle,
+            }
             for use_as, histogram in (("profile", term.histogram), ("amorphous", term.amorphous)):
                 if histogram is not None:
-                    inputs.append({"source": histogram.source, "sha256": histogram.sha256, "use": use_as} | histogram.selection | setup)
+                    inputs.append(
+                        {"source": histogram.source, "sha256": histogram.sha256, "use": use_as}
+                        | histogram.selection
+                        | setup
+                    )
     return inputs

@@ -76,7 +76,10 @@ class Neighbourhood:
         from scipy.optimize import brentq
 
         free, centre = [self.problem.free[i] for i in at], self.values[at]
-        low = [max(each.low, 1e-6 * value) if each.size is None else each.low for each, value in zip(free, centre, strict=True)]
+        low = [
+            max(each.low, 1e-6 * value) if each.size is None else each.low
+            for each, value in zip(free, centre, strict=True)
+        ]
         limits = np.where(direction > 0, [each.high for each in free], low)
         with np.errstate(divide="ignore"):
             reach = np.min(np.where(direction == 0, np.inf, np.abs((limits - centre) / direction)))
@@ -162,12 +165,20 @@ def _inverse_diagonal(matrix: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _fit_toys(likelihood: Likelihood, expected: Array, start: Array, axes: Array, seed: int, first: int, count: int) -> Any:
+def _fit_toys(
+    likelihood: Likelihood, expected: Array, start: Array, axes: Array, seed: int, first: int, count: int
+) -> Any:
     def fit_one(index: Array) -> tuple[Array, ...]:
         toy = likelihood.replace(observed=likelihood.draw(jax.random.fold_in(jax.random.key(seed), index), expected))
         point, cost, slope = descend(toy, start, axes, _TOLERANCE)
         hessian = jax.hessian(lambda at: toy.cost(toy.values_at(at)))(point)
         values, stretch = jax.jvp(toy.coordinates.values, (point,), (jnp.ones_like(point),))
-        return values, jnp.abs(stretch) * jnp.sqrt(2 * _inverse_diagonal(hessian)), cost, slope <= 10 * _TOLERANCE, toy.observed
+        return (
+            values,
+            jnp.abs(stretch) * jnp.sqrt(2 * _inverse_diagonal(hessian)),
+            cost,
+            slope <= 10 * _TOLERANCE,
+            toy.observed,
+        )
 
     return jax.vmap(fit_one)(first + jnp.arange(count))

@@ -66,7 +66,9 @@ def append_row(path: PathLike, entry: dict[str, Any]) -> None:
             return ""
         size = abs(entry[column.quantity]) / 100 if column.unit == "%" else column.size(VOCABULARY, table.source)
         number = f"{value / size * (-1 if column.side == '-' else 1):#.7g}"
-        inline = column.role == "value" and not table.find(column.quantity, "stat") + table.find(column.quantity, "error")
+        inline = column.role == "value" and not table.find(column.quantity, "stat") + table.find(
+            column.quantity, "error"
+        )
         if inline and entry.get(column.quantity + "_stat"):
             number += f" ± {entry[column.quantity + '_stat'] / size:#.7g}"
         return number.replace(".", table.decimal or ".")

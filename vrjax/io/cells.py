@@ -27,7 +27,9 @@ class Cells:
     def __init__(self, table: Table, vocabulary: Vocabulary) -> None:
         self.table, self.source, self.vocabulary = table, table.source, vocabulary
         if not table.columns:
-            raise InputError(f"{self.source}: no header names the columns. It needs 'radius [m]', 'angle [urad]' and 'angle_stat [urad]'")
+            raise InputError(
+                f"{self.source}: no header names the columns. It needs 'radius [m]', 'angle [urad]' and 'angle_stat [urad]'"
+            )
         self.rows = [row for row in table.rows if self._is_data(row)]
         if not self.rows:
             raise InputError(f"{self.source}: has a header but no rows")
@@ -43,7 +45,9 @@ class Cells:
             return False
         used = max(i for i, column in enumerate(columns) if column.header)
         if len(row.cells) <= used or any(row.cells[len(columns) :]):
-            raise InputError(f"{self.source}, line {row.line}: has {len(row.cells)} cells where the header has {len(columns)}")
+            raise InputError(
+                f"{self.source}, line {row.line}: has {len(row.cells)} cells where the header has {len(columns)}"
+            )
         return True
 
     def text(self, quantity: str) -> list[str]:
@@ -71,13 +75,18 @@ class Cells:
             if sys_columns:
                 warn(f"{self.source}: the {quantity}'s total error is ignored in favour of its parts")
             else:
-                raise InputError(f"{self.source}: the {quantity} has a 'stat' and a plain error. Label the second 'sys', or drop one")
+                raise InputError(
+                    f"{self.source}: the {quantity} has a 'stat' and a plain error. Label the second 'sys', or drop one"
+                )
         result = []
         for row in self.rows:
             text, *attached = re.split(PLUS_MINUS, row.cells[index])
             value = self._number(text, row, index)
             inline = [self._number(error, row, index, value) for error in attached]
-            stat, sys = inline[:1] + self._errors(row, stat_columns, value), inline[1:] + self._errors(row, sys_columns, value)
+            stat, sys = (
+                inline[:1] + self._errors(row, stat_columns, value),
+                inline[1:] + self._errors(row, sys_columns, value),
+            )
             if min(stat + sys, default=0) < 0 or (quantity == "angle" and 0 in stat):
                 raise InputError(f"{self.source}, line {row.line}: the {quantity}'s error must be greater than zero")
             result.append((value, np.hypot.reduce(stat) if stat else np.nan, np.hypot.reduce([0.0, *sys])))
@@ -117,7 +126,9 @@ class Cells:
             name, *rest = split_line(re.sub(r'^("?)#: *', r"\1", line), self.table.separator)
             column, values = classify([name], self.vocabulary)[0], [cell for cell in rest if cell]
             if column.quantity == quantity and len(values) == 1:
-                return parse(f"{values[0]} {column.unit}", self.vocabulary[quantity].dimension, f"{self.source}: {name}")
+                return parse(
+                    f"{values[0]} {column.unit}", self.vocabulary[quantity].dimension, f"{self.source}: {name}"
+                )
         return np.nan
 
     def setting(self, quantity: str, given: float | None) -> np.ndarray:
@@ -126,11 +137,15 @@ class Cells:
         values = np.where(np.isnan(values), self._qualifier(quantity), values)
         if given is None:
             return values
-        self.require(~(abs(values / given - 1) > 1e-6), f"the table's {quantity} differs from the one given as an option")
+        self.require(
+            ~(abs(values / given - 1) > 1e-6), f"the table's {quantity} differs from the one given as an option"
+        )
         return np.where(np.isnan(values), given, values)
 
     def words(self, quantity: str, given: str | None, default: str) -> list[str]:
-        tidy: Any = {"particle": lambda name: species(name).name, "material": material_symbol, "plane": plane_name}[quantity]
+        tidy: Any = {"particle": lambda name: species(name).name, "material": material_symbol, "plane": plane_name}[
+            quantity
+        ]
         texts, words = self.text(quantity), []
         for row, text in zip(self.rows, texts, strict=True):
             try:

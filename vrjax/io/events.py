@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -10,9 +11,9 @@ import numpy as np
 
 from vrjax.errors import DataWarning, InputError
 from vrjax.histogram import Window
-from vrjax.io.files import PathLike, atomic_write, detect_encoding, open_input, read_start
+from vrjax.io.files import PathLike, detect_encoding, open_input, read_start, write_columns
 from vrjax.io.headers import Quantity
-from vrjax.io.records import check_format
+from vrjax.io.records import FORMAT, check_format
 from vrjax.io.tables import Table, is_comment, split_line
 from vrjax.units import urad
 
@@ -46,21 +47,27 @@ def text_events(path: PathLike, head: Table, size: float | None, window: Window 
         check_format(version[1], path)
     indices = {name: index for name in EVENT_COLUMNS if (index := head.only(name)) is not None}
     if "deflection" not in indices and not {"incidence", "exit"} <= set(indices):
-        raise InputError(f"{path}: the column 'deflection [urad]' is missing, and so is one of thetaIn_x and thetaOut_x")
+        raise InputError(
+            f"{path}: the column 'deflection [urad]' is missing, and so is one of thetaIn_x and thetaOut_x"
+        )
 
     def size_of(index: int) -> float:
         column = head.columns[index]
         if column.unit or column.quantity == "single":
             return column.size(EVENT_COLUMNS, head.source)
         # UA9's own names are in radians.
-        return size or (1.0 if re.search(r"theta(in|out)_x", column.header, re.I) else column.size(EVENT_COLUMNS, head.source))
+        return size or (
+            1.0 if re.search(r"theta(in|out)_x", column.header, re.I) else column.size(EVENT_COLUMNS, head.source)
+        )
 
     sizes = np.array([size_of(index) for index in indices.values()])
     with io.TextIOWrapper(open_input(path), detect_encoding(read_start(path, 1 << 16)), errors="replace") as file:
         lines = itertools.islice(file, len(head.preamble), None)
         first_line = len(head.preamble) + 1
         while chunk := list(itertools.islice(lines, _LINES_AT_ONCE)):
-            event = dict(zip(indices, (_numbers(chunk, first_line, head, list(indices.values())) * sizes).T, strict=True))
+            event = dict(
+                zip(indices, (_numbers(chunk, first_line, head, list(indices.values())) * sizes).T, strict=True)
+            )
             if "single" in event:
                 event = {name: values[event["single"] == 1] for name, values in event.items()}
             deflection = event["deflection"] if "deflection" in event else event["exit"] - event["incidence"]
@@ -77,7 +84,9 @@ def _numbers(lines: list[str], first_line: int, head: Table, indices: list[int])
         with warnings.catch_warnings(action="ignore"):
             # Reading the last column too finds a line that was cut short.
             separator = head.separator.strip(" ") or None
-            return np.loadtxt(io.StringIO(text), delimiter=separator, usecols=[*indices, last], ndmin=2, quotechar='"')[:, :-1]
+            return np.loadtxt(io.StringIO(text), delimiter=separator, usecols=[*indices, last], ndmin=2, quotechar='"')[
+                :, :-1
+            ]
     except ValueError:
         pass
     rows = []
@@ -87,7 +96,12 @@ def _numbers(lines: list[str], first_line: int, head: Table, indices: list[int])
         cells = split_line(line, head.separator)
         if len(cells) <= last:
             raise InputError(f"{head.source}, line {number}: has too few cells. Is the file truncated?")
-        rows.append([np.nan if cells[i].lower() == "nan" else head.number(cells[i], number, head.columns[i].header) for i in indices])
+        rows.append(
+            [
+                np.nan if cells[i].lower() == "nan" else head.number(cells[i], number, head.columns[i].header)
+                for i in indices
+            ]
+        )
     return np.reshape(rows, (-1, len(indices)))
 
 
@@ -105,8 +119,8 @@ def bin_events(chunks: Iterable[np.ndarray], bin_width: float | None) -> tuple[n
         # The densest third of a Gaussian spans 0.86 sigma.
         third = max(ordered.size // 3, 1)
         sigma = np.min(ordered[third:] - ordered[:-third], initial=np.inf) / 0.86
-        bin_width = urad * 2.0 ** np.round(np.log2(sigma / 6 / urad)) if 0 < sigma < np.inf else urad
-    lowest = np.round(np.median(ordered) / bin_width) - _BINS_EACH_SIDE
+        bin_width = urad * math.ldexp(1.0, round(math.log2(sigma / 6 / urad))) if 0 < sigma < np.inf else urad
+    lowest = round(float(np.median(ordered)) / bin_width) - _BINS_EACH_SIDE
     counts = np.zeros(2 * _BINS_EACH_SIDE)
     for chunk in itertools.chain([first], chunks):
         index = np.floor(chunk / bin_width - lowest)
@@ -117,6 +131,5 @@ def bin_events(chunks: Iterable[np.ndarray], bin_width: float | None) -> tuple[n
 
 
 def write_events(path: PathLike, incidence: np.ndarray, deflection: np.ndarray) -> None:
-    with atomic_write(path) as file:
-        file.write(b"# vrjax events, format 1. Simulated, not measured.\nincidence [urad],deflection [urad]\n")
-        np.savetxt(file, np.column_stack([incidence, deflection]) / urad, "%.8g", ",")
+    columns = {"incidence [urad]": incidence / urad, "deflection [urad]": deflection / urad}
+    write_columns(path, f"vrjax events, format {FORMAT}. Simulated, not measured.", columns, "%.8g")

@@ -136,6 +136,13 @@ def to_json(record: dict[str, Any]) -> str:
     return json.dumps(plain(record), indent=2, allow_nan=False)
 
 
+def write_columns(path: PathLike, title: str, columns: dict[str, Any], style: str = "%s") -> None:
+    """A CSV file of numbers under one comment line."""
+    with atomic_write(path) as file:
+        file.write(f"# {title}\n{','.join(columns)}\n".encode())
+        np.savetxt(file, np.column_stack(list(columns.values())), style, ",")
+
+
 def write_json(path: PathLike, record: dict[str, Any]) -> None:
     with atomic_write(path) as file:
         file.write(to_json(record).encode() + b"\n")

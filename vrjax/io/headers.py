@@ -39,7 +39,9 @@ class Column(NamedTuple):
         if size is None:
             example = {"angle": "urad", "length": "m", "curvature": "1/m", "momentum": "GeV/c"}.get(dimension, "eV")
             problem = f"{self.unit!r} is not a unit of {dimension}" if self.unit else "it has no unit"
-            raise InputError(f"{source}: column {self.header!r}: {problem}. Write it like '{self.quantity} [{example}]'")
+            raise InputError(
+                f"{source}: column {self.header!r}: {problem}. Write it like '{self.quantity} [{example}]'"
+            )
         return size
 
 

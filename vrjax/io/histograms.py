@@ -14,7 +14,9 @@ from vrjax.io.tables import Table, parse_table
 from vrjax.quantities import unit_size
 from vrjax.units import urad
 
-_VOCABULARY = EVENT_COLUMNS | {"counts": Quantity("number", "counts count entries events n y content bincontent frequency")}
+_VOCABULARY = EVENT_COLUMNS | {
+    "counts": Quantity("number", "counts count entries events n y content bincontent frequency")
+}
 _SNIFFED = 1 << 16
 
 
@@ -48,7 +50,9 @@ def read_histogram(
         raise InputError(f"{path}: is not a ROOT file, so it holds no histogram named {name!r}")
     else:
         text = decode(start, path)
-        head = parse_table(text if len(start) < _SNIFFED else text[: max(text.rfind("\n"), text.rfind("\r"))], str(path), _VOCABULARY)
+        head = parse_table(
+            text if len(start) < _SNIFFED else text[: max(text.rfind("\n"), text.rfind("\r"))], str(path), _VOCABULARY
+        )
         if _holds_events(head):
             edges, counts = bin_events(text_events(path, head, size, window), bin_width)
         else:
@@ -121,6 +125,8 @@ def _from_text(table: Table, size: float | None) -> tuple[np.ndarray, np.ndarray
     width = np.ptp(centres) / index[-1]
     if not (np.abs(centres - centres[0] - index * width).max() < 0.1 * width and index[-1] < 1e6 and counts.min() >= 0):
         raise InputError(f"{source}: a histogram needs evenly spaced bins and counts of zero or more")
-    stated = columns[0]._replace(quantity="deflection").size(_VOCABULARY, source) if columns and columns[0].unit else None
+    stated = (
+        columns[0]._replace(quantity="deflection").size(_VOCABULARY, source) if columns and columns[0].unit else None
+    )
     edges = centres[0] + width * (np.arange(index[-1] + 2) - 0.5)
     return _in_radians(edges, stated, size, source), np.bincount(index.astype(int), counts)

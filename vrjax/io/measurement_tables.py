@@ -2,22 +2,16 @@
 
 import hashlib
 import os
-import re
-import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from vrjax.errors import DataWarning, InputError
+from vrjax.errors import InputError
 from vrjax.io.cells import Cells, warn
 from vrjax.io.files import PathLike, decode, read_bounded
-from vrjax.io.headers import Quantity, classify
-from vrjax.io.tables import PLUS_MINUS, Row, Table, is_comment, is_numeric, parse_table, split_line
-from vrjax.materials import material_symbol, plane_name
+from vrjax.io.headers import Quantity
+from vrjax.io.tables import parse_table
 from vrjax.measurements import Measurements
-from vrjax.particles import species
-from vrjax.quantities import parse
 from vrjax.resources import DATA
 
 DATA_SETS = ("ua9-si110", "ua9-si111")
@@ -45,7 +39,6 @@ VOCABULARY = {
     "amorphous_angle": Quantity("angle", "amorphousangle"),
     "amorphous_sigma": Quantity("angle", "amorphoussigma amorphouswidth sigmaam"),
 }
-
 
 
 def read_measurements(
@@ -103,7 +96,9 @@ def _radii(cells: Cells, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The radius and its error, from whichever of radius, curvature or bending angle each row gives."""
     radii = errors = np.full(len(cells.rows), np.nan)
     if all(cells.table.only(quantity) is None for quantity in ("radius", "curvature", "bending")):
-        raise InputError(f"{cells.source}: the column 'radius [m]' is missing, and so are a curvature and a bending angle")
+        raise InputError(
+            f"{cells.source}: the column 'radius [m]' is missing, and so are a curvature and a bending angle"
+        )
     for quantity in ("radius", "curvature", "bending"):
         if not np.isnan(radii).any():
             break
@@ -121,5 +116,7 @@ def _with_our_sign(angles: np.ndarray, cells: Cells) -> np.ndarray:
         first = angles[angles != 0][0]
         cells.require(angles * first >= 0, "the angles have mixed signs. Write them all negative or all positive")
     if (angles > 0).any():
-        warn(f"{cells.source}: the angles are all positive, so they are read as magnitudes. Reflection is negative here")
+        warn(
+            f"{cells.source}: the angles are all positive, so they are read as magnitudes. Reflection is negative here"
+        )
     return -np.abs(angles)

@@ -68,7 +68,9 @@ def choose(file: Any, name: str | None, path: PathLike) -> Any:
     return file[matches[0]]
 
 
-def histogram_arrays(found: Any, path: PathLike) -> tuple[list[tuple[np.ndarray, float | None]], np.ndarray, np.ndarray]:
+def histogram_arrays(
+    found: Any, path: PathLike
+) -> tuple[list[tuple[np.ndarray, float | None]], np.ndarray, np.ndarray]:
     """Each axis's edges with the size of the unit in its title, the counts, and their variances."""
     kind = getattr(found, "classname", "folder")
     if not re.match("TH[12][CSIFD]", kind):
@@ -100,7 +102,9 @@ def tree_events(tree: Any, path: PathLike, size: float | None, window: Window | 
         def read(name: str, start: int = start) -> np.ndarray:
             return tree[name].array(entry_start=start, entry_stop=start + _EVENTS_AT_ONCE, library="np")
 
-        tracks: Any = {"thetaIn_x": read(incoming), "thetaOut_x": read(outgoing)} if incoming and outgoing else read("Tracks")
+        tracks: Any = (
+            {"thetaIn_x": read(incoming), "thetaOut_x": read(outgoing)} if incoming and outgoing else read("Tracks")
+        )
         try:
             before, after = (np.asarray(tracks[leaf], float) * (size or 1.0) for leaf in ("thetaIn_x", "thetaOut_x"))
         except (KeyError, IndexError, ValueError):

@@ -20,7 +20,10 @@ _FOLLOWED_BY_NUMBERS = 1e6  # outranks any count of known columns
 PLUS_MINUS = r"\s*(?:±|\+/-|\+-|\\pm)\s*"
 _NUMERIC = re.compile(rf"[-+]?[.,]?\d[\d.,' ]*(?:[eEdD][-+]?\d+)?(?:{PLUS_MINUS}\S+)*%?")
 _COMMENT = re.compile(r'\s*(#|"#[ :]|//|%|!)')
-_THOUSANDS = {",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"), ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?")}
+_THOUSANDS = {
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
 
 
 class Row(NamedTuple):
@@ -84,7 +87,9 @@ class Table:
             plain = plain.replace(grouping, "")
         plain = plain.replace(",", ".")
         if not re.fullmatch(NUMBER, plain) or abs(float(plain)) == float("inf"):
-            raise InputError(f"{self.source}, line {line}: {what} {f'{text!r} is not a number' if text else 'is empty'}")
+            raise InputError(
+                f"{self.source}, line {line}: {what} {f'{text!r} is not a number' if text else 'is empty'}"
+            )
         return float(plain)
 
     def find(self, quantity: str, role: str = "value") -> list[int]:
@@ -99,7 +104,9 @@ class Table:
 
 
 def _decimal_mark(rows: list[Row]) -> str | None:
-    cells = [part for row in rows[:2000] for cell in row.cells if is_numeric(cell) for part in re.split(PLUS_MINUS, cell)]
+    cells = [
+        part for row in rows[:2000] for cell in row.cells if is_numeric(cell) for part in re.split(PLUS_MINUS, cell)
+    ]
     for mark, other in (",.", ".,"):
         if any(cell.rfind(mark) > cell.rfind(other) and not _THOUSANDS[mark].fullmatch(cell) for cell in cells):
             return mark
@@ -116,7 +123,9 @@ def _is_units_row(cells: list[str]) -> bool:
     return any(is_unit(cell) for cell in cells) and not any(is_numeric(cell) for cell in cells)
 
 
-def _try_header(lines: list[str], index: int, separator: str, vocabulary: Vocabulary) -> tuple[float, list[Column], int]:
+def _try_header(
+    lines: list[str], index: int, separator: str, vocabulary: Vocabulary
+) -> tuple[float, list[Column], int]:
     """How well a line serves as the header, its columns, and where the rows start."""
     headers, start = split_line(re.sub(r"^\s*(#:?|//|%|!) *", "", lines[index]), separator), index + 1
     if len(headers) < 2 or any(is_numeric(cell) for cell in headers):

@@ -35,7 +35,9 @@ def standard_potential(model: str, material: str, plane: str) -> Potential:
     if (material, plane) == ("Si", "110"):
         return Parabolic(22.7 * eV, 6 * GeV / cm)
     if len(MATERIALS[material].plane_positions(plane)) > 1:
-        message = f"one parabola does not describe {material} ({plane}), which has two wells per period. Use an atomic model"
+        message = (
+            f"one parabola does not describe {material} ({plane}), which has two wells per period. Use an atomic model"
+        )
         warnings.warn(message, ModelWarning, stacklevel=2)
     atomic = Moliere(material, plane)
     return Parabolic(float(atomic.depth), float(atomic.max_force), material)
@@ -43,8 +45,10 @@ def standard_potential(model: str, material: str, plane: str) -> Potential:
 
 def to_record(potential: Potential) -> dict[str, Any]:
     model = next((name for name, kind in _SAVED.items() if type(potential) is kind), type(potential).__name__)
-    fields = dataclasses.fields(potential)  # type: ignore[arg-type]
-    return {"model": model} | {f.name: jax.tree.map(lambda x: np.asarray(x).tolist(), getattr(potential, f.name)) for f in fields}
+    fields = dataclasses.fields(potential)
+    return {"model": model} | {
+        f.name: jax.tree.map(lambda x: np.asarray(x).tolist(), getattr(potential, f.name)) for f in fields
+    }
 
 
 def from_record(record: dict[str, Any]) -> Potential:

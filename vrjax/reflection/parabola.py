@@ -73,7 +73,9 @@ class Parabola(NamedTuple):
     def excess_speed(self, level: Array, speed: Array) -> Array:
         """For a negative charge, speed − (1 − k) without cancellation: it vanishes on the orbiting path."""
         level = at_least(level, epsilon() ** 2)
-        return jnp.where(self.k < 1, 4 * self.k * level / (speed + jnp.abs(1 - self.k) + epsilon() ** 2), speed + self.k - 1)
+        return jnp.where(
+            self.k < 1, 4 * self.k * level / (speed + jnp.abs(1 - self.k) + epsilon() ** 2), speed + self.k - 1
+        )
 
     def _half_time(self, level: Array, inner: Array, outer: Array) -> Array:
         """g(w): half the time from one plane to the next."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.numerics import at_least, bisect, clamp, largest, epsilon, follow_root, gauss_legendre, in_float32, safe_sqrt
+from vrjax.numerics import at_least, bisect, clamp, epsilon, follow_root, gauss_legendre, in_float32, largest, safe_sqrt
 from vrjax.potentials.curve import Curve, where_slope_is
 from vrjax.special import hurwitz_zeta
 
@@ -93,12 +93,12 @@ class Terrain(NamedTuple):
         scale = jnp.where(head > 0, head / (pull + jnp.sqrt(4 * head * drop) + epsilon()), pull / (4 * drop))
         scale = lax.stop_gradient(clamp(scale, epsilon() ** 0.75, 1.0))[:, None]
 
-        t, weights = gauss_legendre(self.nodes)
+        t, rule = gauss_legendre(self.nodes)
         reach = jnp.arcsinh(lax.rsqrt(2 * scale))
         growth = jnp.expm1(reach * t[None])
         sinh = growth * (growth + 2) / (2 * (growth + 1))
         offsets = span[:, None] * 2 * scale * sinh**2
-        weights = jnp.abs(span)[:, None] * 4 * scale * sinh * (growth + 1 - sinh) * reach * weights[None]
+        weights = jnp.abs(span)[:, None] * 4 * scale * sinh * (growth + 1 - sinh) * reach * rule[None]
 
         fall = top[:, None] - self.height(starts[:, None] + offsets)
         if in_float32():

@@ -5,7 +5,7 @@ than a time t are as many as those that leave a full pocket at t. Soft collision
 transverse energy and hard ones throw them out at once. Both act on a ladder of levels, solved by Laplace transform.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +72,21 @@ class Pockets(NamedTuple):
         cells, links = -2 * jnp.diff(bounds, axis=0) * weights[None], 2 * mean_speeds * weights[None] / gaps[:, None]
         level_speeds = ((bounds[1:] + bounds[:-1]) / 2).at[0].set(speeds)
         turning_length = crystal.radius * unit * (1 / angstrom)
-        oscillation = np.pi * crystal.potential.spacing * (1 / angstrom) / critical_angle(crystal, beam) / turning_length
+        oscillation = (
+            np.pi * crystal.potential.spacing * (1 / angstrom) / critical_angle(crystal, beam) / turning_length
+        )
         collisions, kick = Collisions.of(crystal.potential, beam), beam.momentum * (1 / keV) * unit
-        return cls(cells, level_speeds, links, *densities(crystal.potential, x), collisions, kick, turning_length, oscillation, unit)
+        return cls(
+            cells,
+            level_speeds,
+            links,
+            *densities(crystal.potential, x),
+            collisions,
+            kick,
+            turning_length,
+            oscillation,
+            unit,
+        )
 
     def share_carried(self, carried: Array) -> Array:
         # A particle is not in a channel until it has swung across it once.
@@ -84,8 +96,12 @@ class Pockets(NamedTuple):
         links = self.links @ (nuclear * self.nuclei + electronic * self.electrons) * per_kick
 
         # Rutherford's tail, in one plane, gives a kick above a at strength/4a², and none is below the cut.
-        strengths = (collisions.nuclear_strength * self.nuclei + collisions.electron_strength * self.electrons) * per_kick
-        escapes = sum(1 / (4 * (self.speeds[:1] + side * self.speeds) ** 2 + 2 * cut / self.kick**2) for side in (-1, 1))
+        strengths = (
+            collisions.nuclear_strength * self.nuclei + collisions.electron_strength * self.electrons
+        ) * per_kick
+        escapes = sum(
+            1 / (4 * (self.speeds[:1] + side * self.speeds) ** 2 + 2 * cut / self.kick**2) for side in (-1, 1)
+        )
         return clamp(_outflow(self.cells.sum(1), links, (self.cells * escapes) @ strengths, turn), 0.0, 1.0)
 
 
@@ -94,15 +110,22 @@ def _outflow(areas: Array, links: Array, leaks: Array, time: Array) -> Array:
     points, weights = _talbot()
     s = points / time
 
-    def climb(below: tuple[Array, ...], rung: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def climb(below: Any, rung: Any) -> tuple[Any, None]:
         # Gaussian elimination of the levels' deficits. All that has left is `offset + slope · deficit`.
         (admittance, source, slope, offset), (area, link, leak) = below, rung
         series = 1 / (link + admittance + epsilon() ** 1.5)
         passed = link * series
-        return (s * area + leak + passed * admittance, leak + passed * source, s * area + passed * slope, offset + slope * source * series), None
+        return (
+            s * area + leak + passed * admittance,
+            leak + passed * source,
+            s * area + passed * slope,
+            offset + slope * source * series,
+        ), None
 
     rungs = areas, jnp.append(links, 0.0), leaks
-    (admittance, source, slope, offset), _ = jax.lax.scan(climb, (jnp.ones_like(s), *3 * (jnp.zeros_like(s),)), rungs, reverse=True)
+    (admittance, source, slope, offset), _ = jax.lax.scan(
+        climb, (jnp.ones_like(s), *3 * (jnp.zeros_like(s),)), rungs, reverse=True
+    )
     return (weights / points * (offset + slope * (source + 1) / (admittance + 1))).sum().real
 
 

@@ -80,8 +80,9 @@ class Collisions(NamedTuple):
         )
 
     def nuclear(self, low: Real, high: Real, nodes: int = 24) -> Spectrum:
-        y, steps = _logarithmic_nodes(*(each + self.screening for each in (low, high, self.nuclear_limit)), nodes)
-        y = y - self.screening
+        shift = self.screening
+        y, steps = _logarithmic_nodes(low + shift, high + shift, self.nuclear_limit + shift, nodes)
+        y = y - shift
         # The bracket removes what the continuous potential already does.
         return Spectrum(y, steps * self.nuclear_strength * -jnp.expm1(-y * self.vibration) / (y + self.screening))
 

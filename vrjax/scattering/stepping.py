@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from vrjax.scattering.medium import CELLS, GAUSSIAN_BITS, QUANTILES, Medium
 
+STEPS_PER_ZONE_CHECK = 16
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -76,8 +77,9 @@ def advance(xp: Any, medium: Medium, x: Any, v: Any, far: Any, bits: Any, corner
     return moved, speed
 
 
-def change_zone(xp: Any, medium: Medium, x: Any, v: Any, far: Any, limit: Any, corners: bool) -> tuple[Any, Any, Any]:
+def change_zone(xp: Any, medium: Medium, state: tuple[Any, ...], limit: Any, corners: bool) -> tuple[Any, Any, Any]:
     """Average the planes for the particles whose energy is above `limit`, and restore them for the rest."""
+    x, v, far = state
     x = x - xp.floor(x)
     place = Place.at(xp, medium, x, False)
     # Leapfrog conserves an energy that differs from the true one by this factor on v².
@@ -88,18 +90,17 @@ def change_zone(xp: Any, medium: Medium, x: Any, v: Any, far: Any, limit: Any, c
     return x, xp.where(now_far == far, v, xp.sign(v) * xp.sqrt(xp.abs(squared))), now_far
 
 
-STEPS_PER_ZONE_CHECK = 16
-
-
 @functools.partial(jax.jit, static_argnames=("scattering", "corners"))
-def cross(medium: Medium, key: Array, index: Array, x: Array, v: Array, steps: int, scattering: bool, corners: bool) -> Array:
+def cross(
+    medium: Medium, key: Array, index: Array, x: Array, v: Array, steps: int, scattering: bool, corners: bool
+) -> Array:
     """v at the exit. A particle's random numbers depend on its `index` alone."""
 
     def bits_for(step: Any) -> Array | None:
         return threefry(key, index, jnp.asarray(step, jnp.uint32)) if scattering else None
 
     def stretch(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, v, far = change_zone(jnp, medium, *state, medium.far_energy, corners)
+        x, v, far = change_zone(jnp, medium, state, medium.far_energy, corners)
         first = block * STEPS_PER_ZONE_CHECK
 
         # The bits ride in the loop's state, which keeps their kernel apart from the table look-ups.
@@ -107,9 +108,11 @@ def cross(medium: Medium, key: Array, index: Array, x: Array, v: Array, steps: i
             x, v, bits = moving
             return *advance(jnp, medium, x, v, far, bits, corners), bits_for(step + 1)
 
-        x, v, _ = lax.fori_loop(first, jnp.minimum(first + STEPS_PER_ZONE_CHECK, steps), one_step, (x, v, bits_for(first)))
+        x, v, _ = lax.fori_loop(
+            first, jnp.minimum(first + STEPS_PER_ZONE_CHECK, steps), one_step, (x, v, bits_for(first))
+        )
         return x, v, far
 
     blocks = (steps + STEPS_PER_ZONE_CHECK - 1) // STEPS_PER_ZONE_CHECK
     state = lax.fori_loop(0, blocks, stretch, (x, v, jnp.zeros_like(x, bool)))
-    return change_zone(jnp, medium, *state, jnp.inf, corners)[1]
+    return change_zone(jnp, medium, state, jnp.inf, corners)[1]

@@ -16,7 +16,7 @@ from vrjax.errors import InputError
 from vrjax.io.events import write_events
 from vrjax.io.files import PathLike
 from vrjax.progress import progress_bar
-from vrjax.pytree import FINITE, POSITIVE, Real
+from vrjax.pytree import FINITE, POSITIVE, Real, whole_number
 from vrjax.scattering.medium import build_medium
 from vrjax.scattering.stepping import cross
 
@@ -49,6 +49,10 @@ def _enter(key: Array, index: Array) -> tuple[Array, Array]:
     return jax.vmap(draw)(index)
 
 
+def check_count(count: int) -> int:
+    return whole_number("count", count, MOST_PARTICLES)
+
+
 def track(
     crystal: Crystal,
     beam: Beam,
@@ -72,12 +76,10 @@ def track(
     """
     require_length(crystal, "track")
     require_single(crystal, beam, "track")
-    if not (isinstance(count, numbers.Integral) and 1 <= count <= MOST_PARTICLES):
-        raise InputError(f"count must be a whole number from 1 to {MOST_PARTICLES:,}, not {count!r}")
+    check_count(count)
     if np.shape(FINITE.check("incidence", incidence)) not in ((), (1,), (count,)):
         raise InputError(f"incidence must be one angle, or one for each of the {count} particles")
-    if chunk is not None and chunk < 1:
-        raise InputError(f"chunk must be 1 or more, not {chunk}")
+    chunk = None if chunk is None else whole_number("chunk", chunk, MOST_PARTICLES)
     devices = jax.local_device_count()
     size = devices * (chunk or min(_CHUNK.get(jax.default_backend(), _ACCELERATOR_CHUNK), max(count, 1024)))
 

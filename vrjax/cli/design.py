@@ -1,0 +1,56 @@
+"""`vrjax design`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, Texts, bounds_of, option, value_of, with_set_up
+from vrjax.cli.output import Folder, report, tell
+from vrjax.errors import InputError
+
+
+@with_set_up
+def design(
+    set_up: SetUp,
+    beyond: Annotated[str, option("The deflection to exceed, like 5urad.", "ANGLE")],
+    crystals: Annotated[int, option("How many stand in a row. The default is 1.", "N")] = 1,
+    alignment_error: Annotated[str, option("The rms error of each tilt, like 5urad.", "ANGLE")] = "0urad",
+    incidence: Annotated[Text, option("Hold the incidence, as --radius and --length hold theirs.", "ANGLE")] = None,
+    bound: Annotated[Texts, option("Like radius=2m:20m, for radius, length or incidence.", "NAME=LOW:HIGH")] = None,
+    least_efficiency: Annotated[str, option("Below this the demand is not met. The default is 50%.", "SHARE")] = "50%",
+    starts: Annotated[int, option("How many searches run side by side. The default is 4.", "N")] = 4,
+    out: Out = None,
+    no_save: NoSave = False,
+    as_json: Json = False,
+) -> None:
+    """Find the crystal that deflects the most of a beam beyond an angle, and save the report in vrjax-design/."""
+    held = set_up.given("radius", "length") | ({"incidence": value_of(incidence, "incidence")} if incidence else {})
+    bounds, cut = bounds_of(bound, "radius=2m:20m"), value_of(beyond, "beyond")
+    if both := held.keys() & bounds.keys():
+        raise InputError(f"{both.pop()} cannot be both held and bounded")
+    folder = Folder(None if no_save else out or Path("vrjax-design"), set_up.files)
+
+    import vrjax as vr
+    from vrjax.cli.objects import beam_of, potential_of, saved_fit
+
+    potential = potential_of(set_up)
+    result = vr.design(
+        saved_fit(set_up) if set_up.fit else potential,
+        beam_of(set_up),
+        cut,
+        crystals=crystals,
+        alignment_error=value_of(alignment_error, "alignment_error"),
+        bounds=bounds | {name: (value, value) for name, value in held.items()},
+        least_efficiency=value_of(least_efficiency, "least_efficiency"),
+        starts=starts,
+    )
+    if folder:
+        from vrjax.plots.grids import design_figure
+
+        folder.save_json("design.json", result.to_dict())
+        folder.save_figure("design.png", design_figure(result))
+    report(result.to_dict(), str(result), as_json)
+    for message in result.flags.values() if as_json else ():
+        tell(f"warning: {message}")
+    raise typer.Exit(0 if result.converged else 1)

@@ -1,0 +1,149 @@
+"""The options that commands share, and how text becomes values."""
+
+import dataclasses
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vrjax.errors import InputError
+from vrjax.quantities import dimension_of, parse
+
+
+def option(text: str, metavar: str, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, show_default=False)
+
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, in metres, radians and eV.")]
+NoSave = Annotated[bool, typer.Option("--no-save", help="Save no files.")]
+Out = Annotated[Path | None, option("Save results and figures in this folder.", "DIR")]
+Text = str | None
+Texts = list[str] | None
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def value_of(text: Text, name: str, like: str | None = None) -> Any:
+    """The option `name` in base units, or None. It has the dimension of the quantity `like`, or of its own name."""
+    return None if text is None else parse(text, dimension_of(like or name), flag(name))
+
+
+def span_of(text: Text, what: str, like: str = "incidence", *, open_ends: bool = False) -> Any:
+    """LOW:HIGH in base units, or None."""
+    if text is None:
+        return None
+    ends = text.split(":")
+    if len(ends) != 2:
+        raise InputError(f"{what}: write {text!r} as LOW:HIGH, each with its unit")
+    return tuple(None if open_ends and not end.strip() else parse(end, dimension_of(like), what) for end in ends)
+
+
+def parameter_name(text: str) -> str:
+    """ "Max-Force" is max_force. A crystal's name before a dot is kept as it is."""
+    owner, dot, name = text.strip().rpartition(".")
+    return owner + dot + name.lower().replace("-", "_")
+
+
+def names_in(texts: Texts) -> list[str]:
+    return [parameter_name(name) for text in texts or () for name in text.split(",")]
+
+
+def assignments(texts: Texts, what: str, example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, equals, value = text.rpartition("=")
+        if not (equals and name):
+            raise InputError(f"{what}: write {text!r} like {example}")
+        if parameter_name(name) in found:
+            raise InputError(f"{what}: {name} is given twice")
+        found[parameter_name(name)] = value
+    return found
+
+
+def bounds_of(texts: Texts, example: str) -> dict[str, Any]:
+    return {
+        name: span_of(text, f"--bound {name}", name, open_ends=True)
+        for name, text in assignments(texts, "--bound", example).items()
+    }
+
+
+def with_error(text: str, name: str, what: str) -> tuple[float, float]:
+    parts = re.split(r"±|\+/?-", text)
+    if len(parts) != 2:
+        raise InputError(f"{what}: write a value and its error, like 0.075angstrom+-0.005angstrom")
+    return parse(parts[0], dimension_of(name), what), parse(parts[1], dimension_of(name), what)
+
+
+@dataclasses.dataclass(frozen=True)
+class SetUp:
+    """The beam and the crystal as typed."""
+
+    momentum: Annotated[
+        Text, option("Of the whole particle, like 400GeV, which is the default except in fit and peak.", "P")
+    ] = None
+    particle: Annotated[Text, option("proton (the default), antiproton, pi-, e+, Pb208 and so on.", "NAME")] = None
+    divergence: Annotated[Text, option("The beam's rms angle, like 10urad.", "ANGLE")] = None
+    radius: Annotated[Text, option("The bending radius, like 10m.", "LENGTH")] = None
+    length: Annotated[Text, option("The crystal's length along the beam, like 2mm.", "LENGTH")] = None
+    material: Annotated[Text, option("Si (the default), Ge, C or W.", "NAME")] = None
+    plane: Annotated[Text, option("100, 110 (the default) or 111.", "HKL")] = None
+    model: Annotated[Text, option("parabolic (the default, except in track), moliere or doyle-turner.", "NAME")] = None
+    depth: Annotated[Text, option("The parabola's V0, like 22.7eV.", "ENERGY")] = None
+    max_force: Annotated[Text, option("The parabola's F_max, like 6GeV/cm.", "FORCE")] = None
+    spacing: Annotated[Text, option("The parabola's width, like 1.92angstrom. It ties F_max to V0.", "LENGTH")] = None
+    scale: Annotated[Text, option("Multiplies an atomic or tabulated potential.", "NUMBER")] = None
+    thermal_amplitude: Annotated[Text, option("Of an atomic potential, like 0.075angstrom.", "LENGTH")] = None
+    potential: Annotated[Path | None, option("A table of the potential: ECHARM, or two columns.", "FILE")] = None
+    fit: Annotated[Path | None, option("Take the potential from a saved fit.json.", "FILE")] = None
+
+    def value(self, name: str) -> Any:
+        return value_of(getattr(self, name), name)
+
+    def given(self, *names: str) -> dict[str, float]:
+        return {name: self.value(name) for name in names if getattr(self, name) is not None}
+
+    def refuse(self, names: tuple[str, ...], reason: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"{flag(name)} does not apply {reason}")
+
+    def require(self, name: str, example: str) -> float:
+        if getattr(self, name) is None:
+            raise InputError(f"{flag(name)} is needed, like {flag(name)} {example}")
+        return self.value(name)
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.potential, self.fit]
+
+
+def with_set_up(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the options of `SetUp` in place of its first argument, and run it in float64."""
+    shared = [
+        inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=each.type)
+        for each in dataclasses.fields(SetUp)
+    ]
+    own = list(inspect.signature(command).parameters.values())[1:]
+
+    @functools.wraps(command)
+    def run(**options: Any) -> None:
+        set_up = SetUp(**{each.name: options.pop(each.name) for each in shared})
+        # A missing unit is reported before the wait for JAX.
+        set_up.given("momentum", "divergence", "radius", "length", *POTENTIAL_VALUES)
+        import jax
+
+        with jax.enable_x64(True):
+            command(set_up, **options)
+
+    run.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in own + shared}
+    return run
+
+
+POTENTIAL_VALUES = ("depth", "max_force", "spacing", "scale", "thermal_amplitude")

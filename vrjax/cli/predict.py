@@ -1,0 +1,71 @@
+"""`vrjax predict`."""
+
+from typing import Annotated, Any
+
+from vrjax.cli.options import Json, Out, SetUp, Text, option, span_of, value_of, with_set_up
+from vrjax.cli.output import Folder, quantity_table, report, versioned
+from vrjax.errors import InputError
+
+
+@with_set_up
+def predict(
+    set_up: SetUp,
+    beyond: Annotated[Text, option("Also give the efficiency beyond this deflection, like 5urad.", "ANGLE")] = None,
+    incidence: Annotated[Text, option("For the efficiency. The default is L/2R.", "ANGLE")] = None,
+    smearing: Annotated[
+        Text, option("Of the saved profile. The default is multiple scattering, given a length.", "ANGLE")
+    ] = None,
+    span: Annotated[Text, option("Of the saved profile, like -30urad:10urad.", "LOW:HIGH", "--range")] = None,
+    bins: Annotated[int, option("Of the saved profile. The default is 300.", "N")] = 300,
+    out: Out = None,
+    as_json: Json = False,
+) -> None:
+    """Predict the mean angle, the spread and the paper's criteria. --out also saves the profile."""
+    import vrjax as vr
+    from vrjax.cli.objects import beam_of, crystal_of, describe
+    from vrjax.estimates import criteria_table
+    from vrjax.io.files import plain
+    from vrjax.pytree import whole_number
+
+    whole_number("--bins", bins, 100_000)
+    if incidence and not beyond:
+        raise InputError("--incidence applies to the efficiency, which needs --beyond")
+    folder, crystal, beam = Folder(out, set_up.files), crystal_of(set_up), beam_of(set_up)
+    width, ends = value_of(smearing, "smearing"), span_of(span, "--range")
+    functions: list[Any] = [vr.mean_angle, vr.angle_spread, vr.critical_angle, vr.critical_radius]
+    values = {function.__name__: float(function(crystal, beam)) for function in functions}
+    values |= {"depth": float(crystal.potential.depth), "max_force": float(crystal.potential.max_force)}
+    if crystal.length is not None:
+        values["scattering_angle"] = float(vr.scattering_angle(crystal, beam))
+    if beyond is not None:
+        values["efficiency"] = float(
+            vr.efficiency(crystal, beam, value_of(beyond, "beyond"), value_of(incidence, "incidence"))
+        )
+        values["capture_probability"] = float(vr.capture_probability(crystal, beam))
+    criteria, (title, settings) = plain(vr.criteria(crystal, beam)._asdict()), describe(crystal, beam)
+    record = versioned("prediction", values | {"criteria": criteria} | settings)
+    if folder:
+        _save_profile(
+            folder, crystal, beam, values, values.get("scattering_angle", 0.0) if width is None else width, ends, bins
+        )
+        folder.save_json("prediction.json", record)
+    report(record, "\n\n".join([title, quantity_table(values), criteria_table(criteria)]), as_json)
+
+
+def _save_profile(
+    folder: Folder, crystal: Any, beam: Any, values: dict[str, float], smearing: float, ends: Any, bins: int
+) -> None:
+    import numpy as np
+
+    import vrjax as vr
+    from vrjax.plots.beams import profile_figure
+    from vrjax.quantities import show
+
+    mean, spread = values["mean_angle"], values["angle_spread"]
+    low, high = ends or (mean - 2.5 * spread - 4 * smearing, mean + 7 * spread + 4 * smearing)
+    edges = np.linspace(low, high, bins + 1)
+    sharp, smeared = np.asarray(vr.profile(crystal, beam, edges, np.array([0.0, smearing])))
+    columns = {"low [rad]": edges[:-1], "high [rad]": edges[1:], "probability": smeared, "unsmeared probability": sharp}
+    folder.save_columns("profile.csv", columns)
+    curves = {"reflection alone": sharp} | ({f"smeared by {show('smearing', smearing)}": smeared} if smearing else {})
+    folder.save_figure("profile.png", profile_figure(edges, curves))

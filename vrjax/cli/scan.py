@@ -1,0 +1,126 @@
+"""`vrjax scan`."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vrjax.cli.options import Json, SetUp, Text, Texts, assignments, names_in, option, value_of, with_set_up
+from vrjax.cli.output import Folder, report, tell, versioned
+from vrjax.errors import InputError
+from vrjax.quantities import show
+
+_KINDS = ("csv", "npz", "zarr")
+_MOST_PRINTED, _MOST_IN_JSON, _USUAL_CSV = 40, 10_000, 100_000
+
+
+@with_set_up
+def scan(
+    set_up: SetUp,
+    axis: Annotated[
+        Texts, option("Like radius=1m:100m:50, radius=1m:100m:50:log or radius=1m,5m. Repeat for more.", "NAME=VALUES")
+    ] = None,
+    observable: Annotated[
+        Texts, option("mean_angle (the default), angle_spread, efficiency and so on. Repeat for more.", "NAME")
+    ] = None,
+    gradients: Annotated[bool, typer.Option("--gradients", help="Also give the gradients by every axis.")] = False,
+    gradient: Annotated[Texts, option("Also give the gradient by this parameter.", "NAME")] = None,
+    nu: Annotated[Text, option("For thick_angle.", "NUMBER")] = None,
+    beyond: Annotated[Text, option("For efficiency.", "ANGLE")] = None,
+    incidence: Annotated[Text, option("For efficiency and reflection_angle.", "ANGLE")] = None,
+    impact: Annotated[Text, option("For reflection_angle.", "LENGTH")] = None,
+    carried: Annotated[Text, option("For capture_probability.", "ANGLE")] = None,
+    out: Annotated[Path, option("A folder (the default is vrjax-scan), or a .csv, .npz or .zarr path.", "PATH")] = Path(
+        "vrjax-scan"
+    ),
+    kind: Annotated[
+        Text, option("csv, npz or zarr. The default is csv up to 100,000 points, then zarr.", "KIND", "--format")
+    ] = None,
+    float32: Annotated[bool, typer.Option("--float32", help="Compute and store in single precision.")] = False,
+    chunk: Annotated[int | None, option("The most points that one device computes at a time.", "N")] = None,
+    distributed: Annotated[
+        bool, typer.Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")
+    ] = False,
+    coordinator: Annotated[Text, option("Without a cluster: where process 0 listens.", "HOST:PORT")] = None,
+    processes: Annotated[int | None, option("With --coordinator: how many there are.", "N")] = None,
+    process_id: Annotated[int | None, option("With --coordinator: which this is, from 0.", "N")] = None,
+    as_json: Json = False,
+) -> None:
+    """Compute observables and gradients over a grid. Run it again to resume a Zarr store."""
+    axes = assignments(axis, "--axis", "radius=1m:100m:50:log")
+    if not axes:
+        raise InputError("a scan needs an axis, like --axis radius=1m:100m:50:log")
+    set_up.refuse(tuple(name for name in axes if name in vars(set_up)), "when it is also an axis")
+    if kind is not None and kind.lower() not in _KINDS:
+        raise InputError(f"--format must be csv, npz or zarr, not {kind!r}")
+    texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
+    arguments = {name: value_of(text, name) for name, text in texts.items() if text is not None}
+    if distributed or coordinator or processes or process_id is not None:
+        _join(coordinator, processes, process_id)
+
+    import jax
+
+    import vrjax as vr
+    from vrjax.cli.objects import beam_of, potential_of
+    from vrjax.scanning.grid import Axis
+
+    points = math.prod(Axis.of(name, text).count for name, text in axes.items())
+    kind = kind or ("csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr")
+    path = out if out.suffix.lower()[1:] in _KINDS else out / f"scan.{kind.lower()}"
+    folder = Folder(path.parent, set_up.files)
+    if set_up.spacing:
+        # The parabola's width then stays as given, whatever else varies.
+        arguments["spacing"] = set_up.value("spacing")
+    crystal = vr.Crystal(
+        potential_of(set_up), 1.0 if "radius" in axes else set_up.require("radius", "10m"), set_up.value("length")
+    )
+    by = [*(axes if gradients else ()), *names_in(gradient)]
+    options = {
+        "gradients": by,
+        "out": folder.file(path.name),
+        "float32": float32,
+        "chunk": chunk,
+        "progress": jax.process_index() == 0,
+    }
+    result = vr.scan(crystal, beam_of(set_up), axes, names_in(observable) or "mean_angle", **options, **arguments)
+    if jax.process_index() > 0:
+        return
+    tell(f"saved {path}")
+    if result.bad_points:
+        tell(f"warning: {result.bad_points:,} of {points:,} points are not finite")
+
+    from vrjax.plots.grids import scan_figure
+
+    if figure := scan_figure(result):
+        folder.save_figure(f"{path.stem}.png", figure)
+    values = {name: result[name] for name in result.axes | result.variables} if points <= _MOST_IN_JSON else None
+    record = versioned("scan", result.about | {"path": str(path), "points": points, "values": values})
+    summary = f"{points:,} points over {' × '.join(result.axes)}, of which {result.bad_points:,} are bad"
+    report(record, summary + (f"\n\n{_table(result)}" if points <= _MOST_PRINTED else ""), as_json)
+
+
+def _table(result: Any) -> str:
+    from vrjax.text_table import text_table
+
+    columns = result.columns()
+    return text_table(list(columns), [list(map(show, columns, row)) for row in zip(*columns.values(), strict=True)])
+
+
+def _join(coordinator: Text, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    by_hand = [each is not None for each in (coordinator, processes, process_id)]
+    if any(by_hand) and not (all(by_hand) and 0 <= (process_id or 0) < (processes or 0)):
+        raise InputError("give --coordinator HOST:PORT, --processes N and --process-id from 0 to N − 1 together")
+    # Hosts share nothing but the store, so they need no collective operations.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    is_local = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
+    try:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, coordinator_bind_address=coordinator if is_local else None
+        )
+    except (ValueError, RuntimeError) as error:
+        raise InputError(
+            f"cannot join the other processes. Outside a cluster, give --coordinator. JAX says: {error}"
+        ) from None

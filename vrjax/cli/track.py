@@ -1,0 +1,64 @@
+"""`vrjax track`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, option, span_of, value_of, with_set_up
+from vrjax.cli.output import Folder, quantity_table, report, tell, versioned
+
+
+@with_set_up
+def track(
+    set_up: SetUp,
+    count: Annotated[int, option("How many particles. The default is 20,000.", "N")] = 20_000,
+    incidence: Annotated[
+        Text, option("One angle, or LOW:HIGH to scan evenly. The default scans past both ends.", "ANGLE")
+    ] = None,
+    seed: Annotated[int, option("The default is 0.", "N")] = 0,
+    scattering: Annotated[bool, typer.Option(help="Collisions with nuclei and electrons.")] = True,
+    step: Annotated[
+        Text, option("Along the beam, like 0.1um. The default resolves the thermal vibration.", "LENGTH")
+    ] = None,
+    chunk: Annotated[int | None, option("The particles that one device tracks at a time.", "N")] = None,
+    out: Out = None,
+    no_save: NoSave = False,
+    as_json: Json = False,
+) -> None:
+    """Track particles through a crystal, and save the events and their map in vrjax-track/.
+
+    The default model here is doyle-turner, since channeling depends on the potential's true shape.
+    """
+    set_up.require("length", "2mm")
+    ends = span_of(incidence, "--incidence") if ":" in (incidence or "") else 2 * (value_of(incidence, "incidence"),)
+    folder = Folder(None if no_save else out or Path("vrjax-track"), set_up.files)
+
+    import numpy as np
+
+    import vrjax as vr
+    from vrjax.cli.objects import beam_of, crystal_of, describe
+    from vrjax.scattering.tracking import check_count
+
+    crystal, beam = crystal_of(set_up, "doyle-turner"), beam_of(set_up)
+    if incidence is None:
+        margin = 5 * float(vr.critical_angle(crystal, beam))
+        ends = -margin, crystal.length / crystal.radius + margin
+    angles = np.linspace(ends[0], ends[1], check_count(count))
+    tracks = vr.track(
+        crystal, beam, seed, count, angles, scattering, step=value_of(step, "step"), chunk=chunk, progress=True
+    )
+    title, settings = describe(crystal, beam)
+    values = {"mean_deflection": tracks.deflection.mean(), "median_deflection": np.median(tracks.deflection)}
+    values |= {"rms_deflection": tracks.deflection.std(), "step": tracks.step}
+    record = versioned(
+        "track", values | {"count": count, "seed": seed, "incidence": ends, "scattering": scattering} | settings
+    )
+    if folder:
+        from vrjax.plots.beams import tracks_figure
+
+        tracks.save(folder.file("events.csv"))
+        tell(f"saved {folder.file('events.csv')}")
+        folder.save_json("track.json", record)
+        folder.save_figure("track.png", tracks_figure(tracks.incidence, tracks.deflection))
+    report(record, f"{count:,} simulated particles: {title}\n\n{quantity_table(values)}", as_json)

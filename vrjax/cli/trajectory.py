@@ -1,0 +1,75 @@
+"""`vrjax trajectory`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, option, value_of, with_set_up
+from vrjax.cli.output import Folder, quantity_table, report, versioned
+from vrjax.errors import InputError
+
+
+@with_set_up
+def trajectory(
+    set_up: SetUp,
+    impact: Annotated[
+        str, option("b, from the middle of an interval, like 0.3angstrom. The default is 0.", "LENGTH")
+    ] = "0m",
+    incidence: Annotated[
+        Text, option("The angle to the planes. The default is L/2R, or 4 critical angles.", "ANGLE")
+    ] = None,
+    points: Annotated[int, option("How many depths to save. The default is 4000.", "N")] = 4000,
+    out: Out = None,
+    no_save: NoSave = False,
+    as_json: Json = False,
+) -> None:
+    """Follow one particle without scattering, and save its path and phase-space plot in vrjax-trajectory/.
+
+    The path is exact for the parabola, and integrated numerically for any other potential.
+    """
+    import warnings
+
+    import numpy as np
+
+    import vrjax as vr
+    from vrjax.cli.objects import beam_of, crystal_of, describe
+    from vrjax.plots.beams import trajectory_figure
+    from vrjax.scattering.path import integrate_path
+
+    if not 2 <= points <= 1_000_000:
+        raise InputError(f"--points must be from 2 to 1,000,000, not {points}")
+    folder = Folder(None if no_save else out or Path("vrjax-trajectory"), set_up.files)
+    crystal, beam, b, angle = (
+        crystal_of(set_up),
+        beam_of(set_up),
+        value_of(impact, "impact"),
+        value_of(incidence, "incidence"),
+    )
+    radius, spacing, theta_c = crystal.radius, float(crystal.potential.spacing), float(vr.critical_angle(crystal, beam))
+    if angle is None:
+        angle = crystal.length / (2 * radius) if crystal.length else 4 * theta_c
+    z = np.linspace(0, crystal.length or max(2 * radius * max(abs(angle), theta_c), 4 * spacing / theta_c), points)
+    exact = type(crystal.potential) is vr.Parabolic
+    x, slope = map(np.asarray, (vr.trajectory if exact else integrate_path)(crystal, beam, b, angle, z))
+    values = {"impact": b, "incidence": angle, "exit_depth": z[-1], "deflection": slope[-1]}
+    values |= dict.fromkeys(("reflection_angle", "turning_depth", "planes", "nu"))
+    if exact and angle >= 0:
+        with warnings.catch_warnings(action="ignore"):
+            turn = np.array(vr.turning_point(crystal, beam, b, angle))
+        if turn[1] <= z[-1]:
+            values |= dict(zip(("reflection_angle", "turning_depth", "planes", "nu"), turn.tolist(), strict=True))
+    title, settings = describe(crystal, beam)
+    record = versioned("trajectory", values | settings)
+    if folder:
+        path = {
+            "z": z,
+            "x": x,
+            "angle": slope,
+            "r": z * z / (2 * radius) - angle * z - x,
+            "radial_angle": z / radius - angle - slope,
+        }
+        folder.save_columns(
+            "trajectory.csv", {f"{name} [{'rad' if 'angle' in name else 'm'}]": each for name, each in path.items()}
+        )
+        folder.save_json("trajectory.json", record)
+        folder.save_figure("trajectory.png", trajectory_figure(path, spacing))
+    report(record, f"{title}\n\n{quantity_table(values)}", as_json)

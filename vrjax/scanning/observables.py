@@ -1,0 +1,107 @@
+"""What a scan can compute, and the compiled function that computes it for a block of the grid."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.crystal import Crystal, critical_angle, critical_radius
+from vrjax.designing.efficiency import efficiency
+from vrjax.estimates import criteria
+from vrjax.potentials.parabolic import Parabolic
+from vrjax.reflection.angles import angle_spread, mean_angle, thick_angle
+from vrjax.reflection.trajectory import reflection_angle
+from vrjax.scattering.amorphous import scattering_angle
+from vrjax.scattering.capture import capture_probability
+
+
+class Observable(NamedTuple):
+    function: Callable[..., Array]
+    weight: int  # its working memory per point, against that of a parabola's mean
+    required: tuple[str, ...] = ()
+    optional: tuple[str, ...] = ()
+    needs_thickness: bool = False
+
+
+OBSERVABLES = {
+    "mean_angle": Observable(mean_angle, 1, needs_thickness=True),
+    "angle_spread": Observable(angle_spread, 128, needs_thickness=True),
+    "thick_angle": Observable(thick_angle, 4, ("nu",), needs_thickness=True),
+    "reflection_angle": Observable(reflection_angle, 8, ("impact", "incidence")),
+    "critical_angle": Observable(critical_angle, 1),
+    "critical_radius": Observable(critical_radius, 1),
+    "scattering_angle": Observable(scattering_angle, 1),
+    "steering_quality": Observable(lambda crystal, beam: criteria(crystal, beam).steering_quality, 1),
+    "capture_probability": Observable(capture_probability, 256, (), ("carried",)),
+    "efficiency": Observable(efficiency, 2048, ("beyond",), ("incidence",)),
+}
+
+
+def parameters_of(crystal: Crystal, beam: Beam) -> dict[str, Any]:
+    """The values that an axis can replace, by name."""
+    potential = crystal.potential
+    own = {name: getattr(potential, name) for name in potential.leaf_names if jnp.ndim(getattr(potential, name)) == 0}
+    return own | {
+        "radius": crystal.radius,
+        "length": crystal.length,
+        "momentum": beam.momentum,
+        "divergence": beam.divergence,
+    }
+
+
+def _set_up(crystal: Crystal, beam: Beam, values: dict[str, Array]) -> tuple[Crystal, Beam]:
+    def replaced(node: Any, **more: Any) -> Any:
+        return node.replace(**{name: values[name] for name in node.leaf_names if name in values} | more)
+
+    potential = replaced(crystal.potential)
+    if type(potential) is Parabolic and "spacing" in values:
+        potential = Parabolic.from_spacing(potential.depth, values["spacing"], potential.material)
+    return replaced(crystal, potential=potential), replaced(beam)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def evaluate_blocks(
+    observables: tuple[Observable, ...],
+    gradients: tuple[str, ...],
+    crystal: Crystal,
+    beam: Beam,
+    constants: dict[str, Array],
+    axes: dict[str, Array],
+) -> tuple[list[Array], Array]:
+    """For a stack of blocks: each observable, then its gradients, and where the crystal is too thin.
+
+    Each axis has the stack along its first dimension, and length 1 along the other axes' dimensions.
+    """
+
+    def one_block(axes: dict[str, Array]) -> tuple[list[Array], Array]:
+        values = constants | axes
+        shape = jnp.broadcast_shapes(*(each.shape for each in axes.values()))
+
+        def observe(*varied: Array) -> list[Array]:
+            at = values | dict(zip(gradients, varied, strict=True))
+            set_up = _set_up(crystal, beam, at)
+            return [
+                each.function(*set_up, **{n: at[n] for n in each.required + each.optional if n in at})
+                for each in observables
+            ]
+
+        # A point depends on one value of each axis, so one pass forwards gives a parameter's gradient everywhere.
+        varied = [jnp.asarray(values[name]) for name in gradients]
+        results, linear = jax.linearize(observe, *varied)
+        slopes = [
+            linear(*(jnp.full_like(x, name == other) for other, x in zip(gradients, varied, strict=True)))
+            for name in gradients
+        ]
+        columns = [column for i, result in enumerate(results) for column in (result, *(each[i] for each in slopes))]
+
+        bent, incoming = _set_up(crystal, beam, values)
+        thin = jnp.array(False)
+        if bent.length is not None and any(each.needs_thickness for each in observables):
+            thin = jnp.less(*jnp.broadcast_arrays(bent.length, criteria(bent, incoming).least_length))
+        return [jnp.broadcast_to(each, shape) for each in columns], jnp.broadcast_to(thin, shape)
+
+    return jax.vmap(one_block)(axes)

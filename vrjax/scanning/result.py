@@ -1,0 +1,124 @@
+"""A scan's arrays with their named axes and units, and their CSV and NPZ files."""
+
+import io
+import json
+import math
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from vrjax.errors import InputError, import_extra
+from vrjax.io.files import PathLike, atomic_write, decode, read_bounded, write_columns
+from vrjax.io.records import check_format
+
+MOST_CSV_VALUES = 5_000_000
+MOST_VALUES_IN_MEMORY = 50_000_000
+_CSV_MARK = "vrjax scan "
+
+
+@dataclass(eq=False, repr=False)
+class ScanResult:
+    """Arrays in base units, with one dimension for each axis in order. Those of a Zarr store load when indexed."""
+
+    axes: dict[str, Any]
+    variables: dict[str, Any]
+    about: dict[str, Any]  # the format, version, axis order, units, settings and count of bad points
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return np.asarray((self.axes | self.variables)[name][...])
+
+    def __repr__(self) -> str:
+        return f"ScanResult({', '.join(self.variables)} over {dict(zip(self.axes, self.shape, strict=True))})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.shape[0] for axis in self.axes.values())
+
+    @property
+    def units(self) -> dict[str, str]:
+        return self.about["units"]
+
+    @property
+    def bad_points(self) -> int:
+        """The points at which some value is not finite."""
+        return self.about["bad_points"]
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The axes and variables as a table with one row per point."""
+        grids = dict(zip(self.axes, np.meshgrid(*(self[name] for name in self.axes), indexing="ij"), strict=True))
+        return {name: each.ravel() for name, each in (grids | {name: self[name] for name in self.variables}).items()}
+
+    def to_xarray(self) -> Any:
+        """All of it in memory, as an `xarray.Dataset`."""
+        variables = {name: (list(self.axes), self[name], {"units": self.units[name]}) for name in self.variables}
+        axes = {name: (name, self[name], {"units": self.units[name]}) for name in self.axes}
+        return import_extra("xarray", "zarr").Dataset(variables, axes)
+
+    def save(self, path: PathLike) -> None:
+        """As CSV or NPZ, by the file's ending."""
+        check_fits(path, math.prod(self.shape), len(self.axes), len(self.variables))
+        if kind_of(path) == "zarr":
+            raise InputError("a Zarr store is written as the scan runs: pass it to scan as `out`")
+        about = json.dumps(self.about)
+        if kind_of(path) == "npz":
+            arrays: dict[str, Any] = {name: self[name] for name in self.axes | self.variables}
+            with atomic_write(path) as file:
+                np.savez(file, about=np.array(about), **arrays)
+        else:
+            columns = {
+                f"{name} [{self.units[name]}]".removesuffix(" []"): each for name, each in self.columns().items()
+            }
+            # Without commas, the description stays in one cell of a spreadsheet.
+            write_columns(path, _CSV_MARK + about.replace(",", ";"), columns)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "ScanResult":
+        """From a CSV or NPZ file or a finished Zarr store."""
+        if kind_of(path) == "zarr":
+            from vrjax.scanning.store import open_result
+
+            return open_result(Path(path))
+        content = read_bounded(path, 20 * MOST_VALUES_IN_MEMORY)
+        try:
+            if kind_of(path) == "npz":
+                arrays = dict(np.load(io.BytesIO(content)))
+                return cls.assemble(arrays, json.loads(str(arrays["about"])), path)
+            first, _, *rows = decode(content, path).splitlines()
+            about = json.loads(first.removeprefix(f"# {_CSV_MARK}").replace(";", ","))
+            check_format(about["format"], path)
+            columns = np.loadtxt(rows, delimiter=",", ndmin=2).T.reshape(-1, *about["shape"])
+            arrays = dict(zip(about["axes"] + about["variables"], columns, strict=True))
+            for i, name in enumerate(about["axes"]):
+                arrays[name] = np.moveaxis(arrays[name], i, 0).reshape(about["shape"][i], -1)[:, 0]
+            return cls.assemble(arrays, about, path)
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, OSError, EOFError, zipfile.BadZipFile):
+            raise InputError(f"{path}: is not a whole scan as vrjax saved it") from None
+
+    @classmethod
+    def assemble(cls, arrays: Any, about: dict[str, Any], source: PathLike) -> "ScanResult":
+        check_format(about["format"], source)
+        return cls(
+            {name: arrays[name] for name in about["axes"]}, {name: arrays[name] for name in about["variables"]}, about
+        )
+
+
+def kind_of(path: PathLike) -> str:
+    kind = Path(path).suffix.lower()[1:]
+    if kind not in ("csv", "npz", "zarr"):
+        raise InputError(f"{path}: a scan's file must end in .csv, .npz or .zarr")
+    return kind
+
+
+def check_fits(path: PathLike | None, points: int, axes: int, variables: int) -> None:
+    kind = "memory" if path is None else kind_of(path)
+    most = MOST_CSV_VALUES // (axes + variables) if kind == "csv" else MOST_VALUES_IN_MEMORY // variables
+    if kind != "zarr" and points > most:
+        place = "memory" if path is None else kind.upper()
+        raise InputError(
+            f"{points:,} points are too many for {place}, which holds {most:,} of these. Write a .zarr store"
+        )

@@ -1,0 +1,225 @@
+"""`scan`: observables and their gradients over a grid."""
+
+import hashlib
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from vrjax.beam import Beam
+from vrjax.crystal import Crystal, require_single
+from vrjax.devices import spread
+from vrjax.errors import InputError, ModelWarning
+from vrjax.io.files import PathLike, plain
+from vrjax.io.records import FORMAT
+from vrjax.pointwise import pointwise
+from vrjax.potentials.catalogue import to_record
+from vrjax.potentials.parabolic import Parabolic
+from vrjax.progress import progress_bar
+from vrjax.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
+from vrjax.quantities import base_unit, gradient_name
+from vrjax.scanning.grid import MOST_POINTS, Axis, Blocks
+from vrjax.scanning.observables import OBSERVABLES, Observable, evaluate_blocks, parameters_of
+from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits, kind_of
+from vrjax.scanning.store import MemoryStore, ZarrStore
+from vrjax.version import __version__
+
+_BUDGET = {"cpu": 1 << 19}  # points of unit weight on one device
+_ACCELERATOR_BUDGET = 1 << 23
+_GENERAL_POTENTIAL_WEIGHT = 128
+_ARGUMENTS = {
+    "nu": UNIT_INTERVAL,
+    "beyond": NON_NEGATIVE,
+    "incidence": FINITE,
+    "impact": FINITE,
+    "carried": POSITIVE,
+    "spacing": POSITIVE,
+}
+
+
+def scan(
+    crystal: Crystal,
+    beam: Beam,
+    axes: Mapping[str, Any],
+    observables: str | Iterable[str] | Mapping[str, Callable[[Crystal, Beam], Any]] = "mean_angle",
+    *,
+    gradients: bool | str | Iterable[str] = False,
+    out: PathLike | None = None,
+    float32: bool = False,
+    chunk: int | None = None,
+    progress: bool = False,
+    **arguments: float,
+) -> ScanResult:
+    """Compute observables at every combination of the axes' values, on every device and host that JAX sees.
+
+    Args:
+        axes: by the name of a crystal, beam or potential parameter or of an observable's argument, its values in
+            base units, or text such as "1m:100m:50", "1m:100m:50:log" or "1m,2m,5m".
+        observables: names of vrjax functions, or your own functions of one crystal and one beam, by name.
+        gradients: the parameters to differentiate by, or True for all the axes.
+        out: a .csv or .npz file, or a .zarr store, which a repeated call resumes.
+        chunk: the most points that one device computes at a time.
+        arguments: fixed values of `nu`, `beyond`, `incidence`, `impact` or `carried`, or a parabola's `spacing`,
+            which ties its max_force to its depth.
+
+    >>> import vrjax as vr
+    >>> found = scan(vr.Crystal(vr.Parabolic(22.7, 6e11), 10.0), vr.Beam(400e9), {"radius": [-1, 10, 20]})
+    >>> (found["mean_angle"] * 1e6).round(2).tolist(), found.bad_points
+    ([nan, -14.58, -15.64], 1)
+    """
+    require_single(crystal, beam, "scan")
+    chosen = _choose(observables)
+    grid = {name: Axis.of(name, given) for name, given in axes.items()}
+    by = tuple(
+        grid if gradients is True else dict.fromkeys([gradients] if isinstance(gradients, str) else gradients or ())
+    )
+    constants = _constants(crystal, beam, chosen, grid, by, arguments)
+    variables = [column for name in chosen for column in (name, *(gradient_name(name, each) for each in by))]
+    shape, hosts = tuple(axis.count for axis in grid.values()), jax.process_count()
+    points, in_store = math.prod(shape), out is not None and kind_of(out) == "zarr"
+    if points > MOST_POINTS:
+        raise InputError(f"the grid has {points:.3g} points. The limit is {MOST_POINTS:.0e}")
+    check_fits(out, points, len(grid), len(variables))
+    if hosts > 1 and not in_store:
+        raise InputError("a scan on several hosts needs a .zarr store on a file system that they share")
+    chunk = None if chunk is None else whole_number("chunk", chunk, MOST_VALUES_IN_MEMORY)
+    blocks = Blocks.of(
+        shape, min(chunk or _usual_chunk(crystal, chosen, len(by)), math.ceil(points / jax.device_count()))
+    )
+
+    with jax.enable_x64(not float32):
+        settings = {
+            "potential": to_record(crystal.potential),
+            "particle": beam.particle,
+            "fixed values": {
+                name: value for name, value in (parameters_of(crystal, beam) | constants).items() if name not in grid
+            },
+            "axes": [[name, axis.fingerprint()] for name, axis in grid.items()],
+            "observables": [
+                name if each is OBSERVABLES.get(name) else [name, _fingerprint(each, crystal, beam)]
+                for name, each in chosen.items()
+            ],
+            "gradients": by,
+            "precision": "float32" if float32 else "float64",
+        }
+        about = {
+            "format": FORMAT,
+            "kind": "scan",
+            "version": __version__,
+            "axes": list(grid),
+            "shape": shape,
+            "variables": variables,
+        }
+        about = plain(about | {"units": {name: base_unit(name) for name in [*grid, *variables]}, "settings": settings})
+        store = (
+            ZarrStore(Path(out or ""), grid, blocks, about, jax.process_index() == 0)
+            if in_store
+            else MemoryStore(grid, blocks, about)
+        )
+        _fill(
+            store,
+            grid,
+            lambda values: evaluate_blocks(tuple(chosen.values()), by, crystal, beam, constants, values),
+            progress,
+        )
+    result = store.finish()
+    if out is not None and not in_store:
+        result.save(out)
+    if thin := result.about["thin_points"]:
+        warnings.warn(
+            f"at {thin:,} points the crystal is thinner than 2Rθ_c, where the model does not apply", ModelWarning, 2
+        )
+    return result
+
+
+def _choose(observables: Any) -> dict[str, Observable]:
+    chosen = {}
+    for name in [observables] if isinstance(observables, str) else observables:
+        if isinstance(observables, Mapping):
+            if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in ("about", "progress", "file"):
+                raise InputError(f"{name!r} cannot name an observable. Use letters, digits and underscores")
+            chosen[name] = Observable(pointwise(observables[name]), OBSERVABLES["angle_spread"].weight)
+        elif name in OBSERVABLES:
+            chosen[name] = OBSERVABLES[name]
+        else:
+            raise InputError(f"there is no observable {name!r}. Choose from: {', '.join(OBSERVABLES)}")
+    if not chosen:
+        raise InputError("a scan needs at least one observable")
+    return chosen
+
+
+def _constants(
+    crystal: Crystal,
+    beam: Beam,
+    chosen: dict[str, Observable],
+    grid: dict[str, Axis],
+    by: tuple[str, ...],
+    arguments: dict[str, float],
+) -> dict[str, float]:
+    """Check every name, and return the values off the axes that are arguments or are differentiated by."""
+    if not grid:
+        raise InputError("a scan needs at least one axis")
+    taken = [name for each in chosen.values() for name in each.required + each.optional]
+    for name in arguments:
+        if name not in taken and (name, type(crystal.potential)) != ("spacing", Parabolic):
+            raise InputError(f"{name} is not an argument of {' or '.join(chosen)}")
+    values = parameters_of(crystal, beam) | {
+        name: _ARGUMENTS[name].check(name, value) for name, value in arguments.items()
+    }
+    if type(crystal.potential) is Parabolic:
+        values.setdefault("spacing", crystal.potential.spacing)
+        if {"spacing", "max_force"} <= {*grid, *by, *arguments}:
+            raise InputError("the parabola's spacing sets its max_force, so a scan can vary only one of them")
+    for name in (*grid, *by):
+        if name not in (*values, *taken) or name in chosen:
+            raise InputError(f"cannot vary {name!r}. This scan has: {', '.join(dict.fromkeys([*values, *taken]))}")
+    for name in (*by, *(name for each in chosen.values() for name in each.required)):
+        if name not in grid and values.get(name) is None:
+            raise InputError(f"this scan needs {name}, as an axis or as a value")
+    return {name: float(values[name]) for name in (*arguments, *by) if name not in grid}
+
+
+def _usual_chunk(crystal: Crystal, chosen: dict[str, Observable], gradients: int) -> int:
+    weight = sum(each.weight for each in chosen.values())
+    if type(crystal.potential) is not Parabolic:
+        weight = min(weight * _GENERAL_POTENTIAL_WEIGHT, 4096 + weight)
+    return max(_BUDGET.get(jax.default_backend(), _ACCELERATOR_BUDGET) // (weight * (1 + gradients)), 16)
+
+
+def _fingerprint(observable: Observable, crystal: Crystal, beam: Beam) -> str:
+    """A user's function is known by the program that it compiles to."""
+    return hashlib.sha256(jax.jit(observable.function).lower(crystal, beam).as_text().encode()).hexdigest()
+
+
+def _fill(store: MemoryStore, grid: dict[str, Axis], evaluate: Callable[[dict[str, Any]], Any], progress: bool) -> None:
+    blocks, devices = store.blocks, jax.local_device_count()
+    host, hosts = jax.process_index(), jax.process_count()
+    pending = [number for number in store.unfinished().tolist() if number % hosts == host]
+
+    def launch(numbers: list[int]) -> Any:
+        regions = [blocks.region(numbers[i % len(numbers)]) for i in range(devices)]
+        values = {}
+        for i, (name, axis) in enumerate(grid.items()):
+            stack = np.stack([axis.take(region[i].start, blocks.block[i]) for region in regions])
+            values[name] = np.expand_dims(stack, [1 + j for j in range(len(grid)) if j != i])
+        return evaluate(spread(values))
+
+    batches = [pending[start : start + devices] for start in range(0, len(pending), devices)]
+    total = len(range(host, len(blocks), hosts))
+    with progress_bar("Scanning", total, progress, total - len(pending)) as advance:
+        running = launch(batches[0]) if batches else None
+        for numbers, following in zip(batches, [*batches[1:], None], strict=False):
+            stacks, thin = jax.tree.map(np.asarray, running)
+            # The devices work on the next batch while this one is written.
+            running = following and launch(following)
+            for device, number in enumerate(numbers):
+                used = (device, *(slice(part.stop - part.start) for part in blocks.region(number)))
+                columns = [stack[used] for stack in stacks]
+                good = np.count_nonzero(np.logical_and.reduce([np.isfinite(each) for each in columns]))
+                store.write(number, columns, [columns[0].size - good, np.count_nonzero(thin[used])])
+            advance(len(numbers))
