@@ -13,7 +13,7 @@ from vrjax.units import angstrom
 _BARN = 1e-28
 _ATOMS_PER_CELL = {"diamond": 8, "bcc": 2}
 # The period in lattice constants, and where the atomic planes lie in it.
-_PLANES = {
+_PLANES: dict[str, dict[str, tuple[float, tuple[float, ...]]]] = {
     "diamond": {"100": (1 / 4, (0.0,)), "110": (8**-0.5, (0.0,)), "111": (3**-0.5, (0.0, 0.25))},
     "bcc": {"100": (1 / 2, (0.0,)), "110": (2**-0.5, (0.0,)), "111": (12**-0.5, (0.0,))},
 }

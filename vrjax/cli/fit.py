@@ -48,7 +48,8 @@ def fit(
     profile: Annotated[
         Texts,
         option(
-            "Also fit a histogram or event file. Needs --radius, --momentum and --range. To fit several, add their own options: 'FILE,radius=3m,window=16urad:32urad'.",
+            "Also fit a histogram or event file. Needs --radius, --momentum and --range. "
+            "To fit several, add their own options: 'FILE,radius=3m,window=16urad:32urad'.",
             "FILE",
         ),
     ] = None,

@@ -81,9 +81,7 @@ def peak(
         }
     record = versioned("peak", values | data.selection)
     if found.chi2 > 3 * found.ndof + 10:
-        tell(
-            f"warning: a Gaussian describes this peak poorly (χ²/ndof = {shown['χ²/ndof']}), so its errors are too small"
-        )
+        tell(f"warning: a Gaussian fits this peak poorly (χ²/ndof = {shown['χ²/ndof']}), so its errors are too small")
     if append:
         from vrjax.io.append import append_row
 

@@ -191,8 +191,8 @@ def _flags(task: Task, best: Optimum, least: float, reachable: dict[str, float] 
         flags["constraints"] = "no design within the bounds meets every constraint"
     elif (efficiency := efficiency_at(task, best.values)) < least:
         flags["infeasible"] = (
-            f"the demand cannot be met: at best {efficiency:.1%} of the beam goes beyond {show('beyond', task.beyond)}, "
-            f"where {least:.0%} is asked. "
+            f"the demand cannot be met: at best {efficiency:.1%} of the beam goes beyond "
+            f"{show('beyond', task.beyond)}, where {least:.0%} is asked. "
         ) + (
             f"That share can be taken beyond {show('beyond', reachable['beyond'])}, so the demand needs about "
             f"{math.ceil(crystals * task.beyond / reachable['beyond'])} crystals in a row, or more"

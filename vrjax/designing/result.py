@@ -88,7 +88,8 @@ class DesignResult(Record):
         count, beam = len(self.incidences), self.beam
         title = (
             f"{'One crystal' if count == 1 else f'{count} crystals'} to deflect {show('momentum', beam['momentum'])} "
-            f"{beam['particle']} of divergence {show('divergence', beam['divergence'])} beyond {show('beyond', self.options['beyond'])}"
+            f"{beam['particle']} of divergence {show('divergence', beam['divergence'])} "
+            f"beyond {show('beyond', self.options['beyond'])}"
         )
         warnings = [textwrap.fill(f"Warning: {message}", 100) for message in self.flags.values()]
         if self.reachable:

@@ -18,7 +18,8 @@ def _parameter_rows(result: FitResult) -> Iterator[list[str]]:
             status += ", no error"
         size = field_unit(name)[1]
         intervals = [
-            f"{_offset(record['low'], each.value, size, '-')} {_offset(record['high'], each.value, size, '+')} ({record['level']:.0%})"
+            f"{_offset(record['low'], each.value, size, '-')} "
+            f"{_offset(record['high'], each.value, size, '+')} ({record['level']:.0%})"
             for record in result.intervals
             if record["name"] == name
         ]

@@ -103,7 +103,7 @@ def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:
 
 
 def solve(likelihood: Likelihood, starts: list[np.ndarray], fallbacks: list[np.ndarray]) -> Inspection:
-    """The lowest minimum from the starts, of which the standard one is last, and from the fallbacks for as long as none is a true minimum."""
+    """The lowest minimum from the starts (the standard one last), then from fallbacks until one is a true minimum."""
 
     def rank(state: Inspection) -> float:
         return float(np.nan_to_num(state.cost, nan=np.inf)) - 1e-5 * state.is_minimum()

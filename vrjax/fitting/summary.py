@@ -102,9 +102,8 @@ def _covariance(problem: Problem, best: Inspection, ndof: int) -> tuple[np.ndarr
         if each.size is None and covariance[i, i] > best.values[i] ** 2
     ]
     if vague:
-        return None, {
-            "unconstrained": f"the data leave {', '.join(vague)} undetermined: the error would exceed the value. {advice}"
-        }
+        reason = f"the data leave {', '.join(vague)} undetermined: the error would exceed the value"
+        return None, {"unconstrained": f"{reason}. {advice}"}
     return covariance, {}
 
 

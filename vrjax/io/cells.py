@@ -28,7 +28,8 @@ class Cells:
         self.table, self.source, self.vocabulary = table, table.source, vocabulary
         if not table.columns:
             raise InputError(
-                f"{self.source}: no header names the columns. It needs 'radius [m]', 'angle [urad]' and 'angle_stat [urad]'"
+                f"{self.source}: no header names the columns. "
+                "It needs 'radius [m]', 'angle [urad]' and 'angle_stat [urad]'"
             )
         self.rows = [row for row in table.rows if self._is_data(row)]
         if not self.rows:

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import hashlib
+import io
 import json
 import math
 import os
@@ -26,7 +27,7 @@ _MARKS = (
 )
 
 
-def open_input(path: PathLike) -> BinaryIO:
+def open_input(path: PathLike) -> io.BufferedReader:
     try:
         return open(path, "rb")
     except FileNotFoundError:
