@@ -69,6 +69,7 @@ class Minimum(NamedTuple):
     value: Array
     gradient: Array
     evaluations: Array
+    details: Any  # what the function returned beside its value
     path: Array  # the accepted points, with the last repeated to fill the record
 
 
@@ -84,19 +85,26 @@ class _Search(NamedTuple):
 
 
 def minimise(
-    function: Callable[[Array], Array], start: Array, *, tolerance: Any, most_evaluations: int = 500, record: int = 0
+    function: Callable[[Array], tuple[Array, Any]],
+    start: Array,
+    *,
+    tolerance: Any,
+    most_evaluations: int = 500,
+    record: int = 0,
 ) -> Minimum:
     """Minimise until the gradient's norm is below `tolerance`, and keep the first `record` points of the path.
 
+    `function` returns its value and any details to keep.
     The weak Wolfe line search shares the outer loop, one evaluation per pass. So `function` is compiled once,
     and under `vmap` no member waits for another's line search.
     """
-    lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * start.size, 12))
+    lbfgs = optax.scale_by_lbfgs(memory_size=min(max(2 * start.size, 1), 12))
+    evaluate = jax.jit(jax.value_and_grad(function, has_aux=True))
 
     def advance(search: _Search) -> _Search:
         best, step = search.best, search.step
         point = best.point + step * search.direction
-        value, gradient = jax.value_and_grad(function)(point)
+        (value, details), gradient = evaluate(point)
         slope, first = best.gradient @ search.direction, best.evaluations == 0
         rounding = 1e3 * epsilon() * (1 + abs(best.value))
         lower = first | (jnp.isfinite(gradient).all() & (value <= best.value + 1e-4 * step * slope + rounding))
@@ -110,7 +118,7 @@ def minimise(
         direction = jnp.where(update @ gradient > 0, -update, -gradient)
         path = jnp.where(np.arange(record)[:, None] >= search.accepted, point[None], best.path)
         moved = _Search(
-            Minimum(point, value, gradient, best.evaluations + 1, path),
+            Minimum(point, value, gradient, best.evaluations + 1, details, path),
             memory,
             direction,
             jnp.minimum(1.0, _LONGEST_STEP / (jnp.linalg.norm(direction) + epsilon())),
@@ -140,6 +148,7 @@ def minimise(
         )
 
     zero, count = jnp.zeros(()), jnp.array(0)
-    nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, jnp.zeros((record, start.size)))
+    details = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), evaluate.eval_shape(start)[0][1])
+    nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, details, jnp.zeros((record, start.size)))
     search = _Search(nothing_yet, lbfgs.init(start), jnp.zeros_like(start), zero, zero, zero, count, count)
     return lax.while_loop(unfinished, advance, search).best

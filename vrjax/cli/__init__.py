@@ -1,5 +1,6 @@
 """The `vrjax` command. Its modules import JAX only once a command runs."""
 
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -30,6 +31,8 @@ def _about(
 
 
 def main(arguments: list[str] | None = None) -> None:
+    # Importing and tracing make millions of lasting objects, which the collector would visit again and again.
+    gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

@@ -1,5 +1,7 @@
 """`vrjax fit`."""
 
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -108,7 +110,10 @@ def fit(
         if set_up.potential
         else set_up.model or "parabolic"
     )
-    result = vr.fit(*costs, model=model, **options)
+    with ThreadPoolExecutor(1) as meanwhile:
+        # These load on a second core while XLA compiles.
+        meanwhile.map(import_module, ["scipy.special", *(["vrjax.plots.common"] if folder else [])])
+        result = vr.fit(*costs, model=model, **options)
     folder.inputs += [each["source"] for each in result.inputs]
     if result.converged:
         _uncertainties(result, intervals, pair, toys, seed)

@@ -76,9 +76,9 @@ def efficiency_at(task: Task, values: np.ndarray, losses: Losses | None = None) 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, None, None))
 def _climb(task: Task, start: Array, multipliers: Array, stiffness: Array, sizes: Array) -> Any:
-    def augmented_lagrangian(point: Array) -> Array:
+    def augmented_lagrangian(point: Array) -> tuple[Array, None]:
         goals = task.goals(task.values(point)) / sizes
-        return (at_least(multipliers - stiffness * goals[1:], 0.0) ** 2).sum() / (2 * stiffness) - goals[0]
+        return (at_least(multipliers - stiffness * goals[1:], 0.0) ** 2).sum() / (2 * stiffness) - goals[0], None
 
     return minimise(augmented_lagrangian, start, tolerance=_GRADIENT_TOLERANCE, most_evaluations=200, record=_RECORDED)
 

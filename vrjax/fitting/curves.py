@@ -1,18 +1,15 @@
 """The fitted mean angle against curvature, with its error band."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.crystal import Crystal
-from vrjax.fitting.likelihood import AngleBlock, Likelihood
+from vrjax.fitting.likelihood import AngleBlock, HistogramBlock, Likelihood
 from vrjax.fitting.result import FitResult
+from vrjax.fitting.solver import STEP, evaluate
 from vrjax.quantities import show
-from vrjax.reflection.angles import mean_angle
 
 _MOST_CURVES = 8
 
@@ -27,21 +24,25 @@ class Curve(NamedTuple):
 
 def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve]:
     """One for each plane, particle and momentum in the data."""
-    likelihood, values = result._live().likelihood, np.array(list(result.values.values()))
-    curvature, family = largest_curvature * np.linspace(0.02, 1, 80) ** 2, likelihood.family
-    targets = [block.target for block in likelihood.blocks if isinstance(block, AngleBlock)]
-    settings = dict.fromkeys(
-        (each.setup, each.beam.particle, p) for each in targets for p in each.beam.momentum.tolist()
-    )
+    near = result._live()
+    likelihood, point = near.likelihood, near.best.point
+    curvature, family = largest_curvature * np.linspace(0.02, 1, 60) ** 2, likelihood.family
+    settings = {
+        (block.target.setup, block.target.beam.particle, momentum): index
+        for index, block in enumerate(likelihood.blocks)
+        if isinstance(block, AngleBlock)
+        for momentum in block.target.beam.momentum.tolist()
+    }
     curves = []
-    for setup, particle, momentum in list(settings)[:_MOST_CURVES]:
-        beam, (material, plane), count = Beam(momentum, particle), family.setups[setup], len(family.names)
-        slopes, angle = map(np.asarray, _angles(values[:count], likelihood, setup, beam, 1 / curvature))
-        error = None
-        if result.covariance is not None:
-            at = np.flatnonzero(likelihood.free_at < count)
-            slopes = slopes[:, likelihood.free_at[at]]
-            error = np.sqrt(np.einsum("ni,ij,nj->n", slopes, np.nan_to_num(result.covariance)[np.ix_(at, at)], slopes))
+    for (setup, particle, momentum), index in list(settings.items())[:_MOST_CURVES]:
+        beam, (material, plane) = Beam(momentum, particle), family.setups[setup]
+        angles_at = functools.partial(_angles, likelihood, index, momentum, 1 / curvature)
+        angle, error = angles_at(point), None
+        if result.covariance is not None and (at := np.flatnonzero(likelihood.free_at < len(family.names))).size:
+            steps = STEP * np.eye(point.size)[at]
+            slopes = np.array([angles_at(point + step) - angles_at(point - step) for step in steps]) / (2 * STEP)
+            covariance = np.asarray(near.best.covariance())[np.ix_(at, at)]
+            error = np.sqrt(np.einsum("in,ij,jn->n", slopes, covariance, slopes))
         depth, force = (
             result.values.get(name) or result.values[f"{material}{plane}.{name}"] for name in ("depth", "max_force")
         )
@@ -57,13 +58,18 @@ def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve
     return curves
 
 
-def _angles_with_slopes(
-    values: Array, likelihood: Likelihood, setup: int, beam: Beam, radii: Array
-) -> tuple[Array, Array]:
-    def angles(values: Array) -> tuple[Array, Array]:
-        return 2 * (mean_angle(Crystal(likelihood.family.potential(values, setup), radii), beam),)
+def _angles(likelihood: Likelihood, index: int, momentum: float, radii: np.ndarray, point: np.ndarray) -> np.ndarray:
+    """Mean angles from the fit's compiled program, with other radii put in place of one block's."""
+    blocks: list[Any] = list(likelihood.blocks)
+    target = blocks[index].target
+    size, angles = target.radius.size, []
+    rows = np.argsort(likelihood.order)[sum(map(_size, blocks[:index])) :][:size]
+    target = target.replace(beam=target.beam.replace(momentum=np.full(size, momentum)), radius_at=np.full(size, -1))
+    for start in range(0, radii.size, size):
+        blocks[index] = AngleBlock(target.replace(radius=np.resize(radii[start:], size)), -1, -1)
+        angles.append(evaluate(likelihood.replace(blocks=tuple(blocks)), point).details[0][rows])
+    return np.concatenate(angles)[: radii.size]
 
-    return jax.jacfwd(angles, has_aux=True)(jnp.asarray(values))
 
-
-_angles = jax.jit(_angles_with_slopes, static_argnums=2)
+def _size(block: Any) -> int:
+    return block.edges.size - 1 if isinstance(block, HistogramBlock) else block.target.radius.size

@@ -131,9 +131,9 @@ def _use_exact_profiles(problem: Problem) -> None:
 
 def _resolve_narrow_smearing(problem: Problem, best: Inspection) -> Inspection:
     """Finish with the full `profile` if the cheap quadrature is too coarse for the fitted smearing."""
-    values, family = best.values, problem.likelihood.family
-    blocks = [block for block in problem.likelihood.blocks if isinstance(block, HistogramBlock)]
-    if all(block.is_resolved(values, family) for block in blocks):
+    likelihood = problem.likelihood
+    blocks = [block for block in likelihood.blocks if isinstance(block, HistogramBlock)]
+    if all(block.is_resolved(likelihood.quantities_at(best.point)[0], likelihood.family) for block in blocks):
         return best
     _use_exact_profiles(problem)
     return refine(problem.likelihood, best.point)

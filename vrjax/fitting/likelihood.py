@@ -106,6 +106,16 @@ class Likelihood(Node):
     def values_at(self, point: Array) -> Array:
         return self.with_free(self.coordinates.values(point))
 
+    @jax.jit
+    def quantities_at(self, point: Array) -> tuple[Array, Array]:
+        """The parameters followed by the derived quantities, and their Jacobian."""
+
+        def quantities(at: Array) -> tuple[Array, Array]:
+            values = self.values_at(at)
+            return 2 * (jnp.concatenate([values, self.family.derived_values(values)]),)
+
+        return jax.jacfwd(quantities, has_aux=True)(point)[::-1]
+
     def expected(self, values: Array) -> Array:
         return jnp.concatenate([block.expected(values, self.family) for block in self.blocks])[self.order]
 

@@ -78,7 +78,7 @@ class FitResult(Record):
         """The fitted potential. In a fit across planes, that of the first."""
         if self._neighbourhood is None:
             return from_record(self.potentials[0])
-        return self._neighbourhood.likelihood.family.potential(self._neighbourhood.best.values, 0)
+        return self._neighbourhood.likelihood.family.potential(self._neighbourhood.quantities, 0)
 
     def for_crystal(self, material: str | None = None, plane: str | None = None) -> "FitResult":
         """A copy whose `potential` is that of this material and plane."""

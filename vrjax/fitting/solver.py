@@ -8,26 +8,36 @@ import numpy as np
 from jax import Array
 
 from vrjax.fitting.likelihood import Likelihood
-from vrjax.minimise import minimise
+from vrjax.minimise import Minimum, minimise
 
 _GRADIENT_TOLERANCE = 1e-7
 # The cost that Newton's method still expects to gain. 1e-6 is a thousandth of an error.
 _DISTANCE_TOLERANCE = 1e-6
-_LEAST_EIGENVALUE = 1e-8
+_LEAST_EIGENVALUE = 1e-7
+STEP = 1e-4  # of a central difference in the unbounded coordinates, which is good to about its square
 
 
-def descend(likelihood: Likelihood, start: Array, axes: Array, tolerance: float) -> tuple[Array, Array, Array]:
-    """The least cost over start + axes·z: its point, its value and the gradient's norm in z.
+def descend(likelihood: Likelihood, start: Array, axes: Array, tolerance: float) -> Minimum:
+    """The least cost over start + axes·z, with its gradient by z. Its details are the expectations and deviances.
 
     The axes precondition the search, and a row of zeros pins its parameter.
     """
-    found = minimise(
-        lambda z: likelihood.cost(likelihood.values_at(start + axes @ z)), jnp.zeros(axes.shape[1]), tolerance=tolerance
-    )
-    return start + axes @ found.point, found.value, jnp.linalg.norm(found.gradient)
+
+    def cost(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        expected = likelihood.expected(likelihood.values_at(start + axes @ z))
+        deviances = likelihood.deviances(expected)
+        return deviances.sum(), (expected, deviances)
+
+    found = minimise(cost, jnp.zeros(axes.shape[1]), tolerance=tolerance)
+    return found._replace(point=start + axes @ found.point)
 
 
 compiled_descend = jax.jit(descend)
+
+
+def evaluate(likelihood: Likelihood, point: np.ndarray) -> Minimum:
+    """A descent that stops where it starts. Compiling is most of a fit's time, so one program serves for all."""
+    return jax.tree.map(np.asarray, compiled_descend(likelihood, point, np.eye(point.size), np.inf))
 
 
 class Inspection(NamedTuple):
@@ -39,8 +49,6 @@ class Inspection(NamedTuple):
     hessian: np.ndarray
     expected: np.ndarray
     deviances: np.ndarray
-    values: np.ndarray  # the parameters, then the derived quantities
-    jacobian: np.ndarray  # of `values`
 
     def axes(self, pinned: tuple[int, ...] = ()) -> np.ndarray:
         """Directions along which the cost is close to z²/2, with no step longer than 1."""
@@ -67,35 +75,21 @@ class Inspection(NamedTuple):
         return bool(self.gradient @ covariance @ self.gradient / 4 < _DISTANCE_TOLERANCE)
 
 
-@jax.jit
-def _derivatives(likelihood: Likelihood, point: Array) -> tuple[Array, ...]:
-    def cost(at: Array) -> tuple[Array, tuple[Array, Array]]:
-        expected = likelihood.expected(likelihood.values_at(at))
-        deviances = likelihood.deviances(expected)
-        return deviances.sum(), (expected, deviances)
-
-    def gradient_and_values(at: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        gradient, points = jax.grad(cost, has_aux=True)(at)
-        values = likelihood.values_at(at)
-        values = jnp.concatenate([values, likelihood.family.derived_values(values)])
-        return (gradient, values), (gradient, *points, values)
-
-    (hessian, jacobian), (gradient, expected, deviances, values) = jax.jacfwd(gradient_and_values, has_aux=True)(point)
-    return gradient, hessian, expected, deviances, values, jacobian
-
-
 def inspect(likelihood: Likelihood, point: np.ndarray) -> Inspection:
-    gradient, hessian, expected, deviances, values, jacobian = map(np.asarray, _derivatives(likelihood, point))
-    return Inspection(
-        point, float(deviances.sum()), gradient, (hessian + hessian.T) / 2, expected, deviances, values, jacobian
-    )
+    """The Hessian is a central difference of the exact gradient."""
+    here, hessian = evaluate(likelihood, point), np.zeros((point.size, point.size))
+    for row, step in zip(hessian, STEP * np.eye(point.size), strict=True):
+        row[:] = (evaluate(likelihood, point + step).gradient - evaluate(likelihood, point - step).gradient) / (
+            2 * STEP
+        )
+    return Inspection(point, float(here.value), np.asarray(here.gradient), (hessian + hessian.T) / 2, *here.details)
 
 
 def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:
     """Run L-BFGS, each time along the axes of the last Hessian, until that confirms a minimum."""
     state = inspect(likelihood, start)
     for _ in range(5 if start.size else 0):
-        point = compiled_descend(likelihood, state.point, state.axes(), _GRADIENT_TOLERANCE)[0]
+        point = compiled_descend(likelihood, state.point, state.axes(), _GRADIENT_TOLERANCE).point
         state = inspect(likelihood, np.asarray(point))
         if state.is_minimum() and np.linalg.norm(state.axes().T @ state.gradient) < 100 * _GRADIENT_TOLERANCE:
             break

@@ -22,14 +22,14 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
     from scipy.special import chdtrc
 
     likelihood, free = problem.likelihood, [each.name for each in problem.free]
-    family, free_at = likelihood.family, likelihood.free_at
+    family, free_at, near = likelihood.family, likelihood.free_at, Neighbourhood(problem, best)
     names = [each.name for each in problem.parameters] + [name for name, *_ in family.derived()]
-    at_limit = np.logical_or(*likelihood.coordinates.at_bounds(best.values[free_at], 1e-6))
+    at_limit = np.logical_or(*likelihood.coordinates.at_bounds(near.quantities[free_at], 1e-6))
     limited = [name for name, stuck in zip(free, at_limit, strict=True) if stuck]
     ndof = best.expected.size - len(free)
     p_value = float(chdtrc(ndof, best.cost)) if ndof > 0 else None
 
-    covariance, flags = _covariance(problem, best, ndof)
+    covariance, flags = _covariance(near, ndof)
     converged = not flags.keys() - {"unconstrained"}
     if limited:
         flags["at_limit"] = (
@@ -39,19 +39,12 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         flags["poor_fit"] = (
             f"the model does not describe the data within their errors (p = {p_value:.2g}), so the errors are too small"
         )
-    flags |= _thin_crystals(problem, dict(zip(names, best.values, strict=True)))
+    flags |= _thin_crystals(problem, dict(zip(names, near.quantities, strict=True)))
 
     parameters = {}
-    for index, (name, value) in enumerate(zip(names, best.values.tolist(), strict=True)):
-        status = (
-            "at limit"
-            if name in limited
-            else "free"
-            if name in free
-            else "fixed"
-            if index < len(problem.parameters)
-            else "derived"
-        )
+    for index, (name, value) in enumerate(zip(names, near.quantities.tolist(), strict=True)):
+        status = "free" if name in free else "fixed" if index < len(problem.parameters) else "derived"
+        status = "at limit" if name in limited else status
         error = 0.0 if covariance is None else float(np.sqrt(covariance[index, index]))
         parameters[name] = Estimate(
             value, error if error > 1e-7 * abs(value) and name not in limited else None, base_unit(name), status
@@ -61,7 +54,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         covariance = np.where(at_limit[:, None] | at_limit[None], np.nan, covariance[np.ix_(free_at, free_at)])
         correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
-    potentials = [to_record(family.potential(best.values, index)) for index in range(len(family.setups))]
+    potentials = [to_record(family.potential(near.quantities, index)) for index in range(len(family.setups))]
     return FitResult(
         parameters=parameters,
         free=free,
@@ -79,12 +72,13 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         inputs=plain(_inputs(problem)),
         options=plain(options),
         version=__version__,
-        _neighbourhood=Neighbourhood(problem, best),
+        _neighbourhood=near,
     )
 
 
-def _covariance(problem: Problem, best: Inspection, ndof: int) -> tuple[np.ndarray | None, dict[str, str]]:
+def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict[str, str]]:
     """Of the parameters and the derived quantities, or the reason why there is none to trust."""
+    problem, best = near.problem, near.best
     covariance, advice = best.covariance(), "No errors are given. Fix or constrain a parameter, or add data"
     if ndof < 0:
         counts = f"{len(problem.free)} free parameters and only {best.expected.size} point(s)"
@@ -95,11 +89,11 @@ def _covariance(problem: Problem, best: Inspection, ndof: int) -> tuple[np.ndarr
         return None, {"degenerate": f"the fit is degenerate: the data do not tell its parameters apart. {advice}"}
     if not best.is_minimum():
         return None, {"not_converged": "the minimiser stopped short of a minimum. No errors are given"}
-    covariance = best.jacobian @ covariance @ best.jacobian.T
+    covariance = near.jacobian @ covariance @ near.jacobian.T
     vague = [
         each.name
         for i, each in enumerate(problem.parameters)
-        if each.size is None and covariance[i, i] > best.values[i] ** 2
+        if each.size is None and covariance[i, i] > near.quantities[i] ** 2
     ]
     if vague:
         reason = f"the data leave {', '.join(vague)} undetermined: the error would exceed the value"

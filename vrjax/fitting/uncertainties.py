@@ -55,7 +55,8 @@ class Neighbourhood:
     def __init__(self, problem: Problem, best: Inspection) -> None:
         self.problem, self.best, self.likelihood = problem, best, problem.likelihood
         self.names = [each.name for each in problem.free]
-        self.values = best.values[self.likelihood.free_at]
+        self.quantities, self.jacobian = map(np.asarray, self.likelihood.quantities_at(best.point))
+        self.values = self.quantities[self.likelihood.free_at]
 
     def _index(self, name: str) -> int:
         if name not in self.names:
@@ -66,7 +67,7 @@ class Neighbourhood:
         covariance = self.best.covariance()
         if covariance is None or not self.best.is_minimum():
             raise InputError("the fit found no single minimum, so it has no intervals, contours or toys")
-        jacobian = self.best.jacobian[self.likelihood.free_at][at]
+        jacobian = self.jacobian[self.likelihood.free_at][at]
         # On a bound the Jacobian vanishes, but the search still needs a first step.
         least = 1e-4 * np.abs(self.likelihood.coordinates.size[at])
         return jacobian @ covariance @ jacobian.T + np.diag(least**2)
@@ -91,7 +92,7 @@ class Neighbourhood:
             values[at] = centre + distance * direction
             start = coordinates.locate(values, margin=1e-3)
             start[at] = coordinates.locate(values)[at]
-            point, cost, _ = compiled_descend(self.likelihood, start, axes, _TOLERANCE)
+            point, cost, *_ = compiled_descend(self.likelihood, start, axes, _TOLERANCE)
             nearest[distance] = np.array(_free_values(self.likelihood, point))
             return math.sqrt(max(float(cost) - self.best.cost, 0.0)) - math.sqrt(rise)
 
@@ -170,14 +171,14 @@ def _fit_toys(
 ) -> Any:
     def fit_one(index: Array) -> tuple[Array, ...]:
         toy = likelihood.replace(observed=likelihood.draw(jax.random.fold_in(jax.random.key(seed), index), expected))
-        point, cost, slope = descend(toy, start, axes, _TOLERANCE)
+        point, cost, gradient, *_ = descend(toy, start, axes, _TOLERANCE)
         hessian = jax.hessian(lambda at: toy.cost(toy.values_at(at)))(point)
         values, stretch = jax.jvp(toy.coordinates.values, (point,), (jnp.ones_like(point),))
         return (
             values,
             jnp.abs(stretch) * jnp.sqrt(2 * _inverse_diagonal(hessian)),
             cost,
-            slope <= 10 * _TOLERANCE,
+            jnp.linalg.norm(gradient) <= 10 * _TOLERANCE,
             toy.observed,
         )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from vrjax.designing.result import DesignResult
 from vrjax.plots.common import label, new_figure
@@ -72,6 +73,8 @@ def draw_design(result: DesignResult, landscape: Any, profile: Any) -> None:
     landscape.plot(path[:, 0], path[:, 1] / mm, "C3.-", lw=1, ms=4, label="the optimiser's path")
     landscape.plot(result.radius, result.length / mm, "k*", ms=10, label="optimum")
     landscape.set(xscale="log", yscale="log", xlabel="radius [m]", ylabel="length [mm]")
+    for axis in (landscape.xaxis, landscape.yaxis):
+        axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
     landscape.legend(fontsize=8)
 
     edges, shares = result.profile()

@@ -1,0 +1,76 @@
+"""What a physicist would write without JAX. The benchmark checks that each gives the same answer as vrjax."""
+
+import math
+
+import numpy as np
+from iminuit import Minuit
+from scipy import integrate, optimize
+
+from vrjax.constants import BOHR_RADIUS, CHARGE_SQUARED
+from vrjax.materials import MATERIALS
+from vrjax.scattering.stepping import STEPS_PER_ZONE_CHECK, advance, change_zone, threefry
+
+
+def papers_sum(k, incidence, nu):
+    """The positive particle's angle in θ_c, plane by plane out to `incidence`, vectorised over ν and the planes."""
+    planes = np.arange(int((incidence**2 - (1 - k) ** 2) / (4 * k)) + 1)
+    levels = 4 * k * (nu[:, None] + planes)
+    inverse_amplitudes = 1 / np.sqrt((1 + k) ** 2 + levels[:, :-1])
+    crossings = np.arcsin((1 + k) * inverse_amplitudes) + np.arcsin((1 - k) * inverse_amplitudes)
+    last = np.pi / 2 + np.arcsin((1 - k) / np.sqrt((1 - k) ** 2 + levels[:, 0]))
+    return 2 * (k * (crossings.sum(1) + last) - np.sqrt(levels[:, -1]))
+
+
+def doyle_turner_mean(radius, scale, amplitude, pv=400e9):
+    """Si (110) by Brent's method and adaptive quadrature, with the 40 harmonics that matter."""
+    silicon = MATERIALS["Si"]
+    spacing, turns = silicon.spacing("110"), 2 * np.pi * np.arange(1, 41)
+    g = turns / spacing
+    atom = np.exp(-np.outer((g / (4 * np.pi)) ** 2, silicon.gaussian_widths)) @ silicon.gaussian_heights
+    terms = 4 * np.pi * BOHR_RADIUS * CHARGE_SQUARED * silicon.density * scale * atom * np.exp(-((g * amplitude) ** 2) / 2)
+    tilt = pv * spacing / radius
+
+    def height(x):
+        return terms @ np.cos(turns * x) - tilt * x
+
+    def slope(x):
+        return -(terms * turns) @ np.sin(turns * x) - tilt
+
+    barrier, well = optimize.brentq(slope, 0.92, 1.0), optimize.brentq(slope, 0.5, 0.92)
+    rim = height(barrier)
+    shore = optimize.brentq(lambda x: height(x) - rim, barrier - 1, well)
+    area = integrate.quad(lambda x: math.sqrt(max(rim - height(x), 0.0)), shore, barrier, epsrel=1e-7)[0]
+    return -2 * area * math.sqrt(2 / pv)
+
+
+def doyle_turner_mean_with_gradient(radius, scale, amplitude):
+    """With central differences by the three parameters."""
+    point = np.array([radius, scale, amplitude])
+    slopes = [
+        (doyle_turner_mean(*(point + step)) - doyle_turner_mean(*(point - step))) / (2 * step.sum())
+        for step in np.diag(1e-4 * point)
+    ]
+    return doyle_turner_mean(*point), slopes
+
+
+def minuit_toys(radii, toys, errors, pv, start):
+    """MIGRAD and HESSE for each row of angles, in eV and GeV/cm."""
+
+    def fit(angles):
+        def chi2(depth, force):
+            model = -np.pi / 2 * np.sqrt(2 * depth / pv) * np.maximum(1 - pv / (1e11 * force * radii), 0) ** 2
+            return (((angles - model) / errors) ** 2).sum()
+
+        return Minuit(chi2, *start).migrad().hesse().values[0]
+
+    return [fit(angles) for angles in toys]
+
+
+def cross(medium, key, index, x, v, steps):
+    """The tracker's loop on NumPy arrays."""
+    far = np.zeros(x.shape, bool)
+    for step in range(steps):
+        if step % STEPS_PER_ZONE_CHECK == 0:
+            x, v, far = change_zone(np, medium, (x, v, far), medium.far_energy, False)
+        x, v = advance(np, medium, x, v, far, threefry(key, index, np.full(1, step, np.uint32)), False)
+    return change_zone(np, medium, (x, v, far), np.inf, False)[1]
