@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.errors import InputError
-from vrjax.numerics import safe_sqrt
+from vrjax.numerics import in_float32, safe_sqrt
 from vrjax.pytree import Real
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
@@ -39,6 +39,24 @@ def horner(coefficients: list[float], x: Array) -> Array:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
+
+
+@jax.custom_jvp
+def arctan2(y: Array, x: Array) -> Array:
+    """From 0 to 2π, by a series. XLA calls a scalar library for its own, which stops a loop from vectorising."""
+    a, b, limit = jnp.abs(y), jnp.abs(x), math.tan(math.pi / 8)
+    flat, steep = a <= limit * b, b < limit * a
+    t = jnp.where(flat, a, jnp.where(steep, -b, a - b)) / jnp.where(flat, b, jnp.where(steep, a, a + b))
+    series = horner([(-1) ** j / (2 * j + 1) for j in range(8 if in_float32() else 19)], t * t)
+    angle = t * series + jnp.where(flat, 0.0, jnp.where(steep, math.pi / 2, math.pi / 4))
+    angle = jnp.where(x < 0, math.pi - angle, angle)
+    return jnp.where(y < 0, 2 * math.pi - angle, angle)
+
+
+@arctan2.defjvp
+def _arctan2_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    y, x = primals
+    return arctan2(y, x), (x * tangents[0] - y * tangents[1]) / (x * x + y * y)
 
 
 @jax.custom_jvp

@@ -1,15 +1,18 @@
 """Planar potentials built from the potential of one vibrating atom."""
 
-from typing import ClassVar
+import functools
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from vrjax.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
 from vrjax.materials import MATERIALS, Material, material_symbol, plane_name
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import Curve, cubic_curve, spectral_excesses
+from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses, take_rows
 from vrjax.pytree import POSITIVE, Range, Real
 from vrjax.units import angstrom
 
@@ -54,15 +57,10 @@ class AtomicPotential(Potential):
         raise NotImplementedError
 
     def _curve(self) -> Curve:
-        material = MATERIALS[self.material]
-        harmonics = np.arange(_CELLS // 2 + 1)
-        g = 2 * np.pi * harmonics / self.spacing
-        structure = np.exp(-2j * np.pi * np.outer(harmonics, material.plane_positions(self.plane))).mean(1)
-        at_rest = _CELLS * material.density * self._atom(material, g) * structure * (harmonics > 0)
-        vibration = jnp.exp(-((g * angstrom) ** 2) / 2 * (self.thermal_amplitude * (1 / angstrom)) ** 2)
-        spectrum = at_rest * vibration
-        values = jnp.fft.irfft(spectrum, _CELLS)
-        return cubic_curve(values, *spectral_excesses(values, spectrum)).scaled(self.scale)
+        planes = _Planes(type(self), self.material, self.plane)
+        variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
+        rows = _rows(planes, 0, jax.lax.stop_gradient(variance))
+        return cubic_curve(_CELLS, functools.partial(_look_up, planes, 0, rows, variance)).scaled(self.scale)
 
     def energy(self, x: Array) -> Array:
         """Measured from its mean, with a plane at x = 0."""
@@ -73,6 +71,40 @@ class AtomicPotential(Potential):
 
     def _thermal_amplitude(self) -> Real:
         return self.thermal_amplitude
+
+
+class _Planes(NamedTuple):
+    model: type[AtomicPotential]
+    material: str
+    plane: str
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _rows(planes: _Planes, order: int, variance: Array) -> Array:
+    """The table of the potential's `order`-th derivative by u², which is in Å²."""
+    material, harmonics = MATERIALS[planes.material], np.arange(_CELLS // 2 + 1)
+    g = 2 * np.pi * harmonics / material.spacing(planes.plane)
+    structure = np.exp(-2j * np.pi * np.outer(harmonics, material.plane_positions(planes.plane))).mean(1)
+    at_rest = _CELLS * material.density * planes.model._atom(material, g) * structure * (harmonics > 0)
+    rates = -((g * angstrom) ** 2) / 2
+    spectrum = at_rest * rates**order * jnp.exp(rates * variance)
+    values = jnp.fft.irfft(spectrum, _CELLS)
+    return cubic_rows(values, *spectral_excesses(values, spectrum))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _look_up(planes: _Planes, order: int, rows: Array, variance: Array, cells: Array) -> Array:
+    """Its derivative is a look-up in the next table, so a gradient does not run an FFT for every point."""
+    return take_rows(rows, cells)
+
+
+@functools.partial(_look_up.defjvp, symbolic_zeros=True)
+def _look_up_jvp(planes: _Planes, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (rows, variance, cells), change = primals, tangents[1]
+    following = _rows(planes, order + 1, jax.lax.stop_gradient(variance))
+    slopes = _look_up(planes, order + 1, following, variance, cells)
+    found = _look_up(planes, order, rows, variance, cells)
+    return found, jnp.zeros_like(found) if isinstance(change, SymbolicZero) else slopes * change
 
 
 class Moliere(AtomicPotential):

@@ -1,5 +1,6 @@
 """One period of a potential as a function, and the landmarks of its slope."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,15 +28,23 @@ class Curve(NamedTuple):
         return lax.stop_gradient(self.value(jnp.arange(_GRID + 1, dtype=float) / _GRID))
 
 
-def cubic_curve(values: Array, start_excess: Array, end_excess: Array) -> Curve:
+def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Array:
     """Cubics through evenly spaced values. An excess is a cell's slope at one end minus its chord's, per cell."""
-    count = values.shape[0]
     chord = jnp.roll(values, -1) - values
-    rows = jnp.stack([values, chord + start_excess, -2 * start_excess - end_excess, start_excess + end_excess], -1)
+    return jnp.stack([values, chord + start_excess, -2 * start_excess - end_excess, start_excess + end_excess], -1)
+
+
+def take_rows(rows: Array, cells: Array) -> Array:
+    return rows.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def cubic_curve(count: int, rows_at: Callable[[Array], Array]) -> Curve:
+    """From the `cubic_rows` of `count` cells."""
 
     def locate(x: Array) -> tuple[Array, Array]:
         cell = jnp.floor(x * count)
-        return rows.at[cell.astype(jnp.int32) % count].get(mode="promise_in_bounds"), x * count - cell
+        index = cell.astype(jnp.int32)
+        return rows_at(index % count if count & (count - 1) else index & (count - 1)), x * count - cell
 
     def value(x: Array) -> Array:
         c, t = locate(x)
@@ -49,7 +58,7 @@ def cubic_curve(values: Array, start_excess: Array, end_excess: Array) -> Curve:
 
 
 def spectral_excesses(values: Array, spectrum: Array) -> tuple[Array, Array]:
-    """The excesses of `cubic_curve` for a function whose real FFT is `spectrum`."""
+    """The excesses of `cubic_rows` for a function whose real FFT is `spectrum`."""
     count = values.shape[0]
     slopes = jnp.fft.irfft(spectrum * (2j * np.pi / count * np.arange(count // 2 + 1)), count)
     chord = jnp.roll(values, -1) - values

@@ -1,5 +1,6 @@
 """A potential given as a table over one period."""
 
+import functools
 import os
 from typing import ClassVar, Self
 
@@ -9,7 +10,7 @@ from jax import Array
 
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import Curve, cubic_curve, spectral_excesses
+from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses, take_rows
 from vrjax.pytree import FINITE, POSITIVE, Range, Real, static
 
 _FEWEST_VALUES, _MOST_VALUES = 8, 1 << 16
@@ -91,9 +92,8 @@ class Tabulated(Potential):
         after = jnp.roll(before, -1)
         bend = before * after * (before + after) / (before**2 + after**2 + 1e-4) * jnp.std(raw) / count**2
         start, end = spectral_excesses(smooth, spectrum)
-        return cubic_curve(values, start - corner * (start + bend / 2), end - corner * (end - bend / 2)).scaled(
-            self.scale
-        )
+        rows = cubic_rows(values, start - corner * (start + bend / 2), end - corner * (end - bend / 2))
+        return cubic_curve(count, functools.partial(take_rows, rows)).scaled(self.scale)
 
     def energy(self, x: Array) -> Array:
         """Measured from its mean, with the first value at x = 0."""

@@ -7,6 +7,7 @@ for a negative one. These are the terms of the paper's sums with the straight fl
 large cancels and the sum converges.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.numerics import at_least, epsilon, gauss_legendre, safe_sqrt
-from vrjax.special import horner
+from vrjax.special import arctan2, horner
 
 DIRECT_TERMS = 8
 # Euler–Maclaurin through the seventh derivative, as central differences of the first.
@@ -57,12 +58,35 @@ class Parabola(NamedTuple):
         """The thick-crystal angle."""
         return self.last_deflection(nu) + self.first_deflections(nu).sum(0) + self.tail(nu + DIRECT_TERMS)
 
+    def fused_angle(self, nu: Array) -> Array:
+        """The same with no axis for the terms: slower to compile, but one vectorised loop over many points."""
+        speeds = [self.speed(nu + n) for n in range(DIRECT_TERMS + 5)]
+        pairs = list(itertools.pairwise(speeds))
+        times = sum(self._four_half_times(nu + n, pairs[n : n + 4]) for n in range(0, DIRECT_TERMS, 4))
+        straight = 2 * (speeds[DIRECT_TERMS] - speeds[0])  # 4k Σ w telescopes
+        slopes = sum(c * self._slope(*pair) for c, pair in zip(_SLOPE_STENCIL, pairs[-7:], strict=True))
+        tail = self._smooth_tail(nu + DIRECT_TERMS, *pairs[DIRECT_TERMS]) + slopes
+        return self.last_deflection(nu) + (4 * self.k * times - straight) + tail
+
+    def _four_half_times(self, level: Array, pairs: list[tuple[Array, Array]]) -> Array:
+        """Σ g(w) over four intervals, as the argument or the logarithm of one product."""
+        if self.sign > 0:
+            scale = 1 / (2 + sum(pairs[-1]))  # keeps the product's derivatives within float32
+            x, y = jnp.ones_like(scale), jnp.zeros_like(scale)
+            for inner, outer in pairs:
+                x, y = scale * (x * (inner + outer) - 2 * y), scale * (y * (inner + outer) + 2 * x)
+            return arctan2(y, x)
+        excess = self._growth(level, *pairs[0])
+        for inner, outer in pairs[1:]:
+            excess += (1 + excess) * (4 / at_least(inner + outer - 2, epsilon()))
+        return jnp.log1p(excess) / 2
+
     def angle_at_public_nu(self, nu: Array) -> Array:
         """The same at the paper's ν, which for a negative charge refers to the inflection even if R < R_c."""
         if self.sign > 0:
-            return self.angle(nu)
+            return self.fused_angle(nu)
         shifted = nu + (1 - self.k) ** 2 / (4 * self.k)
-        angle = self.angle(jnp.where(self.k > 1, shifted - jnp.floor(shifted), nu))
+        angle = self.fused_angle(jnp.where(self.k > 1, shifted - jnp.floor(shifted), nu))
         return jnp.where((self.k < 1) & ((nu == 0) | (nu == 1)), jnp.inf, angle)
 
     def speed(self, level: Array) -> Array:
@@ -80,17 +104,21 @@ class Parabola(NamedTuple):
     def _half_time(self, level: Array, inner: Array, outer: Array) -> Array:
         """g(w): half the time from one plane to the next."""
         if self.sign > 0:
-            return jnp.arctan(2 / (inner + outer))
+            return arctan2(jnp.full_like(inner, 2.0), inner + outer)
+        return jnp.log1p(self._growth(level, inner, outer)) / 2
+
+    def _growth(self, level: Array, inner: Array, outer: Array) -> Array:
+        """For a negative charge, exp(2g) − 1."""
         k = self.k
         ratio = jnp.where(k < 1, 1 + (inner + 1 - k) / (outer + 1 + k), 1.0)
         gap = jnp.where(k < 1, self.excess_speed(level, inner) * ratio, inner + outer - 2)
-        return jnp.log1p(4 / at_least(gap, epsilon() ** 2)) / 2
+        return 4 / at_least(gap, epsilon() ** 2)
 
     def last_time(self, nu: Array) -> Array:
         """The time from the last plane to the turning point."""
         k, speed = self.k, self.speed(nu)
         if self.sign > 0:
-            return jnp.arctan2(speed, jnp.where((speed == 0) & (k == 1), 1.0, k - 1))
+            return arctan2(speed, jnp.where((speed == 0) & (k == 1), 1.0, k - 1))
         return jnp.log1p(2 * speed * (1 + k + speed) / self.last_amplitude_squared(nu)) / 2
 
     def last_amplitude_squared(self, nu: Array) -> Array:
@@ -109,19 +137,25 @@ class Parabola(NamedTuple):
 
     def tail(self, level: Array) -> Array:
         """The sum of the deflections from `level` outwards, by Euler–Maclaurin. It needs level ≥ DIRECT_TERMS."""
-        k, q = self.k, self.sign
         speeds = self.speed(level + np.arange(-3.0, 5.0))
-        inner, outer = speeds[:-1], speeds[1:]
-        total = inner + outer
-        slopes = 64 * q * k**2 / (total * (total**2 + 4 * q) * inner * outer)
+        slopes = self._slope(speeds[:-1], speeds[1:]) * np.array(_SLOPE_STENCIL)
+        return self._smooth_tail(level, speeds[3], speeds[4]) + slopes.sum(0)
 
-        w, g = 2 / total[3], self._half_time(level, inner[3], outer[3])
+    def _slope(self, inner: Array, outer: Array) -> Array:
+        """The derivative of one interval's deflection by its level."""
+        total = inner + outer
+        return 64 * self.sign * self.k**2 / (total * (total**2 + 4 * self.sign) * inner * outer)
+
+    def _smooth_tail(self, level: Array, inner: Array, outer: Array) -> Array:
+        """The integral of the deflections from `level` on, and half of the first."""
+        k, q = self.k, self.sign
+        w, g = 2 / (inner + outer), self._half_time(level, inner, outer)
         small = jnp.where(w < 0.2, w, 0.0)
         series = small**5 * horner([(-q) ** j / (2 * j + 5) for j in range(10)], small**2)
         fifth_order = jnp.where(w < 0.2, series, g - w + q * w**3 / 3)
         third_order = jnp.where(w < 0.2, series - q * w**3 / 3, g - w)
-        integral = -third_order / w**2 - q * g - k**2 * (w**2 * third_order + q * fifth_order)
-        return integral + 2 * k * third_order + (slopes * np.array(_SLOPE_STENCIL)).sum(0)
+        integral = -third_order * (inner + outer) ** 2 / 4 - q * g - k**2 * (w**2 * third_order + q * fifth_order)
+        return integral + 2 * k * third_order
 
     def deflection_within(self, nu: Array, plane: Array) -> Array:
         """The deflection between crossing plane number `plane` inwards and crossing it again outwards."""
