@@ -27,7 +27,9 @@ def doyle_turner_mean(radius, scale, amplitude, pv=400e9):
     spacing, turns = silicon.spacing("110"), 2 * np.pi * np.arange(1, 41)
     g = turns / spacing
     atom = np.exp(-np.outer((g / (4 * np.pi)) ** 2, silicon.gaussian_widths)) @ silicon.gaussian_heights
-    terms = 4 * np.pi * BOHR_RADIUS * CHARGE_SQUARED * silicon.density * scale * atom * np.exp(-((g * amplitude) ** 2) / 2)
+    terms = (
+        4 * np.pi * BOHR_RADIUS * CHARGE_SQUARED * silicon.density * scale * atom * np.exp(-((g * amplitude) ** 2) / 2)
+    )
     tilt = pv * spacing / radius
 
     def height(x):

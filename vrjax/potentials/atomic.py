@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from vrjax.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
 from vrjax.materials import MATERIALS, Material, material_symbol, plane_name
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses, take_rows
+from vrjax.potentials.curve import Curve, Rows, cubic_curve, cubic_rows, spectral_excesses, take_rows
 from vrjax.pytree import POSITIVE, Range, Real
 from vrjax.units import angstrom
 
@@ -80,7 +80,7 @@ class _Planes(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _rows(planes: _Planes, order: int, variance: Array) -> Array:
+def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
     """The table of the potential's `order`-th derivative by u², which is in Å²."""
     material, harmonics = MATERIALS[planes.material], np.arange(_CELLS // 2 + 1)
     g = 2 * np.pi * harmonics / material.spacing(planes.plane)
@@ -93,18 +93,18 @@ def _rows(planes: _Planes, order: int, variance: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _look_up(planes: _Planes, order: int, rows: Array, variance: Array, cells: Array) -> Array:
+def _look_up(planes: _Planes, order: int, rows: Rows, variance: Array, cells: Array) -> Rows:
     """Its derivative is a look-up in the next table, so a gradient does not run an FFT for every point."""
     return take_rows(rows, cells)
 
 
 @functools.partial(_look_up.defjvp, symbolic_zeros=True)
-def _look_up_jvp(planes: _Planes, order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _look_up_jvp(planes: _Planes, order: int, primals: Any, tangents: Any) -> tuple[Rows, Rows]:
     (rows, variance, cells), change = primals, tangents[1]
     following = _rows(planes, order + 1, jax.lax.stop_gradient(variance))
     slopes = _look_up(planes, order + 1, following, variance, cells)
     found = _look_up(planes, order, rows, variance, cells)
-    return found, jnp.zeros_like(found) if isinstance(change, SymbolicZero) else slopes * change
+    return found, [jnp.zeros_like(each) if isinstance(change, SymbolicZero) else each * change for each in slopes]
 
 
 class Moliere(AtomicPotential):

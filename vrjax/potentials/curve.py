@@ -12,6 +12,8 @@ from vrjax.numerics import Elementwise, bisect, derivative, epsilon, follow_root
 _GRID = 1024
 # A wiggle of the force smaller than this share of its range counts as noise, not as a pocket.
 _NEGLIGIBLE_WIGGLE = 0.03
+# One array for each power of t. Look-ups in separate arrays fuse with the arithmetic around them.
+Rows = list[Array]
 
 
 class Curve(NamedTuple):
@@ -28,31 +30,31 @@ class Curve(NamedTuple):
         return lax.stop_gradient(self.value(jnp.arange(_GRID + 1, dtype=float) / _GRID))
 
 
-def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Array:
+def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Rows:
     """Cubics through evenly spaced values. An excess is a cell's slope at one end minus its chord's, per cell."""
     chord = jnp.roll(values, -1) - values
-    return jnp.stack([values, chord + start_excess, -2 * start_excess - end_excess, start_excess + end_excess], -1)
+    return [values, chord + start_excess, -2 * start_excess - end_excess, start_excess + end_excess]
 
 
-def take_rows(rows: Array, cells: Array) -> Array:
-    return rows.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def take_rows(rows: Rows, cells: Array) -> Rows:
+    return [row.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows]
 
 
-def cubic_curve(count: int, rows_at: Callable[[Array], Array]) -> Curve:
+def cubic_curve(count: int, rows_at: Callable[[Array], Rows]) -> Curve:
     """From the `cubic_rows` of `count` cells."""
 
-    def locate(x: Array) -> tuple[Array, Array]:
+    def locate(x: Array) -> tuple[Rows, Array]:
         cell = jnp.floor(x * count)
         index = cell.astype(jnp.int32)
         return rows_at(index % count if count & (count - 1) else index & (count - 1)), x * count - cell
 
     def value(x: Array) -> Array:
         c, t = locate(x)
-        return c[..., 0] + t * (c[..., 1] + t * (c[..., 2] + t * c[..., 3]))
+        return c[0] + t * (c[1] + t * (c[2] + t * c[3]))
 
     def slope(x: Array) -> Array:
         c, t = locate(x)
-        return count * (c[..., 1] + t * (2 * c[..., 2] + 3 * t * c[..., 3]))
+        return count * (c[1] + t * (2 * c[2] + 3 * t * c[3]))
 
     return Curve(value, slope)
 

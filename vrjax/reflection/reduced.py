@@ -1,6 +1,6 @@
 """From one crystal and one beam to the dimensionless problem that they pose."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,9 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, rigidity
-from vrjax.numerics import tanh_sinh
+from vrjax.numerics import epsilon, safe_sqrt, tanh_sinh
 from vrjax.pointwise import nan_unless
-from vrjax.potentials.curve import follow_turns
+from vrjax.potentials.curve import Curve, follow_turns
 from vrjax.potentials.parabolic import Parabolic
 from vrjax.reflection.parabola import Parabola
 from vrjax.reflection.terrain import Terrain
@@ -27,21 +27,50 @@ def parabola_of(crystal: Crystal, beam: Beam) -> tuple[Parabola, Array]:
     return Parabola(k, charge_sign(beam)), angle_for_energy(crystal.potential.depth, beam)
 
 
-def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> tuple[Terrain, Array]:
-    """The general engine, and its unit of angle, which is close to θ_c.
-
-    Averages over ν do not depend on where the turns of the slope lie, so they skip `moving_turns`.
-    """
+def _tilted_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array, Array]:
+    """The potential over its own range, the tilt, and the unit of angle, which is close to θ_c."""
     potential = crystal.potential
     curve = potential._curve()
     energy_unit = jnp.ptp(curve.sample())
-    curve = curve.scaled(charge_sign(beam) / energy_unit)
-    turns, complete = potential._landmarks(curve)
+    tilt = rigidity(beam) * (potential.spacing * GeV) / (crystal.radius * energy_unit)
+    return curve.scaled(charge_sign(beam) / energy_unit), tilt, angle_for_energy(energy_unit, beam)
+
+
+def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> tuple[Terrain, Array]:
+    """The general engine, and its unit of angle.
+
+    Averages over ν do not depend on where the turns of the slope lie, so they skip `moving_turns`.
+    """
+    curve, tilt, unit = _tilted_curve(crystal, beam)
+    turns, complete = crystal.potential._landmarks(curve)
     if moving_turns:
         turns = follow_turns(curve, turns)
-    tilt = rigidity(beam) * (potential.spacing * GeV) / (crystal.radius * energy_unit)
-    unit = nan_unless(complete, angle_for_energy(energy_unit, beam))
-    return Terrain.survey(curve, turns, tilt, potential.nodes), unit
+    return Terrain.survey(curve, turns, tilt, crystal.potential.nodes), nan_unless(complete, unit)
+
+
+@jax.custom_jvp
+def pocket_mean(crystal: Crystal, beam: Beam) -> Array:
+    """−2 ∫ √(W − U) dx: the area of the pockets in phase space, in radians."""
+    terrain, unit = terrain_of(crystal, beam)
+    _, weights, speeds = terrain.pockets()
+    return -2 * unit * (weights * speeds).sum()
+
+
+@pocket_mean.defjvp
+def _pocket_mean_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """The integrand vanishes at a pocket's ends, so the nodes stand still. They move in higher derivatives."""
+
+    def survey(crystal: Crystal, beam: Beam) -> Any:
+        terrain, unit = terrain_of(crystal, beam)
+        return (jnp.tile(terrain.rims(), 2)[:, None], unit), terrain.pockets()[:2]
+
+    rims_and_unit, changes, (x, weights) = jax.jvp(survey, primals, tangents, has_aux=True)
+
+    def area(crystal: Crystal, beam: Beam, rims: Array, unit: Array) -> Array:
+        curve, tilt, _ = _tilted_curve(crystal, beam)
+        return -2 * unit * (weights * safe_sqrt(rims - (curve.value(x) - tilt * x), 4 * epsilon())).sum()
+
+    return jax.jvp(area, (*primals, *rims_and_unit), (*tangents, *changes))
 
 
 def reduce(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> tuple[Parabola | Terrain, Array]:

@@ -70,11 +70,6 @@ class Terrain(NamedTuple):
         starts = jnp.concatenate([self.shore(self.barriers[:-1], self.wells, rims), self.barriers[1:]])
         return self.flood(starts, jnp.tile(self.wells, 2), jnp.tile(rims, 2))
 
-    def mean(self) -> Array:
-        """−2 ∫ √(W − U) dx: the area of the pockets in phase space."""
-        _, weights, speeds = self.pockets()
-        return -2 * (weights * speeds).sum()
-
     def breaks(self) -> Array:
         """The values of ν at which the particle grazes a barrier, with 0 and 1."""
         inner = jnp.sort(clamp((self.tops[1:-1] - self.tops[-1]) / self.tilt, 0.0, 1.0))
