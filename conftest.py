@@ -3,6 +3,8 @@
 import os
 from importlib.metadata import version
 
+import pytest
+
 # The suite compiles hundreds of small programs and runs each briefly, so it skips optimisation.
 _flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 if version("jaxlib").startswith("0.10."):
@@ -15,3 +17,8 @@ import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

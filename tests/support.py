@@ -2,6 +2,8 @@
 
 import contextlib
 import csv
+import io
+import json
 from pathlib import Path
 
 import jax
@@ -9,6 +11,7 @@ import numpy as np
 import pytest
 
 import vrjax as vr
+from vrjax.cli import main
 
 ROOT = Path(__file__).parent.parent
 DEPTH, FORCE = 22.7, 6e11
@@ -62,3 +65,31 @@ def count_compilations():
     counted, before = [], len(_compilations)
     yield counted
     counted += _compilations[before:]
+
+
+def run(*arguments):
+    """A command in this process: its exit status, standard output and standard error."""
+    out, err, status = io.StringIO(), io.StringIO(), 0
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            main([word for each in arguments for word in (each.split() if isinstance(each, str) else [str(each)])])
+        except SystemExit as stop:
+            status = stop.code
+    return status, out.getvalue(), err.getvalue()
+
+
+def run_json(*arguments):
+    status, out, err = run(*arguments, "--json")
+    assert status == 0, err
+    return json.loads(out)
+
+
+def gaussian_histogram(centre, sigma, count=20_000, seed=0):
+    """Synthetic, in µrad."""
+    counts, edges = np.histogram(np.random.default_rng(seed).normal(centre, sigma, count), np.arange(-60, 61))
+    return edges, counts
+
+
+def differences(function, point, step):
+    """The Jacobian by central differences."""
+    return np.stack([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(point.size)], -1)

@@ -34,10 +34,14 @@ def as_real(name: str, value: Any) -> Real:
     return array if array.ndim else float(array)
 
 
-def whole_number(name: str, value: Any, most: int) -> int:
-    if not (isinstance(value, int | np.integer) and 1 <= value <= most):
-        raise InputError(f"{name} must be a whole number from 1 to {most:,}, not {value!r}")
+def whole_number(name: str, value: Any, most: int, least: int = 1) -> int:
+    if not (isinstance(value, int | np.integer) and least <= value <= most):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}")
     return int(value)
+
+
+def check_seed(seed: Any) -> int:
+    return whole_number("seed", seed, 2**63 - 1, 0)
 
 
 class Range(NamedTuple):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests import oracles
-from tests.support import BEAMS, DEPTH, SPACING, THETA_C, all_finite, bent, both_charges, silicon_reference
+from tests.support import BEAMS, DEPTH, SPACING, THETA_C, all_finite, bent, both_charges, differences, silicon_reference
 from vrjax.units import angstrom, urad
 
 MODELS = {"moliere": vr.Moliere, "doyle-turner": vr.DoyleTurner}
@@ -66,10 +66,6 @@ def in_logarithms(function, plane, sign):
         return function(vr.Crystal(vr.DoyleTurner("Si", plane, thermal * angstrom, scale), radius), BEAMS[sign])
 
     return wrapped
-
-
-def differences(function, point, step):
-    return np.stack([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(point.size)], -1)
 
 
 OBSERVABLES = {

@@ -5,7 +5,6 @@ from typing import Annotated
 
 from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, option, value_of, with_set_up
 from vrjax.cli.output import Folder, quantity_table, report, versioned
-from vrjax.errors import InputError
 
 
 @with_set_up
@@ -33,10 +32,10 @@ def trajectory(
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
     from vrjax.plots.beams import trajectory_figure
+    from vrjax.pytree import whole_number
     from vrjax.scattering.path import integrate_path
 
-    if not 2 <= points <= 1_000_000:
-        raise InputError(f"--points must be from 2 to 1,000,000, not {points}")
+    whole_number("--points", points, 1_000_000, 2)
     folder = Folder(None if no_save else out or Path("vrjax-trajectory"), set_up.files)
     crystal, beam, b, angle = (
         crystal_of(set_up),

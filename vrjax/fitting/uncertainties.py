@@ -14,6 +14,7 @@ from vrjax.errors import InputError
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.problem import Problem
 from vrjax.fitting.solver import Inspection, compiled_descend, descend
+from vrjax.pytree import check_seed
 
 ONE_SIGMA = math.erf(2**-0.5)
 MOST_TOYS = 1_000_000
@@ -133,7 +134,7 @@ class Neighbourhood:
 
         def run(pin: tuple[int, ...]) -> list[np.ndarray]:
             first = np.where(np.isin(np.arange(start.size), pin), self.best.point, start)
-            arguments = self.likelihood, self.best.expected, first, self.best.axes(pin), seed
+            arguments = self.likelihood, self.best.expected, first, self.best.axes(pin), check_seed(seed)
             parts = [_fit_toys(*arguments, index * batch, batch) for index in range(batches)]
             return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
 

@@ -16,7 +16,7 @@ from vrjax.errors import InputError
 from vrjax.io.events import write_events
 from vrjax.io.files import PathLike
 from vrjax.progress import progress_bar
-from vrjax.pytree import FINITE, POSITIVE, Real, whole_number
+from vrjax.pytree import FINITE, POSITIVE, Real, check_seed, whole_number
 from vrjax.scattering.medium import build_medium
 from vrjax.scattering.stepping import cross
 
@@ -87,7 +87,9 @@ def track(
         medium, steps, unit = build_medium(crystal, beam, None if step is None else POSITIVE.check("step", step))
         if steps > MOST_STEPS:
             raise InputError(f"this crystal needs {steps:.2g} steps for each particle. The limit is {MOST_STEPS:,}")
-        entry_key, kick_key = jax.random.split(jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key)
+        entry_key, kick_key = jax.random.split(
+            jax.random.key(check_seed(key)) if isinstance(key, numbers.Real) else key
+        )
         kick_bits, corners = jax.random.bits(kick_key, (2,), jnp.uint32), math.isfinite(medium.corner_jump)
         incidences = np.zeros(-(-count // size) * size)
         incidences[:count], exits = incidence, np.empty_like(incidences)

@@ -1,0 +1,142 @@
+import csv
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+import uproot
+from numpy.testing import assert_allclose, assert_array_equal
+
+import vrjax as vr
+from tests.support import ROOT, gaussian_histogram, shared
+from vrjax.io.root_files import tree_events
+from vrjax.units import urad
+
+WINDOW = (30 * urad, 130 * urad)
+UA9 = {
+    "STF49": ("hH8", 16, 32),
+    "STF38": ("dTheta_x_vs_Impact_x_cor", 20, 48),
+    "ST101": ("dTheta_x_vs_Impact_x_cor", 50, 120),
+    "STF45": ("dTheta_x_vs_Impact_x_cor", 30, 130),
+    "STF99": ("dTheta_x_vs_Impact_x_cor", 50, 90),
+    "QMP27": ("hH8", 18, 36),
+}
+pytestmark = pytest.mark.filterwarnings("ignore::vrjax.errors.DataWarning")
+
+
+def synthetic_events(count, seed=0):
+    """In radians. Reflected at −14 µrad inside the window, and undeflected outside it."""
+    random = np.random.default_rng(seed)
+    incidence = random.uniform(-70, 130, count) * urad
+    return incidence, random.normal(np.where(incidence >= WINDOW[0], -14, 0), 7) * urad
+
+
+def write_tree(path, chunks, size):
+    with uproot.recreate(path, compression=None) as file:
+        tree = file.mktree("simpleEvent", {"thetaIn_x": "f8", "thetaOut_x": "f8", "SingleTrack": "i4"})
+        for seed in range(chunks):
+            incidence, deflection = synthetic_events(size, seed)
+            single = (np.arange(size) % 3 > 0).astype("i4")
+            exits = incidence + np.where(single, deflection, 0.0)
+            tree.extend({"thetaIn_x": incidence, "thetaOut_x": exits, "SingleTrack": single})
+
+
+def write_text(path, chunks, size):
+    block = "".join(f"{a:.3f},{b:.3f}\n" for a, b in np.transpose(synthetic_events(size)) / urad)
+    with open(path, "w") as file:
+        file.writelines(["incidence [urad],deflection [urad]\n", *[block] * chunks])
+
+
+def assert_reflected_peak(histogram):
+    peak = vr.measure_peak(histogram)
+    assert abs(peak.angle + 14 * urad) < 3.5 * peak.angle_error < 0.6 * urad
+    assert abs(peak.sigma - 7 * urad) < 3.5 * peak.sigma_error < 0.6 * urad
+
+
+@pytest.mark.parametrize("name", UA9)
+def test_the_ua9_peaks_are_reproduced(name):
+    rows = [row for path in (ROOT / "data").glob("*.csv") for row in csv.DictReader(path.read_text().splitlines())]
+    row, (histogram, low, high) = next(row for row in rows if row["crystal"] == name), UA9[name]
+    peak = vr.measure_peak(vr.read_histogram(shared(f"ua9/{name}.root"), histogram, window=(low * urad, high * urad)))
+    expected = float(row["angle [urad]"]), float(row["sigma [urad]"])
+    assert_allclose([peak.angle / urad, peak.sigma / urad], expected, atol=0.05, rtol=0)
+
+
+def test_a_peaks_errors_match_its_scatter():
+    peaks = []
+    for seed in range(200):
+        edges, counts = gaussian_histogram(-14, 7, 5000, seed)
+        peaks.append(vr.measure_peak(vr.Histogram(edges * urad, counts))[:4])
+    angle, angle_error, sigma, sigma_error = np.transpose(peaks) / urad
+    assert_allclose([np.std((angle + 14) / angle_error), np.std((sigma - 7) / sigma_error)], 1, atol=0.15)
+
+
+def test_root_and_text_histograms_agree():
+    edges, counts = gaussian_histogram(-14, 7)
+    with uproot.recreate("h.root") as file:
+        file["one"] = counts.astype(float), edges.astype(float)
+        file["two"] = np.stack([counts[::-1], counts]).astype(float), np.array([-70.0, 30, 130]), edges.astype(float)
+    rows = "".join(f"{(edge + 0.5) / 1000:.4f};{count}\n" for edge, count in zip(edges, counts, strict=False))
+    Path("h.txt").write_text("Angle [mrad];Counts\n" + rows.replace(".", ","), encoding="utf-16")
+    for found in (
+        vr.read_histogram("h.root", "ONE"),
+        vr.read_histogram("h.root", "two", window=WINDOW),
+        vr.read_histogram("h.txt"),
+    ):
+        assert_allclose(found.edges / urad, edges, atol=1e-9)
+        assert_array_equal(found.counts, counts)
+    assert_reflected_peak(found)
+
+
+@pytest.mark.parametrize(("path", "write"), [("e.root", write_tree), ("e.csv", write_text)])
+@pytest.mark.parametrize(("few", "many"), [(2, 4), pytest.param(4, 40, marks=pytest.mark.slow)])
+def test_events_are_read_in_memory_that_does_not_grow(path, write, few, many):
+    size, peaks = 250_000 if write is write_tree or many > 4 else 100_000, []
+    for chunks in (few, many):
+        write(path, chunks, size)
+        tracemalloc.start()
+        histogram = vr.read_histogram(path, window=WINDOW)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert_allclose(histogram.counts.sum(), chunks * size / (3 if write is write_tree else 2), rtol=0.01)
+    assert peaks[1] < 1.2 * peaks[0]
+    assert_allclose(vr.measure_peak(histogram).angle, -14 * urad, atol=0.15 * urad)
+
+
+def test_a_leaf_list_branch():
+    """uproot cannot write one, so a stand-in returns the records that it reads from one."""
+    incidence, deflection = synthetic_events(100)
+    tracks = np.rec.fromarrays([incidence, incidence + deflection, incidence], names="thetaIn_x,thetaOut_x,d0_x")
+
+    class Branch:
+        def __init__(self, values):
+            self.array = lambda entry_start, entry_stop, library: values[entry_start:entry_stop]
+
+    class Tree(dict):
+        num_entries = 100
+
+    tree = Tree(Tracks=Branch(tracks), SingleTrack=Branch(np.arange(100) % 2))
+    expected = deflection[1::2][incidence[1::2] >= WINDOW[0]]
+    assert_allclose(np.concatenate(list(tree_events(tree, "e.root", None, WINDOW))), expected)
+
+
+def test_wrong_and_truncated_files_are_refused():
+    write_tree("e.root", 1, 5000)
+    write_text("e.csv", 1, 5000)
+    Path("cut.root").write_bytes(Path("e.root").read_bytes()[:50_000])
+    Path("cut.csv").write_text(Path("e.csv").read_text() + "12.5")
+    Path("text.root").write_text("not ROOT at all")
+    with uproot.recreate("other.root") as file:
+        file.mktree("events", {"energy": "f8"}).extend({"energy": np.ones(3)})
+    for path, options, message in [
+        ("cut.root", {}, "truncated"),
+        ("cut.csv", {}, "truncated"),
+        ("text.root", {}, "not a ROOT file"),
+        ("other.root", {}, "no thetaIn_x"),
+        ("absent.csv", {}, "no such file"),
+        ("e.root", {"name": "h"}, "holds nothing named 'h'"),
+        ("e.root", {"window": (1.0, 2.0)}, "window is empty"),
+        ("e.csv", {"window": (2.0, 1.0)}, "window is empty"),
+    ]:
+        with pytest.raises(vr.InputError, match=message):
+            vr.read_histogram(path, **options)

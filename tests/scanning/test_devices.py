@@ -1,0 +1,121 @@
+"""Several devices, several processes on loopback, and export for a GPU."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vrjax as vr
+from tests.support import PARABOLA, PROTONS
+from vrjax.fitting import solver, uncertainties
+from vrjax.scanning.observables import OBSERVABLES, evaluate_blocks
+from vrjax.scattering.medium import build_medium
+from vrjax.scattering.stepping import cross
+
+SCAN = [sys.executable, "-m", "vrjax", "scan", "--axis", "radius=1m:100m:1000", "--out", "s.zarr"]
+K = PROTONS.pv / 6e11 / np.linspace(1, 100, 1000)
+MEAN = -np.pi / 2 * np.sqrt(2 * 22.7 / PROTONS.pv) * (1 - K) ** 2
+NO_PROXY = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+
+
+def test_every_device_takes_a_share():
+    script = """
+import jax, numpy as np, vrjax as vr
+from vrjax.scanning import scan
+from vrjax.scattering import tracking
+used = set()
+def counting(function):
+    def call(*arguments):
+        found = function(*arguments)
+        leaf = jax.tree.leaves(found)[0]
+        used.add((function.__name__, len({shard.index[0].start for shard in leaf.addressable_shards})))
+        return found
+    return call
+scan.evaluate_blocks, tracking.cross = counting(scan.evaluate_blocks), counting(tracking.cross)
+crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), 1.0, 1e-4), vr.Beam(400e9)
+np.save("scan.npy", vr.scan(crystal.replace(length=None), beam, {"radius": "1m:100m:1000"}, chunk=70)["mean_angle"])
+np.save("track.npy", vr.track(crystal, beam, 0, 100, 5e-5, chunk=16).deflection)
+assert used == {("evaluate_blocks", 4), ("cross", 4)}, used
+"""
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=4"
+    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"XLA_FLAGS": flags})
+    assert_allclose(np.load("scan.npy"), MEAN)
+    on_one = vr.track(vr.Crystal(PARABOLA, 1.0, 1e-4), PROTONS, 0, 100, 5e-5).deflection
+    assert_allclose(np.load("track.npy"), on_one, atol=1e-12)
+
+
+def test_two_processes_fill_one_store():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    command = [*SCAN, "--chunk", "100", "--coordinator", address, "--processes", "2", "--process-id"]
+    processes = [subprocess.Popen([*command, str(i)], env=NO_PROXY) for i in range(2)]
+    try:
+        assert [each.wait(120) for each in processes] == [0, 0]
+    finally:
+        for each in processes:
+            each.kill()
+    assert_allclose(vr.ScanResult.load("s.zarr")["mean_angle"], MEAN)
+
+
+@pytest.mark.slow
+def test_a_killed_scan_resumes():
+    process = subprocess.Popen([*SCAN, "--chunk", "1"])
+    while process.poll() is None and not Path("s.zarr/progress/tally/5.0").exists():
+        time.sleep(0.01)
+    process.kill()
+    process.wait()
+    stamp = Path("s.zarr/mean_angle/0").stat().st_mtime_ns
+    with pytest.raises(vr.InputError, match="unfinished"):
+        vr.ScanResult.load("s.zarr")
+    subprocess.run(SCAN, check=True)
+    assert_allclose(vr.ScanResult.load("s.zarr")["mean_angle"], MEAN)
+    assert Path("s.zarr/mean_angle/0").stat().st_mtime_ns == stamp
+
+
+def has_callback(function, *arguments):
+    """`export` itself refuses the callbacks that it knows."""
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *given: jax.tree.leaves(function(*jax.tree.unflatten(structure, given))))
+    try:
+        return "callback" in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module().replace(
+            "has_callback", ""
+        )
+    except (NotImplementedError, ValueError) as error:
+        assert "callback" in str(error)
+        return True
+
+
+def test_the_check_finds_a_callback():
+    assert has_callback(lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), x), 1.0)
+
+
+@pytest.mark.parametrize("potential", [PARABOLA, pytest.param(vr.DoyleTurner("Si", "111"), marks=pytest.mark.slow)])
+def test_the_model_exports_for_cuda(potential):
+    crystal, is_parabola = vr.Crystal(potential, 10.0, 2e-3), potential is PARABOLA
+    chosen = tuple(each for name, each in OBSERVABLES.items() if is_parabola or name != "reflection_angle")
+    constants = {"nu": 0.5, "impact": 0.0, "incidence": 1e-4, "beyond": 5e-6}
+
+    def everything(crystal, radii):
+        path = is_parabola and vr.trajectory(crystal, PROTONS, 0.0, 1e-4, radii * 1e-4)
+        observed = evaluate_blocks(chosen, (), crystal, PROTONS, constants, {"radius": radii})
+        atomic = jax.grad(vr.mean_angle)(crystal.replace(potential=vr.DoyleTurner("Si", "110")), PROTONS)
+        return observed, path, atomic, vr.profile(crystal, PROTONS, np.linspace(-2e-5, 0, 5), 1e-6)
+
+    assert not has_callback(everything, crystal, np.ones((1, 3)))
+
+
+def test_the_fit_and_the_tracker_export_for_cuda():
+    likelihood, start = vr.cost_function()._likelihood, (np.zeros(2), np.eye(2))
+    assert not has_callback(solver.descend, likelihood, *start, 1e-6)
+    assert not has_callback(lambda *given: uncertainties._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
+    medium = build_medium(vr.Crystal(PARABOLA, 1.0, 1e-4), PROTONS, None)[0]
+    state = np.zeros(2, np.uint32), np.arange(4, dtype=np.uint32), np.zeros(4), np.zeros(4)
+    assert not has_callback(lambda *given: cross(*given, 100, True, True), medium, *state)

@@ -1,0 +1,121 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import xarray
+from numpy.testing import assert_allclose, assert_array_equal
+
+import vrjax as vr
+from tests.support import BEAMS, PARABOLA, count_compilations
+from vrjax.scanning.store import ZarrStore
+
+CRYSTAL, BEAM = vr.Crystal(PARABOLA, 10.0), BEAMS[1]
+AXES = {"radius": "2m:200m:7:log", "depth": "15eV:25eV:5"}
+RADIUS, DEPTH = np.geomspace(2, 200, 7)[:, None], np.linspace(15, 25, 5)[None]
+K = BEAM.pv / 6e11 / RADIUS
+MEAN = -np.pi / 2 * np.sqrt(2 * DEPTH / BEAM.pv) * (1 - K) ** 2
+
+
+def scan(axes=AXES, **options):
+    return vr.scan(CRYSTAL, BEAM, axes, **{"chunk": 10} | options)
+
+
+def test_values_and_gradients_match_the_closed_form():
+    found = scan(gradients=["radius", "max_force"])
+    assert_allclose(found["mean_angle"], MEAN)
+    assert_allclose(found["d_mean_angle_by_radius"], MEAN * 2 * K / (1 - K) / RADIUS)
+    assert_allclose(found["d_mean_angle_by_max_force"], MEAN * 2 * K / (1 - K) / 6e11)
+    assert found.units["d_mean_angle_by_max_force"] == "rad/(eV/m)"
+
+
+def test_one_compilation_serves_every_chunk_and_new_values():
+    jax.clear_caches()
+    with count_compilations() as first:
+        scan()
+    with count_compilations() as second:
+        vr.scan(vr.Crystal(vr.Parabolic(20.0, 5e11), 3.0), BEAM, AXES | {"depth": [1, 2, 3, 4, 5]}, chunk=10)
+    assert (len(first), len(second)) == (1, 0)
+
+
+def test_bad_points_are_counted_and_thin_crystals_warn():
+    found = scan({"radius": [5.0, -1.0, np.nan], "momentum": [4e11, 0.0]})
+    assert found.bad_points == 5 and np.isfinite(found["mean_angle"][0, 0])
+    with pytest.warns(vr.ModelWarning, match="at 1 points"):
+        scan({"length": [1e-5, 1e-3]})
+
+
+def test_arguments_can_be_axes_and_observables_can_be_the_users():
+    assert_allclose(
+        scan({"nu": "0.2,0.7"}, observables="thick_angle")["thick_angle"], vr.thick_angle(CRYSTAL, BEAM, [0.2, 0.7])
+    )
+    own = scan(observables={"product": lambda crystal, _: crystal.radius * crystal.potential.depth}, gradients="depth")
+    assert_allclose([own["product"], own["d_product_by_depth"]], [RADIUS * DEPTH, RADIUS + 0 * DEPTH])
+
+
+def test_float32():
+    found = scan(float32=True)["mean_angle"]
+    assert found.dtype == np.float32 and jax.config.jax_enable_x64
+    assert_allclose(found, MEAN, atol=1e-9)
+
+
+@pytest.mark.parametrize("path", ["s.csv", "s.npz", "s.zarr"])
+def test_outputs_load_back_whole(path):
+    found, loaded = scan(out=path), vr.ScanResult.load(path)
+    assert loaded.about == found.about and loaded.about["format"] == 1
+    assert loaded.to_xarray().identical(scan().to_xarray())
+
+
+def test_xarray_opens_the_store():
+    scan(out="s.zarr")
+    found = xarray.open_zarr("s.zarr", chunks=None)["mean_angle"]
+    assert (found.dims, found.attrs["units"], found.radius.attrs["units"]) == (("radius", "depth"), "rad", "m")
+    assert_allclose(found, MEAN)
+
+
+def test_a_stopped_scan_resumes_and_refuses_other_settings(monkeypatch):
+    written, write = [], ZarrStore.write
+
+    def write_two_then_stop(store, number, *rest):
+        written.append(number)
+        if len(written) == 3:
+            raise KeyboardInterrupt
+        write(store, number, *rest)
+
+    monkeypatch.setattr(ZarrStore, "write", write_two_then_stop)
+    with pytest.raises(KeyboardInterrupt):
+        scan(out="s.zarr")
+    with pytest.raises(vr.InputError, match="unfinished"):
+        vr.ScanResult.load("s.zarr")
+    for change in ({"axes": AXES | {"depth": "15eV:26eV:5"}}, {"float32": True}, {"gradients": True}):
+        with pytest.raises(vr.InputError, match="other settings"):
+            scan(out="s.zarr", **change)
+    assert_array_equal(scan(out="s.zarr", chunk=3)["mean_angle"], scan()["mean_angle"])
+    assert written == [0, 1, 2, 2, 3]
+
+
+def test_a_folder_that_is_not_a_scan_is_left_alone():
+    Path("s.zarr").mkdir()
+    Path("s.zarr/notes").write_text("mine")
+    with pytest.raises(vr.InputError, match="not a scan"):
+        scan(out="s.zarr")
+    assert [path.name for path in Path("s.zarr").iterdir()] == ["notes"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"axes": {"radius": "1m:2m:1e7"}, "out": "s.csv"}, "too many for CSV"),
+        ({"axes": {"radius": "1m:2m:1e9"}}, "too many for memory"),
+        ({"axes": {"radius": "1m:2m:1e12"}, "out": "s.zarr"}, "the disk has"),
+        ({"axes": {"radius": "1m:2m:1e13"}, "out": "s.zarr"}, "The limit"),
+        ({"axes": {"radius": "0m:2m:5:log"}}, "greater than zero"),
+        ({"axes": {"radius": "1:2:5"}}, "needs a unit"),
+        ({"axes": {"colour": [1.0]}}, "cannot vary"),
+        ({"observables": "thick_angle"}, "needs nu"),
+    ],
+)
+def test_bad_scans_are_refused_before_they_start(options, message):
+    with pytest.raises(vr.InputError, match=message):
+        scan(**options)
+    assert not list(Path().iterdir())
