@@ -45,7 +45,7 @@ def orbiting(axes):
     r = np.linspace(-1.5, 1.5, 1201)
     energy = -np.asarray(POTENTIAL.energy(r % 1)) / POTENTIAL.depth - 4 * r / 10
     axes.plot(r, energy, label="effective potential")
-    axes.axhline(energy[(r > -0.5) & (r < 0.9)].max(), color="k", ls="--", lw=1, label="energy of an orbiting particle")
+    axes.axhline(energy[r > -1].max(), color="k", ls="--", lw=1, label="energy of an orbiting particle")
     axes.set(xlabel="r/d", ylabel="energy/V₀", title="orbiting, antiproton, R = 10 R_c")
 
 
@@ -54,7 +54,7 @@ def approximations(axes, beam, forms):
     axes.plot(B, without_jumps(vr.thick_angle(bent(25), beam, turn.nu)), "k", label="exact")
     for (name, form), style in zip(forms.items(), ("--", ":"), strict=False):
         axes.plot(B, without_jumps(form(bent(25), beam, turn.nu)), style, label=f"Eq. {name}")
-    axes.set(**BY_IMPACT, title=f"{beam.particle}, R = 25 R_c")
+    axes.set(**BY_IMPACT, title=f"{beam.particle}, R = 25 R_c", ylim=(-1.6, -1.25) if beam is PLUS else (-1.05, -0.3))
 
 
 def profiles(axes, beam, span, forms, top):

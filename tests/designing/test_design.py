@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -51,17 +53,17 @@ def test_the_report_adds_up_and_loads_back(result):
 
 
 def test_bounds_hold_and_are_reported(result):
-    found = vr.design(PARABOLA, BEAM, 5 * urad, bounds={"radius": (8.0, None), "length": (2 * mm, 2 * mm)})
-    assert_allclose([found.radius, found.length], [8.0, 2 * mm], rtol=1e-4)
+    found = vr.design(PARABOLA, BEAM, 5 * urad, bounds={"radius": (12.0, None), "length": (2 * mm, 2 * mm)})
+    assert_allclose([found.radius, found.length], [12.0, 2 * mm], rtol=1e-4)
     assert found.active_bounds["radius"] == "lower" and found.efficiency < result.efficiency and found.converged
 
 
 def test_an_impossible_demand_is_reported_with_what_can_be_reached():
-    status, out, _ = run("design --beyond 100urad --divergence 10urad --no-save")
-    assert status == 1 and "cannot be met" in out
-    found = vr.design(PARABOLA, BEAM, 100 * urad)
-    assert not found.feasible and 13 * urad < found.reachable["beyond"] < np.pi / 2 * 10.66 * urad
-    assert found.reachable["efficiency"] >= 0.5
+    status, out, err = run("design --beyond 100urad --divergence 10urad --no-save --json")
+    found = json.loads(out)
+    assert status == 1 and "cannot be met" in err and not found["feasible"]
+    assert 13 * urad < found["reachable"]["beyond"] < np.pi / 2 * 10.66 * urad
+    assert found["reachable"]["efficiency"] >= 0.5
 
 
 def test_the_command(result, tmp_path):

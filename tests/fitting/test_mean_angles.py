@@ -19,7 +19,7 @@ UNITS = {"depth": 1.0, "max_force": 1e11}
 
 
 def model(depth, force, radius=DATA.radius):
-    return -np.pi / 2 * np.sqrt(2 * depth / PV) * (1 - PV / (force * 1e11 * radius)) ** 2
+    return -np.pi / 2 * np.sqrt(2 * abs(depth) / PV) * (1 - PV / (force * 1e11 * radius)) ** 2
 
 
 def chi2(depth, max_force):
@@ -162,7 +162,7 @@ def test_the_cost_is_a_plain_function(result):
     assert_allclose(
         jax.grad(cost)(np.array([21.0, 5e11]))[0], oracles.central_difference(lambda x: chi2(x, 5.0), 21.0), 1e-6
     )
-    assert_allclose(minuit(cost, *cost.start, name=cost.names).values, [result.values[name] for name in UNITS], 1e-3)
+    assert_agrees(result, minuit(lambda scaled: cost(scaled * cost.units), cost.start / cost.units))
 
 
 def test_toy_intervals_cover(result):

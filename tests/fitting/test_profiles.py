@@ -86,8 +86,9 @@ def test_stf49():
     options = {"radius": 3.24, "beam": vr.Beam(400e9), "span": (-30 * urad, 10 * urad), "amorphous": amorphous}
     result = vr.fit(vr.ProfileCost(reflected, **options))
     assert result.p_value > 0.01
-    spread = vr.angle_spread(vr.Crystal(result.potential, 3.24), options["beam"])
-    assert_allclose(spread / urad, np.sqrt(7.53**2 - 5.79**2), atol=0.4)
+    fitted = [point["expected"] for point in result.points if point["kind"] == "profile"]
+    sigma = vr.measure_peak(vr.Histogram(EDGES[30:71], fitted)).sigma
+    assert_allclose(sigma / urad, 7.53, atol=2 * 0.08)
 
 
 def test_an_empty_range_is_refused():

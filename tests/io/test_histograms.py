@@ -1,5 +1,6 @@
 import csv
-import tracemalloc
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -88,19 +89,38 @@ def test_root_and_text_histograms_agree():
     assert_reflected_peak(found)
 
 
-@pytest.mark.parametrize(("path", "write"), [("e.root", write_tree), ("e.csv", write_text)])
-@pytest.mark.parametrize(("few", "many"), [(2, 4), pytest.param(4, 40, marks=pytest.mark.slow)])
-def test_events_are_read_in_memory_that_does_not_grow(path, write, few, many):
-    size, peaks = 250_000 if write is write_tree or many > 4 else 100_000, []
-    for chunks in (few, many):
-        write(path, chunks, size)
-        tracemalloc.start()
-        histogram = vr.read_histogram(path, window=WINDOW)
-        peaks.append(tracemalloc.get_traced_memory()[1])
-        tracemalloc.stop()
-        assert_allclose(histogram.counts.sum(), chunks * size / (3 if write is write_tree else 2), rtol=0.01)
-    assert peaks[1] < 1.2 * peaks[0]
-    assert_allclose(vr.measure_peak(histogram).angle, -14 * urad, atol=0.15 * urad)
+event_files = pytest.mark.parametrize(("path", "write"), [("e.root", write_tree), ("e.csv", write_text)])
+
+
+@event_files
+def test_events_are_read_in_chunks(path, write, monkeypatch):
+    monkeypatch.setattr("vrjax.io.root_files._EVENTS_AT_ONCE", 7000)
+    monkeypatch.setattr("vrjax.io.events._LINES_AT_ONCE", 7000)
+    write(path, 1, 30_000)
+    incidence, deflection = synthetic_events(30_000)
+    kept = (incidence >= WINDOW[0]) & ((np.arange(30_000) % 3 > 0) | (write is write_text))
+    histogram = vr.read_histogram(path, window=WINDOW)
+    assert histogram.counts.sum() == kept.sum()
+    assert_allclose(np.average(histogram.centres, weights=histogram.counts), deflection[kept].mean(), atol=0.01 * urad)
+    assert_reflected_peak(histogram)
+
+
+@pytest.mark.slow
+@event_files
+def test_ten_million_events_take_no_more_memory_than_one_million(path, write):
+    script = (
+        f"import vrjax as vr; count = vr.read_histogram({path!r}).counts.sum();"
+        "print(count, open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    if sys.platform != "linux":
+        pytest.skip("reads the peak memory as Linux reports it")
+    found = []
+    for chunks in (4, 40):
+        write(path, chunks, 250_000)
+        found.append(np.array(subprocess.check_output([sys.executable, "-c", script]).split(), float))
+    counts, memory = found[1] / found[0]
+    assert_allclose(counts, 10)
+    assert memory < 1.2
 
 
 def test_a_leaf_list_branch():

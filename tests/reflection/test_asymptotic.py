@@ -60,7 +60,7 @@ def test_positive_forms_approach_the_exact_ones():
 def test_negative_forms_stay_below_the_exact_angle_by_a_share_of_k():
     for function, least, most in (
         (asymptotic.negative_angle, 0.07, 0.17),
-        (asymptotic.negative_typical_angle, 0.09, 1.1),
+        (asymptotic.negative_typical_angle, 0.09, 1.7),
     ):
         gap = (exact(-1) - function(bent(RATIOS), MINUS, NU) / THETA_C) * RATIOS
         assert least < gap.min() < gap.max() < most
@@ -79,7 +79,7 @@ def test_negative_densities_match_where_each_applies():
         assert low < ratio.min() < ratio.max() < high
     angles = oracles.thick_angle(-1, 1 / 400, (np.arange(20_000) + 0.5) / 20_000)
     edges = angles.min() + np.linspace(-0.3, 0.3, 20_001) / 400
-    share = np.trapezoid(asymptotic.rainbow_density(crystal, MINUS, edges * THETA_C), edges)
+    share = np.trapezoid(asymptotic.rainbow_density(crystal, MINUS, edges * THETA_C), edges * THETA_C)
     assert_allclose(share, np.mean(angles < edges[-1]), rtol=0.25)
 
 

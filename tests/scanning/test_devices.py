@@ -1,6 +1,7 @@
 """Several devices, several processes on loopback, and export for a GPU."""
 
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -80,21 +81,16 @@ def test_a_killed_scan_resumes():
     assert Path("s.zarr/mean_angle/0").stat().st_mtime_ns == stamp
 
 
-def has_callback(function, *arguments):
-    """`export` itself refuses the callbacks that it knows."""
+def assert_exports(function, *arguments):
     leaves, structure = jax.tree.flatten(arguments)
     flat = jax.jit(lambda *given: jax.tree.leaves(function(*jax.tree.unflatten(structure, given))))
-    try:
-        return "callback" in jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module().replace(
-            "has_callback", ""
-        )
-    except (NotImplementedError, ValueError) as error:
-        assert "callback" in str(error)
-        return True
+    module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
-def test_the_check_finds_a_callback():
-    assert has_callback(lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), float), x), 1.0)
+def test_a_callback_does_not_export():
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        assert_exports(lambda x: jax.pure_callback(np.sin, jax.ShapeDtypeStruct((), x.dtype), x), np.float64(1))
 
 
 @pytest.mark.parametrize("potential", [PARABOLA, pytest.param(vr.DoyleTurner("Si", "111"), marks=pytest.mark.slow)])
@@ -109,13 +105,13 @@ def test_the_model_exports_for_cuda(potential):
         atomic = jax.grad(vr.mean_angle)(crystal.replace(potential=vr.DoyleTurner("Si", "110")), PROTONS)
         return observed, path, atomic, vr.profile(crystal, PROTONS, np.linspace(-2e-5, 0, 5), 1e-6)
 
-    assert not has_callback(everything, crystal, np.ones((1, 3)))
+    assert_exports(everything, crystal, np.ones((1, 3)))
 
 
 def test_the_fit_and_the_tracker_export_for_cuda():
     likelihood, start = vr.cost_function()._likelihood, (np.zeros(2), np.eye(2))
-    assert not has_callback(solver.descend, likelihood, *start, 1e-6)
-    assert not has_callback(lambda *given: uncertainties._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
+    assert_exports(solver.descend, likelihood, *start, 1e-6)
+    assert_exports(lambda *given: uncertainties._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
     medium = build_medium(vr.Crystal(PARABOLA, 1.0, 1e-4), PROTONS, None)[0]
     state = np.zeros(2, np.uint32), np.arange(4, dtype=np.uint32), np.zeros(4), np.zeros(4)
-    assert not has_callback(lambda *given: cross(*given, 100, True, True), medium, *state)
+    assert_exports(lambda *given: cross(*given, 100, True, True), medium, *state)

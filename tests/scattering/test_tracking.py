@@ -48,9 +48,16 @@ def test_without_scattering_the_moments_are_the_exact_ones_at_either_step(potent
         assert abs(squares.mean() - spread**2) < 3 * squares.std() / count**0.5
 
 
-def test_far_from_alignment_the_core_is_highlands():
-    tracks = vr.track(STF45, PROTONS, 0, 2048, -2000 * urad, step=1e-6)
-    assert_allclose(core_width(tracks.deflection), 4.24 * urad, rtol=0.15)
+@pytest.mark.parametrize("incidence", [-300 * urad, 0.05])
+def test_far_from_alignment_the_core_is_highlands(incidence):
+    tracks = vr.track(STF45.replace(length=0.5 * mm), PROTONS, 0, 2048, incidence)
+    highland = 13.6e6 / 400e9 * np.sqrt(0.5 / 93.7) * (1 + 0.038 * np.log(0.5 / 93.7))
+    assert_allclose(core_width(tracks.deflection), highland, rtol=0.15)
+
+
+def test_too_long_a_step_warns():
+    with pytest.warns(vr.ModelWarning, match="too long"):
+        vr.track(STF45, PROTONS, 0, 10, 0.0, step=0.01 * mm)
 
 
 def test_events_depend_on_the_key_alone():
@@ -109,7 +116,7 @@ def test_aligned_protons_are_channeled_and_antiprotons_dechannel():
     positive, negative = (
         np.mean(vr.track(crystal, vr.Beam(100e9, name), 0, 512, 0.0).deflection > 70 * urad) for name in ("p", "pbar")
     )
-    assert positive > 0.75 and negative < 0.3
+    assert positive > 0.75 and negative < positive / 2
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from vrjax.errors import InputError
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.problem import Problem
 from vrjax.pytree import Real, is_concrete
+from vrjax.quantities import field_unit
 
 
 @jax.jit
@@ -21,6 +22,7 @@ class CostFunction:
 
     It works under `jit`, `grad` and `vmap` in the precision in use. Plain numbers are evaluated in float64.
     It does not enforce `bounds`, and is NaN where a parameter has no meaning.
+    `units` holds each parameter's usual unit, for a minimiser that needs numbers near 1, as Minuit does.
     """
 
     errordef = 1.0  # iminuit reads this
@@ -29,6 +31,7 @@ class CostFunction:
         self._likelihood = problem.likelihood
         self.names = [each.name for each in problem.free]
         self.start = np.array(start)
+        self.units = np.array([field_unit(name)[1] for name in self.names])
         self.bounds = [(max(each.low, 0.0) if each.size is None else each.low, each.high) for each in problem.free]
 
     def __call__(self, *values: Real) -> Array:

@@ -5,6 +5,7 @@ and v² + w(x) − tilt · x is conserved.
 """
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,9 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal, angle_for_energy
+from vrjax.errors import ModelWarning
 from vrjax.potentials.base import Potential
+from vrjax.quantities import show
 from vrjax.reflection.reduced import charge_sign
 from vrjax.scattering.collisions import Collisions, Spectrum, densities
 from vrjax.units import angstrom, keV
@@ -65,10 +68,13 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
     unit = float(angle_for_energy(depth, beam))
     tilt = 2 * spacing / (float(crystal.radius) * unit**2)
     far_energy = 16 + 4.5 * tilt
+    # The fastest particle that feels the planes samples each one finely enough not to alias.
+    usual = 1.5 * max(float(potential._thermal_amplitude()), 0.04 * angstrom) / (unit * math.sqrt(far_energy))
     if step is None:
-        # The fastest particle that feels the planes samples each one finely enough not to alias.
-        step = 1.5 * max(float(potential._thermal_amplitude()), 0.04 * angstrom) / (unit * math.sqrt(far_energy))
-        step = min(step, length / 100)
+        step = min(usual, length / 100)
+    elif step > 2 * usual:
+        message = f"a step of {show('step', step)} is too long to resolve the planes. Use about {show('step', usual)}"
+        warnings.warn(message, ModelWarning, stacklevel=3)
     steps = math.ceil(length / step * (1 - 1e-12))
     step = length / steps
 

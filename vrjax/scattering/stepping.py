@@ -82,8 +82,10 @@ def change_zone(xp: Any, medium: Medium, state: tuple[Any, ...], limit: Any, cor
     x, v, far = state
     x = x - xp.floor(x)
     place = Place.at(xp, medium, x, False)
-    # Leapfrog conserves an energy that differs from the true one by this factor on v².
-    stretch = 1.0 if corners else 1 + (medium.pace * CELLS) ** 2 / 6 * _take(medium.bend, place.cell)
+    # Leapfrog conserves an energy that differs from the true one by a factor on v². A particle that enters or
+    # leaves far above the limit was never stepped through the planes, so for it that factor fades to 1.
+    fade = 2 * medium.far_energy / xp.maximum(v * v, 2 * medium.far_energy)
+    stretch = 1.0 if corners else 1 + fade * (medium.pace * CELLS) ** 2 / 6 * _take(medium.bend, place.cell)
     energy = xp.where(far, v * v, v * v * stretch + place.height)
     now_far = energy > limit
     squared = xp.where(now_far, energy, (energy - place.height) / stretch)
