@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.numerics import at_least, epsilon, gauss_legendre, safe_sqrt
+from vrjax.numerics import at_least, epsilon, gauss_legendre, in_float32, safe_sqrt
 from vrjax.special import arctan2, horner
 
 DIRECT_TERMS = 8
@@ -62,19 +62,22 @@ class Parabola(NamedTuple):
         """The same with no axis for the terms: slower to compile, but one vectorised loop over many points."""
         speeds = [self.speed(nu + n) for n in range(DIRECT_TERMS + 5)]
         pairs = list(itertools.pairwise(speeds))
-        times = sum(self._four_half_times(nu + n, pairs[n : n + 4]) for n in range(0, DIRECT_TERMS, 4))
-        straight = 2 * (speeds[DIRECT_TERMS] - speeds[0])  # 4k Σ w telescopes
+        if in_float32():
+            # Each term must cancel its own straight flight, or strong bending loses a digit.
+            near = sum(self._deflection(nu + n, *pairs[n]) for n in range(DIRECT_TERMS))
+        else:
+            times = sum(self._four_half_times(nu + n, pairs[n : n + 4]) for n in range(0, DIRECT_TERMS, 4))
+            near = 4 * self.k * times - 2 * (speeds[DIRECT_TERMS] - speeds[0])  # 4k Σ w telescopes
         slopes = sum(c * self._slope(*pair) for c, pair in zip(_SLOPE_STENCIL, pairs[-7:], strict=True))
         tail = self._smooth_tail(nu + DIRECT_TERMS, *pairs[DIRECT_TERMS]) + slopes
-        return self.last_deflection(nu) + (4 * self.k * times - straight) + tail
+        return self.last_deflection(nu) + near + tail
 
     def _four_half_times(self, level: Array, pairs: list[tuple[Array, Array]]) -> Array:
         """Σ g(w) over four intervals, as the argument or the logarithm of one product."""
         if self.sign > 0:
-            scale = 1 / (2 + sum(pairs[-1]))  # keeps the product's derivatives within float32
-            x, y = jnp.ones_like(scale), jnp.zeros_like(scale)
-            for inner, outer in pairs:
-                x, y = scale * (x * (inner + outer) - 2 * y), scale * (y * (inner + outer) + 2 * x)
+            x, y = jnp.add(*pairs[0]), jnp.full_like(level, 2.0)
+            for inner, outer in pairs[1:]:
+                x, y = x * (inner + outer) - 2 * y, y * (inner + outer) + 2 * x
             return arctan2(y, x)
         excess = self._growth(level, *pairs[0])
         for inner, outer in pairs[1:]:
@@ -132,8 +135,10 @@ class Parabola(NamedTuple):
         """The deflections in the intervals nearest to the turning point, along a new first axis."""
         levels = nu + np.arange(DIRECT_TERMS + 1.0)
         speeds = self.speed(levels)
-        inner, outer = speeds[:-1], speeds[1:]
-        return 4 * self.k * (self._half_time(levels[:-1], inner, outer) - 2 / (inner + outer))
+        return self._deflection(levels[:-1], speeds[:-1], speeds[1:])
+
+    def _deflection(self, level: Array, inner: Array, outer: Array) -> Array:
+        return 4 * self.k * (self._half_time(level, inner, outer) - 2 / (inner + outer))
 
     def tail(self, level: Array) -> Array:
         """The sum of the deflections from `level` outwards, by Euler–Maclaurin. It needs level ≥ DIRECT_TERMS."""

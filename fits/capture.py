@@ -1,15 +1,13 @@
-"""What incoherent scattering does to reflection in Doyle–Turner Si (110): volume capture, and the peak's shift."""
+"""`capture_probability` beside the tracker, in Doyle–Turner Si (110)."""
 
 import numpy as np
 from study import save_beside, scales, show_table
 
 import vrjax as vr
 from vrjax.plots.common import new_figure
-from vrjax.units import GeV, mm, urad
+from vrjax.units import GeV
 
 SILICON, RATIOS = vr.DoyleTurner("Si", "110"), np.array([5, 10, 20, 50])
-# Particle, momentum in GeV/c, radius in metres and length in mm. The first two are STF49 and STF45.
-PEAKS = [("proton", 400, 3.24, 0.8), ("proton", 400, 13.82, 2), ("pi-", 150, 3.4, 0.5), ("pi-", 150, 18.5, 2)]
 
 
 def tracked_capture(crystal, beam, theta_c, count):
@@ -18,13 +16,6 @@ def tracked_capture(crystal, beam, theta_c, count):
     angles = vr.track(crystal, beam, 1, count, np.linspace(3, 4, count) * theta_c).deflection
     share = np.mean(angles > float(vr.mean_angle(crystal, beam)) + 3 * theta_c)
     return share, np.sqrt(share / count)
-
-
-def peak_of(angles):
-    """As the measured peaks are found: after the detector's resolution, by a Gaussian within two sigma."""
-    smeared = angles + np.random.default_rng(0).normal(0, 5.45 * urad, angles.size)
-    counts, edges = np.histogram(smeared, np.arange(-80, 61) * urad)
-    return vr.measure_peak(vr.Histogram(edges, counts))
 
 
 figure, rows = new_figure(10, 4.2), []
@@ -47,21 +38,3 @@ for axes, particle in zip(figure.subplots(1, 2), ("proton", "pi-"), strict=True)
     axes.legend(fontsize=8)
 show_table(["model over tracker (tracker)", *(f"R = {ratio} R_c" for ratio in RATIOS)], rows)
 save_beside(__file__, figure)
-
-rows, count = [], 60_000
-for particle, momentum, radius, length in PEAKS:
-    crystal, beam = vr.Crystal(SILICON, radius, length * mm), vr.Beam(momentum * GeV, particle)
-    theta_c, mean = scales(SILICON, beam)[0], float(vr.mean_angle(crystal, beam))
-    tracked = peak_of(
-        vr.track(crystal, beam, 2, count, np.linspace(0.35, 0.65, count) * length * mm / radius).deflection
-    )
-    # The same measure of the exact profile, with Highland's scattering as an independent Gaussian.
-    edges, smearing = np.arange(-80, 61) * urad, np.hypot(5.45 * urad, vr.scattering_angle(crystal, beam))
-    smooth = vr.measure_peak(vr.Histogram(edges, 1e6 * np.asarray(vr.profile(crystal, beam, edges, smearing))))
-    shifts = (
-        f"{(tracked.angle - mean) / urad:+.2f} ± {tracked.angle_error / urad:.2f}",
-        f"{(smooth.angle - mean) / urad:+.2f}",
-    )
-    setting = f"{momentum} GeV/c {particle}, R = {radius} m, L = {length} mm"
-    rows.append([setting, f"{mean / urad:.2f}", *shifts, f"{-tracked.angle / theta_c:.3f}"])
-show_table(["[µrad]", "mean_angle", "tracked peak's shift", "of which from the skew", "|peak|/θ_c"], rows)

@@ -1,0 +1,29 @@
+"""Files that a released version wrote. They are never regenerated: every later version must open them whole."""
+
+import json
+
+import pytest
+from numpy.testing import assert_allclose
+
+import vrjax as vr
+from tests.support import ROOT
+
+STORED = ROOT / "tests/stored/1"
+
+
+@pytest.mark.parametrize(("kind", "name"), [("FitResult", "fit.json"), ("DesignResult", "design.json")])
+def test_results(kind, name):
+    loaded, stored = getattr(vr, kind).load(STORED / name).to_dict(), json.loads((STORED / name).read_text())
+    assert all(loaded[key] == value for key, value in stored.items() if key != "format")
+
+
+@pytest.mark.parametrize("kind", ["csv", "npz", "zarr"])
+def test_scans(kind):
+    found = vr.ScanResult.load(STORED / f"scan.{kind}")
+    assert (found["radius"].tolist(), found["depth"].tolist(), found.bad_points) == ([5, 10, 20], [20, 22.7], 0)
+    assert_allclose(found["mean_angle"][1, 1], -14.578e-6, rtol=1e-4)
+
+
+def test_simulated_events_and_their_peak():
+    assert vr.read_histogram(STORED / "events.csv").counts.sum() == 200
+    assert_allclose(vr.read_measurements(STORED / "peaks.csv").angle, -12.26437e-6)
