@@ -1,4 +1,4 @@
-"""One Si (110) crystal for each of three beams, with the optimum checked against a dense scan."""
+"""One Si (110) crystal for each of three beams, with the optimum checked against a dense scan and the tracker."""
 
 import warnings
 
@@ -26,6 +26,12 @@ def dense_scan(potential, beam, beyond):
     return np.array([vr.efficiency(crystal, beam, beyond, bends * shares) for crystal in crystals])
 
 
+def tracked(found, beam, beyond, count=30_000):
+    """The efficiency of the same crystal by the tracker, which has no nuclear collisions of its own."""
+    share = np.mean(vr.track(found.crystal, beam, 0, count, found.incidence).deflection < -beyond)
+    return f"{100 * (share - found.losses['nuclear']):.1f} ± {100 * np.sqrt(share * (1 - share) / count):.1f}%"
+
+
 warnings.simplefilter("error", vr.ModelWarning)
 figure, rows = new_figure(11, 11.5), []
 for (name, (beam, beyond)), panels in zip(DEMANDS.items(), figure.subplots(3, 2), strict=True):
@@ -33,8 +39,20 @@ for (name, (beam, beyond)), panels in zip(DEMANDS.items(), figure.subplots(3, 2)
         found, scanned = vr.design(potential, beam, beyond), dense_scan(potential, beam, beyond)
         optimum = f"{found.radius:.3g}", f"{found.length / mm:.3g}", f"{found.incidence / urad:.3g}"
         counts = f"{found.efficiency:.3%} in {found.evaluations}", f"{scanned.max():.3%} in {scanned.size:,}"
-        rows.append([name, model, *optimum, f"{found.losses['capture']:.1%}", *counts, ", ".join(found.flags)])
+        rows.append(
+            [
+                name,
+                model,
+                *optimum,
+                f"{found.losses['capture']:.1%}",
+                *counts,
+                tracked(found, beam, beyond),
+                ", ".join(found.flags),
+            ]
+        )
     draw_design(found, *panels)
     panels[0].set_title(f"{name}, {model}")
-show_table(["beam", "model", "R [m]", "L [mm]", "θ₀ [µrad]", "capture", "optimum", "dense scan", "flags"], rows)
+show_table(
+    ["beam", "model", "R [m]", "L [mm]", "θ₀ [µrad]", "capture", "optimum", "dense scan", "tracker", "flags"], rows
+)
 save_beside(__file__, figure)

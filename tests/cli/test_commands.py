@@ -137,6 +137,8 @@ def test_scan():
         ("predict --radius 1m --model moliere --depth 20eV", "does not apply"),
         ("peak h.txt --append h.txt --radius 1m", "is an input"),
         ("peak h.txt --window 30urad", "LOW:HIGH"),
+        ("predict --radius 1m --range 5urad:1urad", "--range: '5urad:1urad' is empty"),
+        ("scan --axis radius=1m --out s.csv --format npz", "contradicts"),
         ("scan", "needs an axis"),
         ("track --radius 1m", "--length is needed"),
         ("track --radius 1m --length 1mm --seed -99999999999999999999999", "seed"),

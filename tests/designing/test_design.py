@@ -55,7 +55,11 @@ def test_the_report_adds_up_and_loads_back(result):
 def test_bounds_hold_and_are_reported(result):
     found = vr.design(PARABOLA, BEAM, 5 * urad, bounds={"radius": (12.0, None), "length": (2 * mm, 2 * mm)})
     assert_allclose([found.radius, found.length], [12.0, 2 * mm], rtol=1e-4)
-    assert found.active_bounds["radius"] == "lower" and found.efficiency < result.efficiency and found.converged
+    assert (
+        found.active_bounds == {"radius": "lower", "length": "fixed"}
+        and found.efficiency < result.efficiency
+        and found.converged
+    )
 
 
 def test_an_impossible_demand_is_reported_with_what_can_be_reached():

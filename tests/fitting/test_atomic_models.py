@@ -53,5 +53,5 @@ def test_scale_and_thermal_amplitude_are_recovered_from_synthetic_angles_of_two_
         for sign, particle in ((1, "e+"), (-1, "e-"))
     ]
     result = vr.fit(*tables, model="doyle-turner", free="thermal_amplitude")
-    assert result.valid
+    assert result.valid and "incoherent scattering" in str(result)
     assert_allclose([result.values["scale"], result.values["thermal_amplitude"]], [1.1, 0.09e-10], rtol=1e-4)

@@ -77,8 +77,8 @@ def test_root_and_text_histograms_agree():
     with uproot.recreate("h.root") as file:
         file["one"] = counts.astype(float), edges.astype(float)
         file["two"] = np.stack([counts[::-1], counts]).astype(float), np.array([-70.0, 30, 130]), edges.astype(float)
-    rows = "".join(f"{(edge + 0.5) / 1000:.4f};{count}\n" for edge, count in zip(edges, counts, strict=False))
-    Path("h.txt").write_text("Angle [mrad];Counts\n" + rows.replace(".", ","), encoding="utf-16")
+    rows = "".join(f"{(edge + 0.5) / 1000:.4f};{count};ok\n" for edge, count in zip(edges, counts, strict=False))
+    Path("h.txt").write_text("Angle [mrad];Counts;Remark\n" + rows.replace(".", ","), encoding="utf-16")
     for found in (
         vr.read_histogram("h.root", "ONE"),
         vr.read_histogram("h.root", "two", window=WINDOW),

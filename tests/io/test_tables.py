@@ -30,6 +30,8 @@ SAME = {
     "curvature": f"curvature [1/m],angle_urad,err\n{1 / 3.24},-9.44,0.7\n{1 / 8.8},-13.37,0.5\n".encode(),
     "bending angle": b"length [mm],bending angle [urad],angle [urad],stat\n0.81,250,-9.44,0.7\n2.2,250,-13.37,0.5\n",
     "row of units": b"radius,angle,error\nm,urad,urad\n3.24,-9.44,0.7\n8.8,-13.37,0.5\n",
+    "units twice": CLEAN.replace("]\n", "]\nm,µrad,-\n").encode(),
+    "units in cells": "radius [m];angle [urad]\n3240 mm;-9,44 ± 0,7 µrad\n8,8m;-0,01337 ± 0,0005 mrad\n".encode(),
     "quoted commas": b'"radius [m]","angle [urad]","stat"\n"3,24","-9,44","0,7"\n"8,8","-13,37","0,5"\n',
     "HEPData": HEPDATA.encode(),
 }
@@ -52,6 +54,11 @@ def test_hepdata_supplies_the_momentum():
     assert_allclose(read(HEPDATA, momentum=None).momentum, 400e9)
 
 
+def test_a_row_of_totals_is_not_a_measurement():
+    with pytest.warns(vr.DataWarning, match="sums up"):
+        assert len(read("name,radius [m],angle [urad],error\nA,3,-9,1\nB,8,-13,1\nTotal,11,-22,2\n")) == 2
+
+
 def test_positive_angles_are_accepted_aloud():
     with pytest.warns(vr.DataWarning, match="all positive"):
         assert_allclose(read(CLEAN.replace("-", "")).angle, [-9.44e-6, -13.37e-6])
@@ -69,6 +76,8 @@ def test_positive_angles_are_accepted_aloud():
         (CLEAN.replace("0.5", "0"), "line 3: the angle's error must be greater than zero"),
         (CLEAN.replace("0.5", "-0.5"), "line 3: the angle's error must be greater than zero"),
         (CLEAN.replace("8.8", "eight"), "line 3.*not a number"),
+        (CLEAN.replace("8.8", "#DIV/0!"), "line 3.*not a number"),
+        (CLEAN.replace("]\n", "]\nmm,urad,urad\n"), "'m and mm' is not a unit"),
         (CLEAN[:-5], "line 3: has 2 cells"),
         ("", "is empty"),
         (b"PK\x03\x04", "spreadsheet"),

@@ -41,7 +41,10 @@ def span_of(text: Text, what: str, like: str = "incidence", *, open_ends: bool =
     ends = text.split(":")
     if len(ends) != 2:
         raise InputError(f"{what}: write {text!r} as LOW:HIGH, each with its unit")
-    return tuple(None if open_ends and not end.strip() else parse(end, dimension_of(like), what) for end in ends)
+    low, high = (None if open_ends and not end.strip() else parse(end, dimension_of(like), what) for end in ends)
+    if low is not None and high is not None and low > high:
+        raise InputError(f"{what}: {text!r} is empty. Its first end must be below its second")
+    return low, high
 
 
 def parameter_name(text: str) -> str:

@@ -54,6 +54,8 @@ def scan(
     set_up.refuse(tuple(name for name in axes if name in vars(set_up)), "when it is also an axis")
     if kind is not None and kind.lower() not in _KINDS:
         raise InputError(f"--format must be csv, npz or zarr, not {kind!r}")
+    if kind is not None and out.suffix.lower()[1:] in set(_KINDS) - {kind.lower()}:
+        raise InputError(f"--format {kind} contradicts the ending of {out}")
     texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
     arguments = {name: value_of(text, name) for name, text in texts.items() if text is not None}
     if distributed or coordinator or processes or process_id is not None:

@@ -92,7 +92,7 @@ def design(
         efficiency, flags = efficiency_at(task, best.values), _flags(task, best, least, reachable)
         at_low, at_high = coordinates.at_bounds(best.values, 1e-4)
         active = {
-            name: "lower" if low else "upper"
+            name: "fixed" if low and high else "lower" if low else "upper"
             for name, low, high in zip(names, at_low, at_high, strict=True)
             if low or high
         }

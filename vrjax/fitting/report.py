@@ -4,7 +4,10 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from vrjax.fitting.result import FitResult
+from vrjax.particles import species
 from vrjax.quantities import field_unit, printable, show
 from vrjax.text_table import text_table
 
@@ -76,4 +79,9 @@ def describe(result: FitResult) -> str:
     ]
     notes += [f"Warning: {message}" for message in result.flags.values()]
     notes += [f"Note: {note}" for note in dict.fromkeys(each["note"] for each in result.inputs if each.get("note"))]
+    if any(species(name).charge < 0 for each in result.inputs for name in np.atleast_1d(each["particle"]).tolist()):
+        notes.append(
+            "Note: incoherent scattering, which a fit leaves out, can shrink a negative particle's angle by a fifth "
+            "at weak bending. Compare with `vrjax track`."
+        )
     return "\n\n".join(parts + [textwrap.fill(printable(note), 100) for note in notes])

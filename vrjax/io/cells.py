@@ -9,12 +9,13 @@ import numpy as np
 from vrjax.errors import DataWarning, InputError
 from vrjax.io.headers import Vocabulary, classify
 from vrjax.io.records import check_format
-from vrjax.io.tables import PLUS_MINUS, Row, Table, is_comment, is_numeric, split_line
+from vrjax.io.tables import PLUS_MINUS, Row, Table, is_comment, is_numeric, split_cell, split_line
 from vrjax.materials import material_symbol, plane_name
 from vrjax.particles import species
 from vrjax.quantities import parse
 
 _BLANK = ("", "-", "--", "—", "n/a", "na", "nan", "none", "null", "#n/a")
+_SUMMARIES = ("total", "totals", "sum", "mean", "average")
 
 
 def warn(message: str) -> None:
@@ -42,6 +43,9 @@ class Cells:
         if not any(is_numeric(cell) for cell in row.cells) and len(filled) <= max(1, len(columns) // 2):
             warn(f"{self.source}, line {row.line}: passed over, as it holds no numbers")
             return False
+        if filled[0].lower().rstrip(":") in _SUMMARIES:
+            warn(f"{self.source}, line {row.line}: passed over, as it sums up the other rows")
+            return False
         if row.cells == [column.header for column in columns]:
             return False
         used = max(i for i, column in enumerate(columns) if column.header)
@@ -62,7 +66,9 @@ class Cells:
             return np.nan
         if (text.endswith("%") or column.unit == "%") and not np.isnan(of):
             return self.table.number(text.rstrip("% "), row.line, column.header) * abs(of) / 100
-        return self.table.number(text, row.line, column.header) * column.size(self.vocabulary, self.source)
+        text, unit = split_cell(text)
+        size = column._replace(unit=unit or column.unit).size(self.vocabulary, self.source)
+        return self.table.number(text, row.line, column.header) * size
 
     def with_errors(self, quantity: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values, statistical errors and systematic errors. Errors of one kind add in quadrature."""
@@ -81,7 +87,9 @@ class Cells:
                 )
         result = []
         for row in self.rows:
-            text, *attached = re.split(PLUS_MINUS, row.cells[index])
+            # A unit at the end of "13.9 ± 0.2 µrad" is that of both numbers.
+            unit, parts = split_cell(row.cells[index])[1], re.split(PLUS_MINUS, row.cells[index])
+            text, *attached = (f"{part} {unit}".strip() if part[-1:].isdigit() else part for part in parts)
             value = self._number(text, row, index)
             inline = [self._number(error, row, index, value) for error in attached]
             stat, sys = (

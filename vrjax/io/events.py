@@ -84,9 +84,10 @@ def _numbers(lines: list[str], first_line: int, head: Table, indices: list[int])
         with warnings.catch_warnings(action="ignore"):
             # Reading the last column too finds a line that was cut short.
             separator = head.separator.strip(" ") or None
-            return np.loadtxt(io.StringIO(text), delimiter=separator, usecols=[*indices, last], ndmin=2, quotechar='"')[
-                :, :-1
-            ]
+            found = np.loadtxt(
+                io.StringIO(text), delimiter=separator, usecols=[*indices, last], ndmin=2, quotechar='"', comments=None
+            )
+            return found[:, :-1]
     except ValueError:
         pass
     rows = []

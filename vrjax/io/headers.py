@@ -62,6 +62,13 @@ def _split_unit(header: str) -> tuple[str, str]:
     return header, ""
 
 
+def with_unit(header: str, unit: str) -> str:
+    """A header joined to the unit below it. If it states another, the two together are no unit and are refused."""
+    name, own = _split_unit(header)
+    agree = all(unit_size(own, dimension) == unit_size(unit, dimension) for dimension in _DIMENSIONS)
+    return f"{name.strip()} [{unit if agree or not own else f'{own} and {unit}'}]"
+
+
 def _words(name: str) -> list[str]:
     name = re.sub(r"\+/?-", "±", name).replace("θ", "theta").replace("σ", "sigma").replace("δ", "delta")
     name = re.sub(r"\\(mathrm|text|rm|langle|rangle|left|right)|\^\{?-1\}?|⁻¹", lambda m: "" if m[1] else "inv", name)

@@ -107,7 +107,9 @@ def _from_root(
 
 
 def _from_text(table: Table, size: float | None) -> tuple[np.ndarray, np.ndarray]:
-    source = table.source
+    source, named = table.source, [table.only("deflection"), table.only("counts")]
+    if None not in named:
+        table = table.narrowed(named)
     if len(table.rows) < 3 or any(len([cell for cell in row.cells if cell]) != 2 for row in table.rows):
         raise InputError(
             f"{source}: must be a histogram (two columns: the bin's centre and its counts) or events "

@@ -4,11 +4,11 @@ import csv
 import re
 import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 from vrjax.errors import InputError
-from vrjax.io.headers import Column, Vocabulary, classify, is_unit
+from vrjax.io.headers import Column, Vocabulary, classify, is_unit, with_unit
 from vrjax.quantities import NUMBER
 
 MOST_ROWS = 100_000
@@ -19,7 +19,8 @@ _LONGEST_LINE = 20_000
 _FOLLOWED_BY_NUMBERS = 1e6  # outranks any count of known columns
 PLUS_MINUS = r"\s*(?:±|\+/-|\+-|\\pm)\s*"
 _NUMERIC = re.compile(rf"[-+]?[.,]?\d[\d.,' ]*(?:[eEdD][-+]?\d+)?(?:{PLUS_MINUS}\S+)*%?")
-_COMMENT = re.compile(r'\s*(#|"#[ :]|//|%|!)')
+# A spreadsheet's #DIV/0! or #N/A starts a broken row, not a comment.
+_COMMENT = re.compile(r'\s*(#(?!DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?|NULL!)|"#[ :]|//|%|!)')
 _THOUSANDS = {
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
@@ -52,8 +53,14 @@ def split_line(line: str, separator: str) -> list[str]:
     return [_clean(cell.strip().strip('"')) for cell in cells]
 
 
+def split_cell(cell: str) -> tuple[str, str]:
+    """The number in a cell such as "3.24 m", and its unit if it has one."""
+    match = None if cell[-1:].isdigit() else re.fullmatch(r"(.*\d)\s*([^\d.,\s]+)", cell)
+    return (match[1], match[2]) if match and is_unit(match[2]) else (cell, "")
+
+
 def is_numeric(cell: str) -> bool:
-    return bool(_NUMERIC.fullmatch(cell))
+    return bool(_NUMERIC.fullmatch(split_cell(cell)[0]))
 
 
 def is_comment(line: str) -> bool:
@@ -95,6 +102,11 @@ class Table:
     def find(self, quantity: str, role: str = "value") -> list[int]:
         return [i for i, column in enumerate(self.columns) if column.quantity == quantity and column.role == role]
 
+    def narrowed(self, indices: list[Any]) -> "Table":
+        """With these columns alone."""
+        rows = [Row(row.line, [cell for i in indices for cell in row.cells[i : i + 1]]) for row in self.rows]
+        return replace(self, columns=[self.columns[i] for i in indices], rows=rows)
+
     def only(self, quantity: str) -> int | None:
         found = self.find(quantity)
         if len(found) > 1:
@@ -105,7 +117,11 @@ class Table:
 
 def _decimal_mark(rows: list[Row]) -> str | None:
     cells = [
-        part for row in rows[:2000] for cell in row.cells if is_numeric(cell) for part in re.split(PLUS_MINUS, cell)
+        split_cell(part)[0]
+        for row in rows[:2000]
+        for cell in row.cells
+        if is_numeric(cell)
+        for part in re.split(PLUS_MINUS, cell)
     ]
     for mark, other in (",.", ".,"):
         if any(cell.rfind(mark) > cell.rfind(other) and not _THOUSANDS[mark].fullmatch(cell) for cell in cells):
@@ -133,7 +149,7 @@ def _try_header(
     units = split_line(lines[start].lstrip("# "), separator) if start < len(lines) else []
     if _is_units_row(units) and len(units) <= len(headers):
         units += [""] * (len(headers) - len(units))
-        headers = [f"{h} [{u.strip('[]() ')}]" if is_unit(u) else h for h, u in zip(headers, units, strict=True)]
+        headers = [with_unit(h, u.strip("[]() ")) if is_unit(u) else h for h, u in zip(headers, units, strict=True)]
         start += 1
     columns = classify(headers, vocabulary)
     score = float(sum((column.quantity is not None) + is_unit(column.unit) for column in columns))
