@@ -23,6 +23,7 @@ PROTONS = vr.Beam(400e9)
 THETA_C, R_C = np.sqrt(2 * DEPTH / BEAMS[1].pv), BEAMS[1].pv / FORCE
 TAU = SPACING / (2 * THETA_C)
 both_charges = pytest.mark.parametrize("sign", [1, -1])
+slow_for_negative = pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
 
 
 def bent(ratio, potential=PARABOLA):

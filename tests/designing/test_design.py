@@ -26,7 +26,7 @@ def result():
     ("beam", "beyond"),
     [
         (BEAM, 5 * urad),
-        (vr.Beam(6800 * GeV, divergence=2 * urad), 1.5 * urad),
+        pytest.param(vr.Beam(6800 * GeV, divergence=2 * urad), 1.5 * urad, marks=slow),
         pytest.param(vr.Beam(150 * GeV, "pi-", 10 * urad), 5 * urad, marks=slow),
     ],
 )
@@ -70,6 +70,7 @@ def test_an_impossible_demand_is_reported_with_what_can_be_reached():
     assert found["reachable"]["efficiency"] >= 0.5
 
 
+@pytest.mark.slow
 def test_the_command(result, tmp_path):
     found = run_json("design --beyond 5urad --divergence 10urad")
     assert_allclose(

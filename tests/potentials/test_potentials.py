@@ -69,6 +69,7 @@ def test_an_asymmetric_table_is_not_mirrored():
     assert_allclose(mean, oracles.mean_by_quadrature(energy, 2.0, 4.0), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_manuals_rounded_parabola_tends_to_the_parabola():
     names = {}
     exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/potentials.md").read_text("utf-8"), re.S)[1], names)

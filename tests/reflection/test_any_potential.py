@@ -6,7 +6,18 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests import oracles
-from tests.support import BEAMS, DEPTH, SPACING, THETA_C, all_finite, bent, both_charges, differences, silicon_reference
+from tests.support import (
+    BEAMS,
+    DEPTH,
+    SPACING,
+    THETA_C,
+    all_finite,
+    bent,
+    both_charges,
+    differences,
+    silicon_reference,
+    slow_for_negative,
+)
 from vrjax.units import angstrom, urad
 
 MODELS = {"moliere": vr.Moliere, "doyle-turner": vr.DoyleTurner}
@@ -30,7 +41,7 @@ def test_silicon_matches_the_reference(model, plane, sign):
     assert_allclose(np.asarray(vr.angle_spread(crystal, BEAMS[sign]))[known] / urad, spread[known], rtol=1e-3)
 
 
-@both_charges
+@slow_for_negative
 def test_the_general_engine_gives_the_parabolas_closed_forms(sign):
     ratios, beam = np.array([1.2, 3.0, 25.0, 1e3]), BEAMS[sign]
     general, closed = bent(ratios, PlainParabola(DEPTH, SPACING)), bent(ratios)
@@ -38,14 +49,14 @@ def test_the_general_engine_gives_the_parabolas_closed_forms(sign):
     assert_allclose(vr.thick_angle(general, beam, 0.3), vr.thick_angle(closed, beam, 0.3), atol=1e-8 * THETA_C)
 
 
-@both_charges
+@slow_for_negative
 def test_thick_angle_of_111_averages_to_the_mean(sign):
     crystal = vr.Crystal(vr.DoyleTurner("Si", "111"), np.array([[1.0], [1.5], [10.0]]))
     angles = np.asarray(vr.thick_angle(crystal, BEAMS[sign], (np.arange(6000) + 0.5) / 6000))
     assert_allclose(angles.mean(1, keepdims=True), vr.mean_angle(crystal, BEAMS[sign]), atol=1e-3 * THETA_C)
 
 
-@pytest.mark.parametrize(("plane", "sign"), [("110", 1), ("111", -1)])
+@pytest.mark.parametrize(("plane", "sign"), [("110", 1), pytest.param("111", -1, marks=pytest.mark.slow)])
 def test_gradient_of_the_mean_matches_differences_of_a_real_space_quadrature(plane, sign):
     def independent(scale, thermal, radius):
         energy, period = oracles.silicon(plane, thermal / angstrom, scale)
@@ -80,7 +91,7 @@ OBSERVABLES = {
     ("name", "plane", "sign"),
     [
         ("spread", "110", 1),
-        ("force", "111", 1),
+        pytest.param("force", "111", 1, marks=pytest.mark.slow),
         pytest.param("spread", "111", -1, marks=pytest.mark.slow),
         pytest.param("thick", "111", 1, marks=pytest.mark.slow),
         pytest.param("profile", "110", -1, marks=pytest.mark.slow),
@@ -96,6 +107,7 @@ def test_gradients_match_differences_and_stay_finite_through_the_critical_radius
     assert all_finite([slopes_of(np.log([1, 0.075, critical * f])) for f in (0.999, 1 - 1e-9, 1, 1 + 1e-9, 1.001)])
 
 
+@pytest.mark.slow
 def test_hessian_of_the_mean_matches_differences():
     gradient = jax.jit(jax.grad(in_logarithms(lambda *both: vr.mean_angle(*both) / urad, "110", 1)))
     hessian = jax.jit(jax.jacfwd(gradient))
@@ -108,6 +120,7 @@ def test_hessian_of_the_mean_matches_differences():
     assert_allclose(near / nearer, 2, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_gradient_by_table_values_matches_differences():
     energy, period = oracles.silicon("111")
     values = energy(period * (np.arange(128) / 128 + 0.1))
@@ -127,7 +140,8 @@ def test_an_ion_sees_what_a_proton_of_its_rigidity_sees():
     assert_allclose(vr.mean_angle(crystal, lead), vr.mean_angle(crystal, vr.Beam(lead.pv / 82, "e+")), rtol=1e-10)
 
 
-@pytest.mark.parametrize(("plane", "sign"), [("110", 1), pytest.param("111", -1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("plane", "sign"), [("110", 1), ("111", -1)])
 def test_float32(plane, sign):
     crystal = vr.Crystal(vr.DoyleTurner("Si", plane), np.array([0.3, 1.0, 4.0, 30.0, 500.0]))
 

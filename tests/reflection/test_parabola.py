@@ -20,6 +20,7 @@ from tests.support import (
     both_charges,
     count_compilations,
     reference,
+    slow_for_negative,
 )
 
 RATIOS = np.array([1e-3, 0.01, 0.3, 0.99, 1.0, 1.01, 3.0, 25.0, 1e3, 1e4])
@@ -77,7 +78,7 @@ def test_gradients_match_differences_of_an_independent_calculation(sign, name):
         assert_allclose(slope, expected, rtol=2e-6)
 
 
-@both_charges
+@slow_for_negative
 def test_derivatives_are_finite_at_the_singular_points(sign):
     beam = vr.Beam(6e11, BEAMS[sign].particle)
     radii = vr.critical_radius(bent(1.0), beam) * RATIOS
@@ -102,7 +103,7 @@ def test_a_negative_particle_on_a_top_orbits_for_ever():
     assert np.all(vr.thick_angle(bent(10.0), BEAMS[-1], [0.0, 1.0]) == np.inf)
 
 
-@both_charges
+@slow_for_negative
 def test_float32(sign):
     nu = np.array([0.02, 0.3, 0.6, 0.98])
     crystal = bent(RATIOS[:, None] * 1.003)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests import oracles
-from tests.support import BEAMS, DEPTH, FORCE, R_C, THETA_C, all_finite, bent, both_charges
+from tests.support import BEAMS, DEPTH, FORCE, R_C, THETA_C, all_finite, bent, both_charges, slow_for_negative
 
 
 @both_charges
@@ -24,7 +24,7 @@ def test_profile_matches_a_dense_sampling(sign, ratio):
     assert_allclose(np.sqrt(bins @ (centres - mean) ** 2), spread, rtol=1e-3)
 
 
-@both_charges
+@slow_for_negative
 def test_profile_and_its_gradient_match_an_independent_calculation(sign):
     edges = np.linspace(-1.65, 0.2, 14) * THETA_C
 
@@ -48,7 +48,7 @@ def test_profile_and_its_gradient_match_an_independent_calculation(sign):
             assert_allclose(slopes[:, i] * point[i], expected * point[i], atol=2e-4)
 
 
-@both_charges
+@slow_for_negative
 def test_narrow_smearing_tends_to_the_sharp_profile(sign):
     edges = np.linspace(-1.65, 0.2, 14) * THETA_C
     bins = vr.profile(bent(8.0), BEAMS[sign], edges, np.array([0.0, 1e-9, 1e-4]) * THETA_C)
@@ -75,6 +75,7 @@ def test_infinite_edges_and_bad_edges():
         vr.profile(bent(5.0), BEAMS[1], [0.0, 1e-5], -1e-6)
 
 
+@pytest.mark.slow
 def test_float32():
     edges = np.linspace(-1.65, 0.2, 14) * THETA_C
     smearing = np.array([0.0, 1e-3, 0.3]) * THETA_C

@@ -6,7 +6,19 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests import oracles
-from tests.support import BEAMS, PARABOLA, R_C, SPACING, TAU, THETA_C, all_finite, bent, both_charges, reference
+from tests.support import (
+    BEAMS,
+    PARABOLA,
+    R_C,
+    SPACING,
+    TAU,
+    THETA_C,
+    all_finite,
+    bent,
+    both_charges,
+    reference,
+    slow_for_negative,
+)
 
 # R/R_c, b/d, θ₀/θ_c, and how long to follow the path, in τ.
 PATHS = {
@@ -49,13 +61,13 @@ def test_turning_point_matches_the_reference(sign):
     assert_allclose(point.nu, level % 1, atol=1e-8)
 
 
-@both_charges
+@slow_for_negative
 def test_a_million_planes_under_jit(sign):
     angle = jax.jit(vr.reflection_angle)(bent(1e4), BEAMS[sign], 0.1234 * SPACING, 20.1 * THETA_C)
     assert_allclose(angle / THETA_C, oracles.paper_angle(sign, 1e-4, 0.2468, 20.1), atol=1e-8)
 
 
-@both_charges
+@slow_for_negative
 def test_gradients(sign):
     def outputs(p, duration):
         crystal = vr.Crystal(vr.Parabolic(p[0] * 22.7, p[1] * 6e11), p[2] * R_C)

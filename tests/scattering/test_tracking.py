@@ -31,7 +31,7 @@ def test_the_generator_is_threefry():
     ("potential", "sign"),
     [
         (SILICON, 1),
-        (vr.DoyleTurner("Si", "111"), -1),
+        pytest.param(vr.DoyleTurner("Si", "111"), -1, marks=slow),
         pytest.param(SILICON, -1, marks=slow),
         pytest.param(vr.DoyleTurner("Si", "111"), 1, marks=slow),
         pytest.param(PARABOLA, 1, marks=slow),
