@@ -162,7 +162,9 @@ def test_the_cost_is_a_plain_function(result):
     assert_allclose(
         jax.grad(cost)(np.array([21.0, 5e11]))[0], oracles.central_difference(lambda x: chi2(x, 5.0), 21.0), 1e-6
     )
-    assert_agrees(result, minuit(lambda scaled: cost(scaled * cost.units), cost.start / cost.units))
+    other = Minuit(lambda scaled: cost(scaled * cost.units), cost.start / cost.units)
+    other.limits, other.tol = cost.bounds / cost.units[:, None], 1e-4
+    assert_agrees(result, other.migrad().hesse())
 
 
 def test_toy_intervals_cover(result):

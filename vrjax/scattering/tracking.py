@@ -11,7 +11,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal, require_length, require_single
-from vrjax.devices import spread
+from vrjax.devices import on_every_core, spread
 from vrjax.errors import InputError
 from vrjax.io.events import write_events
 from vrjax.io.files import PathLike
@@ -91,17 +91,22 @@ def track(
             jax.random.key(check_seed(key)) if isinstance(key, numbers.Real) else key
         )
         kick_bits, corners = jax.random.bits(kick_key, (2,), jnp.uint32), math.isfinite(medium.corner_jump)
-        incidences = np.zeros(-(-count // size) * size)
-        incidences[:count], exits = incidence, np.empty_like(incidences)
-        with progress_bar("Tracking", count, progress) as advance:
-            for start in range(0, count, size):
-                part = slice(start, start + size)
-                index = spread(np.arange(start, start + size, dtype=np.uint32))
-                x, gaussian = _enter(entry_key, index)
-                incidences[part] += float(beam.divergence) * np.asarray(gaussian)
-                v = spread(-incidences[part] / unit)
-                exits[part] = cross(medium, kick_bits, index, x, v, steps, bool(scattering), corners)
-                advance(min(size, count - start))
+    incidences = np.zeros(-(-count // size) * size)
+    incidences[:count], exits = incidence, np.empty_like(incidences)
+
+    def follow(start: int) -> int:
+        part = slice(start, start + size)
+        with jax.enable_x64(True):  # each thread has its own setting
+            index = spread(np.arange(start, start + size, dtype=np.uint32))
+            x, gaussian = _enter(entry_key, index)
+            incidences[part] += float(beam.divergence) * np.asarray(gaussian)
+            v = spread(-incidences[part] / unit)
+            exits[part] = cross(medium, kick_bits, index, x, v, steps, bool(scattering), corners)
+        return min(size, count - start)
+
+    with progress_bar("Tracking", count, progress) as advance:
+        for done in on_every_core(follow, range(0, count, size)):
+            advance(done)
     length = float(crystal.length)
     deflection = length / float(crystal.radius) - incidences - unit * exits
     return Tracks(deflection[:count], incidences[:count], length / steps)
