@@ -56,6 +56,19 @@ def test_a_degenerate_fit_exits_with_1_and_users_text_stays_text():
     assert saved("vrjax-fit") == ["fit.json", "fit.png"]
 
 
+@pytest.mark.slow
+def test_a_joint_fit_of_a_table_and_a_histogram():
+    write_histogram("reflected.txt", -14)
+    write_histogram("amorphous.txt", 0)
+    profile = "--profile reflected.txt,radius=14m,name=new --amorphous amorphous.txt --range -30urad:10urad"
+    found = run_json("fit ua9-si110 --momentum 400GeV --background none --contour depth,max_force --toys 20", profile)
+    assert [each["use"] for each in found["inputs"]] == ["angles", "profile", "amorphous"]
+    assert found["parameters"]["depth"]["error"] < 1.06
+    assert_allclose(found["parameters"]["new.smearing"]["value"], 7e-6, rtol=0.02)
+    assert saved("vrjax-fit") == ["contour.png", "fit.json", "fit.png"]
+    assert vr.FitResult.load("vrjax-fit/fit.json").to_dict() == found
+
+
 def test_predict():
     found = run_json("predict --radius 10m --length 2mm --particle e- --depth 22.7eV --max-force 6GeV/cm --out p")
     k = 1 / 15

@@ -195,6 +195,21 @@ def test_the_plotted_curve_and_band(result):
     assert_allclose(curve.error, np.sqrt(np.einsum("in,ij,jn->n", slopes, covariance, slopes)), rtol=1e-5)
 
 
+def test_a_fit_joins_particles_and_momenta_and_draws_a_curve_for_each():
+    def angles(radius, momentum, particle):
+        k, theta_c = momentum / 5e11 / radius, np.sqrt(2 * 20.0 / momentum)
+        return -theta_c * np.where(particle == "e+", np.pi / 2 * (1 - k) ** 2, 1 - k + k * np.log(k))
+
+    radii, momenta = np.array([3.0, 4, 9, 20, 6]), np.array([4e11, 1e11, 2e11, 1e11, 4e11])
+    particles = np.array(["e+", "e-", "e+", "e-", "e+"])
+    synthetic = vr.Measurements(radii, angles(radii, momenta, particles), 1e-7, momentum=momenta, particle=particles)
+    found = vr.fit(synthetic)
+    assert_allclose([found.values["depth"], found.values["max_force"]], [20.0, 5e11], rtol=1e-6)
+    settings = [(4e11, "e+"), (2e11, "e+"), (1e11, "e-")]
+    for curve, setting in zip(mean_angle_curves(found, 0.35), settings, strict=True):
+        assert_allclose(curve.angle, angles(1 / curve.curvature, *setting), rtol=1e-5)
+
+
 def test_a_result_loads_back_whole(result):
     result.interval("depth")
     result.save("fit.json")

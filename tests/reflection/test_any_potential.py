@@ -148,8 +148,10 @@ def test_float32(plane, sign):
     def angles(crystal):
         return vr.mean_angle(crystal, BEAMS[sign]), vr.thick_angle(crystal, BEAMS[sign], 0.37)
 
-    exact = angles(crystal)
+    exact, gradient = angles(crystal), jax.grad(lambda c: vr.mean_angle(c, BEAMS[sign]).sum())
     with jax.enable_x64(False):
         single = angles(crystal)
-        assert all_finite(jax.grad(lambda c: vr.mean_angle(c, BEAMS[sign]).sum())(crystal))
+        slopes = gradient(crystal)
+    assert all_finite(slopes)
+    assert_allclose(slopes.radius, gradient(crystal).radius, rtol=1e-3, atol=1e-15)
     assert_allclose(np.array(single), np.array(exact), atol=1e-4 * THETA_C)

@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, rigidity
-from vrjax.numerics import epsilon, safe_sqrt, tanh_sinh
+from vrjax.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
 from vrjax.pointwise import nan_unless
 from vrjax.potentials.curve import Curve, follow_turns
 from vrjax.potentials.parabolic import Parabolic
@@ -48,16 +48,23 @@ def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> t
     return Terrain.survey(curve, turns, tilt, crystal.potential.nodes), nan_unless(complete, unit)
 
 
-@jax.custom_jvp
 def pocket_mean(crystal: Crystal, beam: Beam) -> Array:
     """−2 ∫ √(W − U) dx: the area of the pockets in phase space, in radians."""
+    # The quicker gradient divides by the speed at a pocket's ends, where float32 has lost it.
+    return (_area if in_float32() else _area_with_still_nodes)(crystal, beam)
+
+
+def _area(crystal: Crystal, beam: Beam) -> Array:
     terrain, unit = terrain_of(crystal, beam)
     _, weights, speeds = terrain.pockets()
     return -2 * unit * (weights * speeds).sum()
 
 
-@pocket_mean.defjvp
-def _pocket_mean_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+_area_with_still_nodes = jax.custom_jvp(_area)
+
+
+@_area_with_still_nodes.defjvp
+def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The integrand vanishes at a pocket's ends, so the nodes stand still. They move in higher derivatives."""
 
     def survey(crystal: Crystal, beam: Beam) -> Any:
