@@ -8,6 +8,7 @@ from jax import Array
 from vrjax.errors import InputError
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.problem import Problem
+from vrjax.numerics import in_float32
 from vrjax.pytree import Real, is_concrete
 from vrjax.quantities import field_unit
 
@@ -35,7 +36,7 @@ class CostFunction:
         self.bounds = [(max(each.low, 0.0) if each.size is None else each.low, each.high) for each in problem.free]
 
     def __call__(self, *values: Real) -> Array:
-        with jax.enable_x64(is_concrete(values) or jax.config.jax_enable_x64):  # type: ignore[attr-defined]
+        with jax.enable_x64(is_concrete(values) or not in_float32()):
             point = jnp.asarray(values, float).ravel()
             if point.size != len(self.names):
                 raise InputError(f"the cost takes {len(self.names)} values: {', '.join(self.names)}")

@@ -206,7 +206,7 @@ def _fill(store: MemoryStore, grid: dict[str, Axis], evaluate: Callable[[dict[st
         values = {}
         for i, (name, axis) in enumerate(grid.items()):
             stack = np.stack([axis.take(region[i].start, blocks.block[i]) for region in regions])
-            values[name] = np.expand_dims(stack, [1 + j for j in range(len(grid)) if j != i])
+            values[name] = np.expand_dims(stack, tuple(1 + j for j in range(len(grid)) if j != i))
         return evaluate(spread(values))
 
     batches = [pending[start : start + devices] for start in range(0, len(pending), devices)]
