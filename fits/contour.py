@@ -7,7 +7,7 @@ from study import save_beside, show_table
 
 import vrjax as vr
 from vrjax.plots.common import new_figure
-from vrjax.quantities import show
+from vrjax.text.quantities import show
 from vrjax.units import GeV, angstrom, cm, urad
 
 data = vr.read_measurements()

@@ -7,7 +7,7 @@ from study import save_beside, scales, show_table
 
 import vrjax as vr
 from vrjax.plots.common import new_figure
-from vrjax.plots.grids import draw_design
+from vrjax.plots.design import draw_landscape
 from vrjax.units import GeV, cm, mm, urad
 
 POTENTIALS = {"parabola": vr.Parabolic(22.7, 6 * GeV / cm), "Doyle–Turner": vr.DoyleTurner("Si", "110")}
@@ -50,8 +50,8 @@ for (name, (beam, beyond)), panels in zip(DEMANDS.items(), figure.subplots(3, 2)
                 ", ".join(found.flags),
             ]
         )
-    draw_design(found, *panels)
-    panels[0].set_title(f"{name}, {model}")
+    draw_landscape(found, panels[0])
+    found.plot(panels[1])
 show_table(
     ["beam", "model", "R [m]", "L [mm]", "θ₀ [µrad]", "capture", "optimum", "dense scan", "tracker", "flags"], rows
 )

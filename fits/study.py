@@ -7,7 +7,7 @@ import jax
 
 import vrjax as vr
 from vrjax.plots.common import save_figure
-from vrjax.text_table import text_table
+from vrjax.text.tables import text_table
 
 jax.config.update("jax_enable_x64", True)
 

@@ -6,8 +6,7 @@ import numpy as np
 from study import save_beside, show_table, ua9_folder
 
 import vrjax as vr
-from vrjax.plots.fit import fit_figure
-from vrjax.quantities import show
+from vrjax.text.quantities import show
 from vrjax.units import GeV, urad
 
 SCANNED = "dTheta_x_vs_Impact_x_cor"
@@ -52,4 +51,4 @@ show_table(["model", "histograms", "result", "χ²/ndof", "STF49's spread [µrad
 owners = np.array([point["name"] for point in result.points])
 shares = [[name, str(np.sum(owners == name)), f"{np.sum(result.pulls[owners == name] ** 2):.0f}"] for name in RUNS]
 show_table(["in the fit to all six", "bins", "χ²"], shares)
-save_beside(__file__, fit_figure(result))
+save_beside(__file__, result.plot())

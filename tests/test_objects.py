@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PARABOLA, PROTONS
-from vrjax.quantities import parse
+from vrjax.text.quantities import parse
 from vrjax.units import GeV, MeV, mm
 
 CRYSTAL = vr.Crystal(PARABOLA, 10.0)
@@ -98,3 +98,20 @@ before = dict(jax.config.values)
 assert jax.config.values == before
 """
     subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(
+    "function", [vr.critical_angle, vr.critical_radius, vr.mean_angle, vr.asymptotic.positive_width]
+)
+def test_keywords_work_under_grad(function):
+    assert jax.grad(function)(CRYSTAL, beam=PROTONS) == jax.grad(function)(CRYSTAL, PROTONS)
+    assert function(beam=PROTONS, crystal=CRYSTAL) == function(CRYSTAL, PROTONS)
+
+
+def test_a_subclass_of_the_parabola_gets_the_general_engine():
+    class Halved(vr.Parabolic):
+        def energy(self, x):
+            return super().energy(x) / 2
+
+    found, expected = (vr.Crystal(each, 10.0) for each in (Halved(22.7, 6e11), vr.Parabolic(11.35, 3e11)))
+    assert_allclose(vr.mean_angle(found, PROTONS), vr.mean_angle(expected, PROTONS), rtol=1e-4)

@@ -5,20 +5,22 @@ docs/paper.md says how far each is from the exact result.
 """
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
+from typing import ParamSpec
 
 import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.numerics import safe_divide, safe_sqrt
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import UNIT_INTERVAL, Real, as_real
+from vrjax.core.special import hurwitz_zeta, lambert_w, lambert_w_of_exp
 from vrjax.crystal import Crystal, critical_angle, critical_radius
 from vrjax.errors import InputError
-from vrjax.numerics import safe_divide, safe_sqrt
-from vrjax.pointwise import nan_unless, pointwise
-from vrjax.pytree import UNIT_INTERVAL, Real, as_real
 from vrjax.reflection.reduced import charge_sign
-from vrjax.special import hurwitz_zeta, lambert_w, lambert_w_of_exp
 
 __all__ = [
     "born_angle",
@@ -38,20 +40,22 @@ __all__ = [
 ]
 
 
-def _for_charge(sign: int | None) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
-    def decorate(function: Callable[..., Array]) -> Callable[..., Array]:
-        compiled = pointwise(function)
-        names = function.__code__.co_varnames[2 : function.__code__.co_argcount]
+P = ParamSpec("P")
+
+
+def _for_charge(sign: int | None) -> Callable[[Callable[P, Array]], Callable[P, Array]]:
+    def decorate(function: Callable[P, Array]) -> Callable[P, Array]:
+        compiled: Callable[..., Array] = pointwise(function)
+        signature = inspect.signature(function)
 
         @functools.wraps(function)
-        def checked(crystal: Crystal, beam: Beam, *values: Real, **named: Real) -> Array:
+        def checked(*arguments: P.args, **named: P.kwargs) -> Array:
+            given = signature.bind(*arguments, **named).arguments
+            crystal, beam = given.pop("crystal"), given.pop("beam")
             if sign not in (None, charge_sign(beam)):
                 raise InputError(f"{function.__name__} does not hold for the charge of {beam.particle}")
-            given = dict(zip(names, values, strict=False)) | named
-            if set(given) != set(names) or len(values) + len(named) != len(names):
-                raise TypeError(f"{function.__name__} takes {', '.join(('crystal', 'beam', *names))}")
-            checks = {name: UNIT_INTERVAL.check if name == "nu" else as_real for name in names}
-            return compiled(crystal, beam, *(check(name, given[name]) for name, check in checks.items()))
+            values = [(UNIT_INTERVAL.check if name == "nu" else as_real)(name, each) for name, each in given.items()]
+            return compiled(crystal, beam, *values)
 
         return checked
 
@@ -63,7 +67,7 @@ def _scales(crystal: Crystal, beam: Beam) -> tuple[Array, Array]:
 
 
 @_for_charge(+1)
-def positive_angle(crystal: Crystal, beam: Beam, nu: Array) -> Array:
+def positive_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
     """Eq. `appr+`: −(π/2)θ_c [1 − 4k(1 − ν)]."""
     theta_c, k = _scales(crystal, beam)
     return nan_unless(UNIT_INTERVAL.holds(nu), -math.pi / 2 * theta_c * (1 - 4 * k * (1 - nu)))
@@ -84,7 +88,7 @@ def positive_width(crystal: Crystal, beam: Beam) -> Array:
 
 
 @_for_charge(+1)
-def rectangular_density(crystal: Crystal, beam: Beam, angle: Array) -> Array:
+def rectangular_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
     """Eq. `diff-cross+aver`: uniform over the full width, from −(π/2)θ_c up."""
     width = positive_width(crystal, beam)
     above = angle + math.pi / 2 * critical_angle(crystal, beam)
@@ -92,7 +96,7 @@ def rectangular_density(crystal: Crystal, beam: Beam, angle: Array) -> Array:
 
 
 @_for_charge(+1)
-def fixed_incidence_density(crystal: Crystal, beam: Beam, angle: Array, incidence: Array) -> Array:
+def fixed_incidence_density(crystal: Crystal, beam: Beam, angle: Real, incidence: Real) -> Array:
     """Eq. `A14`: the rectangle times 1 + √k ζ(1/2, α), for a beam with no divergence at all."""
     theta_c, k = _scales(crystal, beam)
     nu = 1 - (angle / theta_c + math.pi / 2) / (2 * math.pi * k)
@@ -101,7 +105,7 @@ def fixed_incidence_density(crystal: Crystal, beam: Beam, angle: Array, incidenc
 
 
 @_for_charge(-1)
-def negative_angle(crystal: Crystal, beam: Beam, nu: Array) -> Array:
+def negative_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
     """Eq. `appr-`."""
     theta_c, k = _scales(crystal, beam)
     logarithms = -(1 + jnp.log1p(-nu)) / 2 - jnp.log(nu) - (nu + 0.5) * (1 - jnp.log1p(nu)) - (1 - nu) * jnp.log(k)
@@ -113,7 +117,7 @@ def _typical_slope(k: Array) -> Array:
 
 
 @_for_charge(-1)
-def negative_typical_angle(crystal: Crystal, beam: Beam, nu: Array) -> Array:
+def negative_typical_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
     """Eq. `z`: Eq. `appr-` with all but ln ν made linear about ν = 1/2."""
     theta_c, k = _scales(crystal, beam)
     logarithms = jnp.log(math.sqrt(3) / (nu * k)) - 11 / 6 - nu * _typical_slope(k)
@@ -128,7 +132,7 @@ def negative_width(crystal: Crystal, beam: Beam) -> Array:
 
 
 @_for_charge(-1)
-def rainbow_density(crystal: Crystal, beam: Beam, angle: Array) -> Array:
+def rainbow_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
     """Eq. `1oversqtr`: the inverse square root at the profile's outer edge, and zero beyond the edge."""
     theta_c, k = _scales(crystal, beam)
     logarithm = 5 / 4 - jnp.log(2 * k)
@@ -137,7 +141,7 @@ def rainbow_density(crystal: Crystal, beam: Beam, angle: Array) -> Array:
 
 
 @_for_charge(-1)
-def lambert_density(crystal: Crystal, beam: Beam, angle: Array) -> Array:
+def lambert_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
     """Eq. `1overLambert`: the body of the profile, from inverting Eq. `z`. NaN for R < 2.9 R_c."""
     theta_c, k = _scales(crystal, beam)
     slope = _typical_slope(k)
@@ -146,14 +150,14 @@ def lambert_density(crystal: Crystal, beam: Beam, angle: Array) -> Array:
 
 
 @_for_charge(-1)
-def orbiting_density(crystal: Crystal, beam: Beam, angle: Array) -> Array:
+def orbiting_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
     """Eq. `orb`: the exponential tail on the side of the bend."""
     theta_c, k = _scales(crystal, beam)
     return jnp.exp(-1 - (angle / theta_c + 1) / (2 * k)) / (2 * k * k * theta_c)
 
 
 @_for_charge(None)
-def born_angle(crystal: Crystal, beam: Beam, impact: Array, incidence: Array) -> Array:
+def born_angle(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -> Array:
     """Eq. `Born`, for R ≪ R_c: ±8θ_c k^(−1/2) ζ(−1/2, {1/2 + Rθ₀²/2d + b/d})."""
     theta_c, k = _scales(crystal, beam)
     phase = 0.5 + (crystal.radius * incidence**2 / 2 + impact) / crystal.potential.spacing

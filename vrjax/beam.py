@@ -2,9 +2,10 @@
 
 from typing import ClassVar
 
+from vrjax.core.pytree import NON_NEGATIVE, POSITIVE, Node, Range, Real
 from vrjax.errors import InputError
-from vrjax.particles import species
-from vrjax.pytree import NON_NEGATIVE, POSITIVE, Node, Range, Real
+from vrjax.matter.particles import species
+from vrjax.text.setting import Default
 from vrjax.units import GeV
 
 
@@ -21,7 +22,7 @@ class Beam(Node):
     """
 
     momentum: Real
-    particle: str = "proton"
+    particle: str = Default("proton")
     divergence: Real = 0.0
 
     ranges: ClassVar[dict[str, Range]] = {"momentum": POSITIVE, "divergence": NON_NEGATIVE}
@@ -30,7 +31,8 @@ class Beam(Node):
         super().__post_init__()
         if not isinstance(self.particle, str):
             raise InputError(f"particle must be a name such as 'proton', not {self.particle!r}")
-        self._set("particle", species(self.particle).name)
+        if not isinstance(self.particle, Default):
+            self._set("particle", species(self.particle).name)
 
     @property
     def mass(self) -> float:

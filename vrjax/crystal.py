@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.pointwise import pointwise
+from vrjax.core.pytree import POSITIVE, Node, Range, Real, is_concrete
 from vrjax.errors import InputError, ModelWarning
-from vrjax.pointwise import pointwise
 from vrjax.potentials.base import Potential
-from vrjax.pytree import POSITIVE, Node, Range, Real, is_concrete
 from vrjax.units import GeV
 
 

@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,9 @@ import numpy as np
 import vrjax as vr
 from tests.benchmarks import baselines
 from tests.benchmarks.timing import MILLION, Row, least_times, run_process, unit_work
-from vrjax.scattering.medium import build_medium
-from vrjax.scattering.stepping import cross
-from vrjax.text_table import text_table
+from vrjax.text.tables import text_table
+from vrjax.tracking.medium import build_medium
+from vrjax.tracking.stepping import cross
 
 PARABOLA, PROTONS, VRJAX = vr.Parabolic(22.7, 6e11), vr.Beam(400e9), (sys.executable, "-m", "vrjax")
 RANDOM = np.random.default_rng(1)
@@ -73,6 +74,13 @@ def toys():
 
     np.testing.assert_allclose(drawn.values["depth"][:300], theirs(), atol=0.05)
     yield speed_up("10,000 toy fits against a loop of iminuit", lambda: result.toys(10_000), 10_000, theirs, 300, 50)
+    ours = least_times(lambda: result.toys(10_000))[0]
+    with mock.patch("vrjax.fitting.minimum.minimise", baselines.optax_minimise):
+        jax.clear_caches()
+        yield Row(
+            "the same against optax's line search", least_times(lambda: result.toys(10_000))[0] / ours, "×", 1, False
+        )
+    jax.clear_caches()
 
 
 def start_up():

@@ -2,13 +2,16 @@
 
 import math
 
+import jax
 import numpy as np
+import optax
 from iminuit import Minuit
 from scipy import integrate, optimize
 
-from vrjax.constants import BOHR_RADIUS, CHARGE_SQUARED
-from vrjax.materials import MATERIALS
-from vrjax.scattering.stepping import STEPS_PER_ZONE_CHECK, advance, change_zone, threefry
+from vrjax.core.minimise import Minimum
+from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED
+from vrjax.matter.materials import MATERIALS
+from vrjax.tracking.stepping import STEPS_PER_ZONE_CHECK, advance, change_zone, threefry
 
 
 def papers_sum(k, incidence, nu):
@@ -76,3 +79,21 @@ def cross(medium, key, index, x, v, steps):
             x, v, far = change_zone(np, medium, (x, v, far), medium.far_energy, False)
         x, v = advance(np, medium, x, v, far, threefry(key, index, np.full(1, step, np.uint32)), False)
     return change_zone(np, medium, (x, v, far), np.inf, False)[1]
+
+
+def optax_minimise(function, start, *, tolerance, most_evaluations=500):
+    """`vrjax.core.minimise.minimise` with optax's own zoom line search."""
+    solver, cost = optax.lbfgs(memory_size=min(2 * start.size, 12)), lambda point: function(point)[0]
+
+    def advance(carry):
+        point, state = carry
+        value, gradient = optax.value_and_grad_from_state(cost)(point, state=state)
+        update, state = solver.update(gradient, state, point, value=value, grad=gradient, value_fn=cost)
+        return point + update, state
+
+    def unfinished(carry):
+        count, gradient = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
+        return (count == 0) | ((count < most_evaluations) & (optax.tree.norm(gradient) > tolerance))
+
+    point, state = jax.lax.while_loop(unfinished, advance, (start, solver.init(start)))
+    return Minimum(point, optax.tree.get(state, "value"), optax.tree.get(state, "grad"), 0, None, None)

@@ -12,6 +12,7 @@ import vrjax as vr
 from tests import oracles
 from tests.support import PROTONS, ROOT, count_compilations
 from vrjax.fitting.curves import mean_angle_curves
+from vrjax.fitting.minimum import refine
 from vrjax.units import angstrom, urad
 
 DATA, PV = vr.read_measurements(), PROTONS.pv
@@ -60,12 +61,31 @@ def test_a_fixed_spacing_ties_the_force_to_the_depth():
     assert_allclose(tied.propagate(lambda potential: potential.max_force), tied.errors["max_force"])
 
 
-@pytest.mark.parametrize("start", [(0.5, 1e9), (2000.0, 1e15), (1e-3, 1e14), (22.0, 1e10)])
-def test_a_far_start_converges_without_recompiling(result, start):
+@pytest.mark.parametrize("start", [(0.5, 2e11), (200.0, 2e12), (1e-3, 1e14)])
+def test_a_far_start_converges_by_itself_without_recompiling(result, start):
+    likelihood = result._live().likelihood
     with count_compilations() as compiled:
-        far = vr.fit(start=dict(zip(UNITS, start, strict=True)))
-    assert far.valid and not compiled
-    assert_allclose(far.values["depth"], result.values["depth"], rtol=1e-6)
+        far = refine(likelihood, likelihood.coordinates.locate(np.array(start)))
+    assert far.is_minimum() and not compiled
+    assert_allclose(likelihood.coordinates.values(far.point), [result.values[name] for name in UNITS], rtol=1e-6)
+
+
+@pytest.mark.parametrize("start", [(22.0, 1e10), (2000.0, 1e15)])
+def test_a_search_that_ends_where_r_c_is_above_every_radius_is_rescued_by_the_standard_start(result, start):
+    likelihood = result._live().likelihood
+    assert not refine(likelihood, likelihood.coordinates.locate(np.array(start))).is_minimum()
+    assert_allclose(
+        vr.fit(start=dict(zip(UNITS, start, strict=True))).values["depth"], result.values["depth"], rtol=1e-6
+    )
+
+
+def test_the_cost_follows_its_jitted_copy_in_either_precision():
+    cost, found = vr.cost_function(), []
+    for wide in (False, True, False):
+        with jax.enable_x64(wide):
+            compiled = jax.jit(cost)
+            found += [compiled(cost.start), cost(cost.start)]
+    assert_allclose(found, chi2(22.7, 6.0), rtol=1e-5)
 
 
 def test_data_far_from_the_standard_start_converge():
@@ -205,7 +225,7 @@ def test_a_fit_joins_particles_and_momenta_and_draws_a_curve_for_each():
     synthetic = vr.Measurements(radii, angles(radii, momenta, particles), 1e-7, momentum=momenta, particle=particles)
     found = vr.fit(synthetic)
     assert_allclose([found.values["depth"], found.values["max_force"]], [20.0, 5e11], rtol=1e-6)
-    settings = [(4e11, "e+"), (2e11, "e+"), (1e11, "e-")]
+    settings = [(4e11, "e+"), (1e11, "e-"), (2e11, "e+")]
     for curve, setting in zip(mean_angle_curves(found, 0.35), settings, strict=True):
         assert_allclose(curve.angle, angles(1 / curve.curvature, *setting), rtol=1e-5)
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import vrjax as vr
 from tests import oracles
 from tests.support import BEAMS, DEPTH, PROTONS, ROOT, SPACING, THETA_C, bent, shared
-from vrjax.materials import MATERIALS
+from vrjax.matter.materials import MATERIALS
 from vrjax.units import GeV, angstrom, cm, urad
 
 
@@ -98,3 +98,15 @@ def test_the_manuals_rounded_parabola_tends_to_the_parabola():
 def test_bad_values_are_named(build, message):
     with pytest.raises(vr.InputError, match=message):
         build()
+
+
+def test_the_echarm_layout_is_read_without_the_real_files(tmp_path):
+    """A synthetic table. The real ones are read above, where they are at hand."""
+    energy, period = oracles.silicon("110")
+    rows = "".join(f"{each:.6e}\n" for each in energy(period * np.arange(256) / 256))
+    (tmp_path / "pot.txt").write_text(f"256 1 1\n{period * angstrom:.8e} 5.431e-10 3.84e-10\n{rows}")
+    mean = vr.mean_angle(vr.Crystal(vr.Tabulated.read(tmp_path / "pot.txt"), 4.0), BEAMS[1])
+    assert_allclose(mean, oracles.mean_by_quadrature(energy, period, 4.0), atol=1e-3 * urad)
+    (tmp_path / "pot.txt").write_text(f"300 1 1\n1.92e-10 1 1\n{rows}")
+    with pytest.raises(vr.InputError, match="truncated"):
+        vr.Tabulated.read(tmp_path / "pot.txt")

@@ -10,7 +10,7 @@ import vrjax as vr
 from tests import oracles
 from tests.support import BEAMS, R_C, SPACING, THETA_C, bent, both_charges
 from vrjax import asymptotic
-from vrjax.special import arctan2
+from vrjax.core.special import arctan2
 
 PLUS, MINUS = BEAMS[1], BEAMS[-1]
 RATIOS = np.array([[25.0], [400.0], [1e4]])

@@ -15,10 +15,10 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PARABOLA, PROTONS
-from vrjax.fitting import solver, uncertainties
+from vrjax.fitting import minimum, uncertainties
 from vrjax.scanning.observables import OBSERVABLES, evaluate_blocks
-from vrjax.scattering.medium import build_medium
-from vrjax.scattering.stepping import cross
+from vrjax.tracking.medium import build_medium
+from vrjax.tracking.stepping import cross
 
 SCAN = [sys.executable, "-m", "vrjax", "scan", "--axis", "radius=1m:100m:1000", "--out", "s.zarr"]
 K = PROTONS.pv / 6e11 / np.linspace(1, 100, 1000)
@@ -30,7 +30,7 @@ def test_every_device_takes_a_share():
     script = """
 import jax, numpy as np, vrjax as vr
 from vrjax.scanning import scan
-from vrjax.scattering import tracking
+from vrjax.tracking import track as tracking
 used = set()
 def counting(function):
     def call(*arguments):
@@ -110,7 +110,7 @@ def test_the_model_exports_for_cuda(potential):
 
 def test_the_fit_and_the_tracker_export_for_cuda():
     likelihood, start = vr.cost_function()._likelihood, (np.zeros(2), np.eye(2))
-    assert_exports(solver.descend, likelihood, *start, 1e-6)
+    assert_exports(minimum.descend, likelihood, *start, 1e-6)
     assert_exports(lambda *given: uncertainties._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
     medium = build_medium(vr.Crystal(PARABOLA, 1.0, 1e-4), PROTONS, None)[0]
     state = np.zeros(2, np.uint32), np.arange(4, dtype=np.uint32), np.zeros(4), np.zeros(4)

@@ -8,8 +8,8 @@ from scipy import integrate
 import vrjax as vr
 from tests.support import BEAMS, PARABOLA, PROTONS, SPACING, THETA_C, shared
 from vrjax.scattering.collisions import Collisions
-from vrjax.scattering.path import integrate_path
-from vrjax.scattering.stepping import threefry
+from vrjax.tracking.path import integrate_path
+from vrjax.tracking.stepping import threefry
 from vrjax.units import angstrom, keV, mm, urad
 
 SILICON = vr.DoyleTurner("Si", "110")

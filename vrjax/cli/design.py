@@ -46,10 +46,8 @@ def design(
         starts=starts,
     )
     if folder:
-        from vrjax.plots.grids import design_figure
-
         folder.save_json("design.json", result.to_dict())
-        folder.save_figure("design.png", design_figure(result))
+        folder.save_figure("design.png", result.plot())
     report(result.to_dict(), str(result), as_json)
     for message in result.flags.values() if as_json else ():
         tell(f"warning: {message}")

@@ -25,7 +25,7 @@ from vrjax.cli.options import (
 from vrjax.cli.output import Folder, report, tell
 from vrjax.cli.peak import AmorphousWindow, BinWidth, HistogramName, Unit, Window
 from vrjax.errors import InputError
-from vrjax.quantities import dimension_of, parse
+from vrjax.text.quantities import dimension_of, parse
 
 _STARTS = ("depth", "max_force", "scale", "thermal_amplitude")
 
@@ -92,7 +92,9 @@ def fit(
     pair = names_in([contour] if contour else [])
     if len(pair) not in (0, 2):
         raise InputError("--contour needs two names, like depth,max_force")
-    options = _choices(set_up, free, fix, start, bound, constrain) | _common_errors(common_error, radius_error)
+    options: dict[str, Any] = _choices(set_up, free, fix, start, bound, constrain) | _common_errors(
+        common_error, radius_error
+    )
 
     import vrjax as vr
     from vrjax.cli.fit_data import profile_cost, table_costs
@@ -118,12 +120,10 @@ def fit(
     if result.converged:
         _uncertainties(result, intervals, pair, toys, seed)
     if folder:
-        from vrjax.plots.fit import contour_figure, fit_figure
-
         folder.save_json("fit.json", result.to_dict())
-        folder.save_figure("fit.png", fit_figure(result))
+        folder.save_figure("fit.png", result.plot())
         if result.contours:
-            folder.save_figure("contour.png", contour_figure(result, *pair))
+            folder.save_figure("contour.png", vr.plots.plot_contour(result, *pair))
     report(result.to_dict(), str(result), as_json)
     for message in result.flags.values() if as_json else ():
         tell(f"warning: {message}")

@@ -4,14 +4,14 @@ from typing import Any
 
 from vrjax.beam import Beam
 from vrjax.cli.options import POTENTIAL_VALUES, SetUp
+from vrjax.core.pytree import POSITIVE
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import model_name, standard_potential, to_record
 from vrjax.potentials.parabolic import Parabolic
 from vrjax.potentials.tabulated import Tabulated
-from vrjax.pytree import POSITIVE
-from vrjax.quantities import show
+from vrjax.text.quantities import show
 from vrjax.units import GeV
 
 _PARABOLIC, _ATOMIC = POTENTIAL_VALUES[:3], POTENTIAL_VALUES[3:]

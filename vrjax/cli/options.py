@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from vrjax.errors import InputError
-from vrjax.quantities import dimension_of, parse
+from vrjax.text.quantities import dimension_of, parse
 
 
 def option(text: str, metavar: str, *names: str) -> Any:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from vrjax.errors import InputError
-from vrjax.quantities import printable, show
+from vrjax.text.quantities import printable, show
 
 
 def tell(message: str) -> None:
@@ -15,7 +15,7 @@ def tell(message: str) -> None:
 
 
 def quantity_table(values: dict[str, Any]) -> str:
-    from vrjax.text_table import text_table
+    from vrjax.text.tables import text_table
 
     rows = [
         [name.replace("_", " "), value if isinstance(value, str) else show(name, value)]
@@ -23,14 +23,6 @@ def quantity_table(values: dict[str, Any]) -> str:
         if value is not None
     ]
     return text_table(["quantity", "value"], rows)
-
-
-def versioned(kind: str, values: dict[str, Any]) -> dict[str, Any]:
-    from vrjax.io.files import plain
-    from vrjax.io.records import FORMAT
-    from vrjax.version import __version__
-
-    return plain({"format": FORMAT, "kind": kind, **values, "version": __version__})
 
 
 def report(record: dict[str, Any], text: str, as_json: bool) -> None:

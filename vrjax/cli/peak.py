@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from vrjax.cli.options import POTENTIAL_VALUES, Json, Out, SetUp, Text, option, span_of, value_of, with_set_up
-from vrjax.cli.output import Folder, quantity_table, report, tell, versioned
+from vrjax.cli.output import Folder, quantity_table, report, tell
 from vrjax.errors import InputError
-from vrjax.quantities import printable, show
+from vrjax.text.quantities import printable, show
 
 HistogramName = Annotated[Text, option("The histogram or tree in a ROOT file.", "NAME")]
 Window = Annotated[Text, option("The incidences to keep, like 30urad:130urad.", "LOW:HIGH")]
@@ -37,9 +37,10 @@ def peak(
     as_json: Json = False,
 ) -> None:
     """Measure a peak by a Gaussian within two sigma, and plot it in vrjax-peak/. A ROOT file alone is listed."""
-    from vrjax.histogram import measure_peak
     from vrjax.io.files import is_root, protect_inputs, read_start
     from vrjax.io.histograms import read_histogram
+    from vrjax.io.records import versioned
+    from vrjax.measured.peak import measure_peak
 
     set_up.refuse((*POTENTIAL_VALUES, "potential", "fit"), "to a peak, which is measured without a model")
     if not (histogram or window or append) and is_root(read_start(file, 8)):
@@ -92,17 +93,16 @@ def peak(
         append_row(append, row)
         tell(f"added a row to {append}")
     if folder:
-        from vrjax.plots.beams import peak_figure
-
         folder.save_json("peak.json", record)
-        folder.save_figure("peak.png", peak_figure(data, found))
+        folder.save_figure("peak.png", found.plot())
     report(record, f"Peak of {printable(str(file))}, with statistical errors\n\n{quantity_table(shown)}", as_json)
     return None
 
 
 def _list(file: Path, as_json: bool) -> None:
+    from vrjax.io.records import versioned
     from vrjax.io.root_files import list_contents
-    from vrjax.text_table import text_table
+    from vrjax.text.tables import text_table
 
     contents = list_contents(file)
     table = text_table(["name", "type", "size"], [list(each.values()) for each in contents])
@@ -110,8 +110,8 @@ def _list(file: Path, as_json: bool) -> None:
 
 
 def _new_row(set_up: SetUp, name: str, systematic: float | None) -> dict[str, Any]:
-    from vrjax.materials import material_symbol, plane_name
-    from vrjax.particles import species
+    from vrjax.matter.materials import material_symbol, plane_name
+    from vrjax.matter.particles import species
 
     set_up.require("radius", "10m")
     numbers = set_up.given("radius", "length", "momentum")

@@ -3,7 +3,7 @@
 from typing import Annotated, Any
 
 from vrjax.cli.options import Json, Out, SetUp, Text, option, span_of, value_of, with_set_up
-from vrjax.cli.output import Folder, quantity_table, report, versioned
+from vrjax.cli.output import Folder, quantity_table, report
 from vrjax.errors import InputError
 
 
@@ -23,9 +23,10 @@ def predict(
     """Predict the mean angle, the spread and the paper's criteria. --out also saves the profile."""
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
-    from vrjax.estimates import criteria_table
+    from vrjax.core.pytree import whole_number
     from vrjax.io.files import plain
-    from vrjax.pytree import whole_number
+    from vrjax.io.records import versioned
+    from vrjax.text.criteria import criteria_table
 
     whole_number("--bins", bins, 100_000)
     if incidence and not beyond:
@@ -58,8 +59,8 @@ def _save_profile(
     import numpy as np
 
     import vrjax as vr
-    from vrjax.plots.beams import profile_figure
-    from vrjax.quantities import show
+    from vrjax.text.quantities import show
+    from vrjax.text.setting import setting_of
 
     mean, spread = values["mean_angle"], values["angle_spread"]
     low, high = ends or (mean - 2.5 * spread - 4 * smearing, mean + 7 * spread + 4 * smearing)
@@ -68,4 +69,6 @@ def _save_profile(
     columns = {"low [rad]": edges[:-1], "high [rad]": edges[1:], "probability": smeared, "unsmeared probability": sharp}
     folder.save_columns("profile.csv", columns)
     curves = {"reflection alone": sharp} | ({f"smeared by {show('smearing', smearing)}": smeared} if smearing else {})
-    folder.save_figure("profile.png", profile_figure(edges, curves))
+    folder.save_figure(
+        "profile.png", vr.plots.plot_profile(edges, curves, setting_of(crystal.potential, beam, crystal))
+    )

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 
 from vrjax.cli.options import Json, SetUp, Text, Texts, assignments, names_in, option, value_of, with_set_up
-from vrjax.cli.output import Folder, report, tell, versioned
+from vrjax.cli.output import Folder, report, tell
 from vrjax.errors import InputError
-from vrjax.quantities import show
+from vrjax.text.quantities import show
 
 _KINDS = ("csv", "npz", "zarr")
 _MOST_PRINTED, _MOST_IN_JSON, _USUAL_CSV = 40, 10_000, 100_000
@@ -65,6 +65,7 @@ def scan(
 
     import vrjax as vr
     from vrjax.cli.objects import beam_of, potential_of
+    from vrjax.io.records import versioned
     from vrjax.scanning.grid import Axis
 
     points = math.prod(Axis.of(name, text).count for name, text in axes.items())
@@ -78,7 +79,7 @@ def scan(
         potential_of(set_up), 1.0 if "radius" in axes else set_up.require("radius", "10m"), set_up.value("length")
     )
     by = [*(axes if gradients else ()), *names_in(gradient)]
-    options = {
+    options: dict[str, Any] = {
         "gradients": by,
         "out": folder.file(path.name),
         "float32": float32,
@@ -92,10 +93,10 @@ def scan(
     if result.bad_points:
         tell(f"warning: {result.bad_points:,} of {points:,} points are not finite")
 
-    from vrjax.plots.grids import scan_figure
+    from vrjax.plots.scan import varying_axes
 
-    if figure := scan_figure(result):
-        folder.save_figure(f"{path.stem}.png", figure)
+    if len(varying_axes(result)) in (1, 2):
+        folder.save_figure(f"{path.stem}.png", result.plot())
     values = {name: result[name] for name in result.axes | result.variables} if points <= _MOST_IN_JSON else None
     record = versioned("scan", result.about | {"path": str(path), "points": points, "values": values})
     summary = f"{points:,} points over {' × '.join(result.axes)}, of which {result.bad_points:,} are bad"
@@ -103,7 +104,7 @@ def scan(
 
 
 def _table(result: Any) -> str:
-    from vrjax.text_table import text_table
+    from vrjax.text.tables import text_table
 
     columns = result.columns()
     return text_table(list(columns), [list(map(show, columns, row)) for row in zip(*columns.values(), strict=True)])

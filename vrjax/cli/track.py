@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, option, span_of, value_of, with_set_up
-from vrjax.cli.output import Folder, quantity_table, report, tell, versioned
+from vrjax.cli.output import Folder, quantity_table, report, tell
 
 
 @with_set_up
@@ -38,7 +38,8 @@ def track(
 
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
-    from vrjax.scattering.tracking import check_count
+    from vrjax.io.records import versioned
+    from vrjax.tracking.track import check_count
 
     crystal, beam = crystal_of(set_up, "doyle-turner"), beam_of(set_up)
     if incidence is None:
@@ -55,10 +56,8 @@ def track(
         "track", values | {"count": count, "seed": seed, "incidence": ends, "scattering": scattering} | settings
     )
     if folder:
-        from vrjax.plots.beams import tracks_figure
-
         tracks.save(folder.file("events.csv"))
         tell(f"saved {folder.file('events.csv')}")
         folder.save_json("track.json", record)
-        folder.save_figure("track.png", tracks_figure(tracks.incidence, tracks.deflection))
+        folder.save_figure("track.png", tracks.plot())
     report(record, f"{count:,} simulated particles: {title}\n\n{quantity_table(values)}", as_json)

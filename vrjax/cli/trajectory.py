@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Annotated
 
 from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, option, value_of, with_set_up
-from vrjax.cli.output import Folder, quantity_table, report, versioned
+from vrjax.cli.output import Folder, quantity_table, report
 
 
 @with_set_up
@@ -31,9 +31,10 @@ def trajectory(
 
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
-    from vrjax.plots.beams import trajectory_figure
-    from vrjax.pytree import whole_number
-    from vrjax.scattering.path import integrate_path
+    from vrjax.core.pytree import whole_number
+    from vrjax.io.records import versioned
+    from vrjax.reflection.trajectory import across_the_planes
+    from vrjax.tracking.path import integrate_path
 
     whole_number("--points", points, 1_000_000, 2)
     folder = Folder(None if no_save else out or Path("vrjax-trajectory"), set_up.files)
@@ -47,7 +48,7 @@ def trajectory(
     if angle is None:
         angle = crystal.length / (2 * radius) if crystal.length else 4 * theta_c
     z = np.linspace(0, crystal.length or max(2 * radius * max(abs(angle), theta_c), 4 * spacing / theta_c), points)
-    exact = type(crystal.potential) is vr.Parabolic
+    exact = crystal.potential.has_closed_forms
     x, slope = map(np.asarray, (vr.trajectory if exact else integrate_path)(crystal, beam, b, angle, z))
     values = {"impact": b, "incidence": angle, "exit_depth": z[-1], "deflection": slope[-1]}
     values |= dict.fromkeys(("reflection_angle", "turning_depth", "planes", "nu"))
@@ -59,16 +60,11 @@ def trajectory(
     title, settings = describe(crystal, beam)
     record = versioned("trajectory", values | settings)
     if folder:
-        path = {
-            "z": z,
-            "x": x,
-            "angle": slope,
-            "r": z * z / (2 * radius) - angle * z - x,
-            "radial_angle": z / radius - angle - slope,
-        }
+        r, radial_angle = across_the_planes(radius, angle, z, x, slope)
+        path = {"z": z, "x": x, "angle": slope, "r": r, "radial_angle": radial_angle}
         folder.save_columns(
             "trajectory.csv", {f"{name} [{'rad' if 'angle' in name else 'm'}]": each for name, each in path.items()}
         )
         folder.save_json("trajectory.json", record)
-        folder.save_figure("trajectory.png", trajectory_figure(path, spacing))
+        folder.save_figure("trajectory.png", vr.plots.plot_trajectory(crystal, beam, angle, z, (x, slope)))
     report(record, f"{title}\n\n{quantity_table(values)}", as_json)

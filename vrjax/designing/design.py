@@ -9,19 +9,19 @@ import jax
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.minimise import Coordinates
+from vrjax.core.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
 from vrjax.crystal import Crystal, critical_angle, critical_radius, require_single
-from vrjax.designing.efficiency import MOST_CRYSTALS, Losses
 from vrjax.designing.result import DesignResult
 from vrjax.designing.search import Goal, Optimum, Task, efficiency_at, search
 from vrjax.errors import InputError
-from vrjax.estimates import criteria
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import PathLike, plain
-from vrjax.minimise import Coordinates
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import to_record
-from vrjax.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
-from vrjax.quantities import show
+from vrjax.reflection.criteria import criteria
+from vrjax.scattering.efficiency import MOST_CRYSTALS, Losses
+from vrjax.text.quantities import show
 from vrjax.units import mm, um
 from vrjax.version import __version__
 
@@ -29,6 +29,14 @@ from vrjax.version import __version__
 DEFAULT_BOUNDS = {"radius": (0.02, 500.0), "length": (30 * um, 50 * mm), "incidence": (-math.inf, math.inf)}
 _TOLERATED_LOSS = 0.01
 _MOST_STARTS = 256
+_INCIDENCE_SCALE = 10  # beam widths. The efficiency changes about as much over this as over a factor e in R or L
+_MOST_PER_CRYSTAL = 2.5  # θ_c: no reflection is larger, scattering included
+_ON_BOUND = 1e-4  # in the search's scaled coordinates
+_START_RADII = (5, 80)  # in R_c
+_START_BEND = 4  # θ_c: one for each edge of the acceptance, and two between them
+_TYPICAL_REFLECTION = {True: 1.3, False: 0.7}  # in θ_c, by whether the charge is positive
+_HALVINGS = 9  # of the cut, which finds the reachable one to 0.2%
+_TOLERANCE_SCALE = 30  # θ_c of incidence count as a factor e in R or L
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
@@ -75,8 +83,7 @@ def design(
     with jax.enable_x64(True):
         theta_c = float(critical_angle(Crystal(potential, 1.0), beam))
         ends = [limits["radius"], limits["length"], *[limits["incidence"]] * crystals]
-        # The efficiency changes over about the beam's width in incidence, and over a factor in R and L.
-        size = 10 * (theta_c + float(beam.divergence))
+        size = _INCIDENCE_SCALE * (theta_c + float(beam.divergence))
         coordinates = Coordinates.of([True, True] + [False] * crystals, [1.0, 1.0] + [size] * crystals, ends)
         centred = limits["incidence"] == DEFAULT_BOUNDS["incidence"]
         task = Task(potential, beam, beyond, alignment_error, coordinates, centred, objective, tuple(constraints))
@@ -86,11 +93,11 @@ def design(
             raise InputError("the objective or a constraint is not finite at any start")
         reachable = None
         if efficiency_at(task, best.values) < least and best.satisfied:
-            reachable = _reachable(task, points, least, 2.5 * crystals * theta_c)
+            reachable = _reachable(task, points, least, _MOST_PER_CRYSTAL * crystals * theta_c)
 
         radius, length, *incidences = best.values.tolist()
         efficiency, flags = efficiency_at(task, best.values), _flags(task, best, least, reachable)
-        at_low, at_high = coordinates.at_bounds(best.values, 1e-4)
+        at_low, at_high = coordinates.at_bounds(best.values, _ON_BOUND)
         active = {
             name: "fixed" if low and high else "lower" if low else "upper"
             for name, low, high in zip(names, at_low, at_high, strict=True)
@@ -154,15 +161,18 @@ def _settle_bounds(bounds: Bounds) -> dict[str, tuple[float, float]]:
 
 
 def _starting_points(task: Task, theta_c: float, crystals: int, count: int) -> np.ndarray:
-    """Radii from 5 to 80 R_c, each with the length that holds the beam and the tilts that follow it."""
+    """Radii over `_START_RADII`, each with the length that holds the beam and the tilts that follow it."""
     coordinates, r_c = task.coordinates, float(critical_radius(Crystal(task.potential, 1.0), task.beam))
+    least, most = _START_RADII
     radii = np.clip(
-        r_c * 5 * 16 ** ((np.arange(count) + 0.5) / count), *np.exp([coordinates.low[0], coordinates.high[0]])
+        r_c * least * (most / least) ** ((np.arange(count) + 0.5) / count),
+        *np.exp([coordinates.low[0], coordinates.high[0]]),
     )
-    bends = 4 * theta_c * crystals**0.25 + 2 * math.hypot(task.beam.divergence, task.alignment_error) * (
+    # Starts take turns to hold two and three rms of the beam on either side.
+    bends = _START_BEND * theta_c * crystals**0.25 + 2 * math.hypot(task.beam.divergence, task.alignment_error) * (
         2 + np.arange(count) % 2
     )
-    turned = np.arange(crystals) * theta_c * (1.3 if task.beam.charge > 0 else 0.7)
+    turned = np.arange(crystals) * theta_c * _TYPICAL_REFLECTION[task.beam.charge > 0]
     incidences = turned[None] + (0 if task.centred else 0.5) * bends[:, None]
     return np.array(
         [coordinates.locate(each, margin=1e-2) for each in np.column_stack([radii, radii * bends, incidences])]
@@ -172,7 +182,7 @@ def _starting_points(task: Task, theta_c: float, crystals: int, count: int) -> n
 def _reachable(task: Task, points: np.ndarray, least: float, first_try: float) -> dict[str, float] | None:
     """The largest cut that `least` of the beam can pass, by bisection."""
     low, high, found = 0.0, min(float(task.beyond), first_try), None
-    for _ in range(9):
+    for _ in range(_HALVINGS):
         easier = task.replace(beyond=(low + high) / 2)
         best = search(easier, points)
         if (efficiency := efficiency_at(easier, best.values)) >= least and best.satisfied:
@@ -217,7 +227,7 @@ def _tolerance(task: Task, values: np.ndarray, index: int, theta_c: float) -> li
     floor = efficiency_at(task, values) - _TOLERATED_LOSS
 
     def moved(amount: float) -> float:
-        return values[index] * math.exp(amount) if index < 2 else values[index] + 30 * theta_c * amount
+        return values[index] * math.exp(amount) if index < 2 else values[index] + _TOLERANCE_SCALE * theta_c * amount
 
     def margin(amount: float) -> float:
         return efficiency_at(task, np.where(np.arange(values.size) == index, moved(amount), values)) - floor

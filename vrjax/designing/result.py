@@ -2,21 +2,25 @@
 
 import textwrap
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.minimise import Coordinates
 from vrjax.crystal import Crystal
-from vrjax.designing.efficiency import Losses
 from vrjax.designing.search import Task, efficiency_at, evaluate_deflections
-from vrjax.estimates import criteria_table
 from vrjax.io.records import Record
-from vrjax.minimise import Coordinates
 from vrjax.potentials.catalogue import from_record
-from vrjax.quantities import field_unit, show
-from vrjax.text_table import text_table
+from vrjax.scattering.efficiency import Losses
+from vrjax.text.criteria import criteria_table
+from vrjax.text.quantities import field_unit, show
+from vrjax.text.tables import text_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _LOSS_NAMES = {
     "profile": "the reflected profile short of the cut",
@@ -83,6 +87,18 @@ class DesignResult(Record):
                     for r in radii
                 ]
             )
+
+    @property
+    def setting(self) -> dict[str, Any]:
+        """The beam and the material, and which of their values were defaults."""
+        stored = {name: self.potential.get(name) for name in ("material", "plane", "model")}
+        return stored | self.beam | self.options.get("setting", {})
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """The efficiency around the optimum, and the deflected beam."""
+        from vrjax.plots import plot_design
+
+        return plot_design(self, ax=ax)
 
     def __str__(self) -> str:
         count, beam = len(self.incidences), self.beam

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.minimise import Coordinates, minimise
+from vrjax.core.numerics import at_least
+from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
-from vrjax.designing.efficiency import Deflections, Losses, deflections
-from vrjax.minimise import Coordinates, minimise
-from vrjax.numerics import at_least
 from vrjax.potentials.base import Potential
-from vrjax.pytree import Node, Real, static
+from vrjax.scattering.efficiency import Deflections, Losses, deflections
 
 # It takes the crystal, the beam and the incidence: one angle for one crystal, an array of tilts for a row.
 Goal = Callable[[Crystal, Beam, Array], Array]

@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.pytree import FINITE, NON_NEGATIVE, POSITIVE
 from vrjax.errors import InputError
-from vrjax.histogram import Histogram, Window
 from vrjax.io.files import PathLike
 from vrjax.io.measurement_tables import read_measurements
-from vrjax.materials import material_symbol, plane_name
-from vrjax.measurements import Measurements
-from vrjax.pytree import FINITE, NON_NEGATIVE, POSITIVE
+from vrjax.matter.materials import material_symbol, plane_name
+from vrjax.measured.histogram import Histogram, Window
+from vrjax.measured.measurements import Measurements
 
 
 class Cost:

@@ -1,17 +1,21 @@
 """The fitted mean angle against curvature, with its error band."""
 
-import functools
-from typing import Any, NamedTuple
+import itertools
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.fitting.likelihood import AngleBlock, HistogramBlock, Likelihood
+from vrjax.crystal import Crystal
+from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
-from vrjax.fitting.solver import STEP, evaluate
-from vrjax.quantities import show
+from vrjax.potentials.base import Potential
+from vrjax.reflection.angles import mean_angle
+from vrjax.text.quantities import show
 
-_MOST_CURVES = 8
+MOST_CURVES = 8
+_STEP = 1e-3  # of a central difference, in errors
 
 
 class Curve(NamedTuple):
@@ -23,53 +27,51 @@ class Curve(NamedTuple):
 
 
 def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve]:
-    """One for each plane, particle and momentum in the data."""
-    near = result._live()
-    likelihood, point = near.likelihood, near.best.point
-    curvature, family = largest_curvature * np.linspace(0.02, 1, 60) ** 2, likelihood.family
-    settings = {
-        (block.target.setup, block.target.beam.particle, momentum): index
-        for index, block in enumerate(likelihood.blocks)
-        if isinstance(block, AngleBlock)
-        for momentum in block.target.beam.momentum.tolist()
-    }
-    curves = []
-    for (setup, particle, momentum), index in list(settings.items())[:_MOST_CURVES]:
-        beam, (material, plane) = Beam(momentum, particle), family.setups[setup]
-        angles_at = functools.partial(_angles, likelihood, index, momentum, 1 / curvature)
-        angle, error = angles_at(point), None
-        if result.covariance is not None and (at := np.flatnonzero(likelihood.free_at < len(family.names))).size:
-            steps = STEP * np.eye(point.size)[at]
-            slopes = np.array([angles_at(point + step) - angles_at(point - step) for step in steps]) / (2 * STEP)
-            covariance = np.asarray(near.best.covariance())[np.ix_(at, at)]
-            error = np.sqrt(np.einsum("in,ij,jn->n", slopes, covariance, slopes))
+    """One for each plane, particle and momentum in the data. None for a user's own potential, once it is saved."""
+    curvature, curves = largest_curvature * np.linspace(0.02, 1, 60) ** 2, []
+    for particle, momentum, material, plane in _combinations(result):
+        try:
+            potential = result.for_crystal(material, plane).potential if len(result.planes) > 1 else result.potential
+        except InputError:
+            continue
+        beam = Beam(momentum, particle)
+        with jax.enable_x64(True):
+            angle, error = _angle_and_error(result, potential, beam, 1 / curvature)
         depth, force = (
             result.values.get(name) or result.values[f"{material}{plane}.{name}"] for name in ("depth", "max_force")
         )
         rigidity = beam.pv / abs(beam.charge)
-        linear = (
-            -np.pi / 2 * np.sqrt(2 * depth / rigidity) * (1 - 2 * curvature * rigidity / force)
-            if beam.charge > 0
-            else None
-        )
-        curves.append(
-            Curve(f"{material} ({plane}), {show('momentum', momentum)} {particle}", curvature, angle, error, linear)
-        )
+        linear = -np.pi / 2 * np.sqrt(2 * depth / rigidity) * (1 - 2 * curvature * rigidity / force)
+        setting = f"{material} ({plane}), {show('momentum', momentum)} {particle}"
+        curves.append(Curve(setting, curvature, angle, error, linear if beam.charge > 0 else None))
     return curves
 
 
-def _angles(likelihood: Likelihood, index: int, momentum: float, radii: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """Mean angles from the fit's compiled program, with other radii put in place of one block's."""
-    blocks: list[Any] = list(likelihood.blocks)
-    target = blocks[index].target
-    size, angles = target.radius.size, []
-    rows = np.argsort(likelihood.order)[sum(map(_size, blocks[:index])) :][:size]
-    target = target.replace(beam=target.beam.replace(momentum=np.full(size, momentum)), radius_at=np.full(size, -1))
-    for start in range(0, radii.size, size):
-        blocks[index] = AngleBlock(target.replace(radius=np.resize(radii[start:], size)), -1, -1)
-        angles.append(evaluate(likelihood.replace(blocks=tuple(blocks)), point).details[0][rows])
-    return np.concatenate(angles)[: radii.size]
+def _combinations(result: FitResult) -> list[tuple[str, float, str, str]]:
+    found = []
+    for each in result.inputs:
+        if each["use"] == "angles":
+            # Release 0.1 saved each list apart.
+            lists = (each[key] for key in ("particle", "momentum", "material", "plane"))
+            found += [tuple(row) for row in each.get("combinations") or itertools.product(*lists)]
+    return list(dict.fromkeys(found))[:MOST_CURVES]
 
 
-def _size(block: Any) -> int:
-    return block.edges.size - 1 if isinstance(block, HistogramBlock) else block.target.radius.size
+def _angle_and_error(
+    result: FitResult, potential: Potential, beam: Beam, radii: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    values, errors = result.values, result.errors
+    names = [name for name in (*potential.leaf_names, "spacing") if name in values]
+    independent = {name: values[name] for name in names if result.parameters[name].status != "derived"}
+
+    def angles(name: str = "", change: float = 0.0) -> np.ndarray:
+        changed = {other: value + change * (other == name) for other, value in independent.items()}
+        bare = np.asarray(mean_angle(Crystal(potential.with_parameters(**changed), radii), beam))
+        return bare * (1 + values.get("common_scale", 0.0)) + values.get("common_offset", 0.0)
+
+    steps = {name: _STEP * error for name in independent if name in result.free and (error := errors[name])}
+    if result.covariance is None or not steps:
+        return angles(), None
+    slopes = np.array([(angles(name, step) - angles(name, -step)) / (2 * step) for name, step in steps.items()])
+    at = [result.free.index(name) for name in steps]
+    return angles(), np.sqrt(np.einsum("in,ij,jn->n", slopes, result.covariance[np.ix_(at, at)], slopes))

@@ -6,21 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from vrjax.core.pytree import NON_NEGATIVE
 from vrjax.errors import InputError
-from vrjax.fitting.cost_function import CostFunction
+from vrjax.fitting.build_likelihood import CommonErrors, Problem, build_problem
+from vrjax.fitting.build_result import summarise
+from vrjax.fitting.callable_cost import CostFunction
 from vrjax.fitting.costs import Cost, CostSum, GaussianConstraint, MeanAngleCost
 from vrjax.fitting.likelihood import HistogramBlock
+from vrjax.fitting.minimum import Inspection, refine, solve
 from vrjax.fitting.parameters import Choices
-from vrjax.fitting.problem import CommonErrors, Problem, build_problem
 from vrjax.fitting.result import FitResult
-from vrjax.fitting.solver import Inspection, refine, solve
-from vrjax.fitting.summary import summarise
 from vrjax.io.files import PathLike
 from vrjax.io.measurement_tables import DATA_SETS
-from vrjax.measurements import Measurements
+from vrjax.measured.measurements import Measurements
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import model_name, to_record
-from vrjax.pytree import NON_NEGATIVE
 
 Data = Cost | Measurements | PathLike
 _STRENGTHS = ("depth", "max_force", "scale")

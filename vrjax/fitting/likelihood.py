@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.minimise import Coordinates
+from vrjax.core.numerics import at_least, normal_cdf
+from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.fitting.parameters import Family
-from vrjax.minimise import Coordinates
-from vrjax.numerics import at_least, normal_cdf
-from vrjax.pytree import Node, Real, static
 from vrjax.reflection.angles import angle_spread, mean_angle
 from vrjax.reflection.profile import broad_profile, profile
 

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.pytree import FINITE, POSITIVE, Node, static
 from vrjax.errors import InputError
 from vrjax.potentials.atomic import AtomicPotential
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import standard_potential
-from vrjax.potentials.parabolic import Parabolic
 from vrjax.potentials.tabulated import Tabulated
-from vrjax.pytree import FINITE, POSITIVE, Node, static
-from vrjax.quantities import show
+from vrjax.text.quantities import show
 from vrjax.units import angstrom
 
 Setup = tuple[str, str]  # material and plane
@@ -79,18 +78,11 @@ class Family(Node):
 
     def potential(self, values: Any, index: int) -> Potential:
         """The potential's parameters come first in `values`."""
-        named, template = {name: values[i] for i, name in enumerate(self.names)}, self.templates[index]
-        if type(template) is Parabolic and "spacing" in named:
-            spacing = named.pop("spacing")
-            named = {
-                "depth": named.get("max_force", 0) * spacing / 4,
-                "max_force": 4 * named.get("depth", 0) / spacing,
-            } | named
-        return template.replace(**named)
+        return self.templates[index].with_parameters(**{name: values[i] for i, name in enumerate(self.names)})
 
     def derived(self) -> list[tuple[str, int, str]]:
         """For each quantity that follows from the parameters: its name, its potential and its attribute."""
-        if type(self.templates[0]) is Parabolic:
+        if self.templates[0].has_closed_forms:
             return [(name, 0, name) for name in _PARABOLIC if name not in self.names]
         return [
             (name if len(self.setups) == 1 else f"{material}{plane}.{name}", index, name)
@@ -118,7 +110,7 @@ def choose_family(
     if isinstance(first, AtomicPotential) and (first.material, first.plane) != setups[0]:
         raise InputError(f"the potential is for {first.material} ({first.plane}), but the data are for {listed}")
 
-    if type(first) is Parabolic:
+    if first.has_closed_forms:
         parameters = _parabolic_parameters(first, choices)
     elif is_atomic:
         parameters = [Parameter("scale", float(first.scale))]

@@ -3,75 +3,31 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
 
 from vrjax.errors import InputError
-from vrjax.fitting.cost_function import CostFunction
+from vrjax.fitting.callable_cost import CostFunction
+from vrjax.fitting.result_fields import Estimate, FitFields
+from vrjax.fitting.result_text import describe
 from vrjax.fitting.uncertainties import ONE_SIGMA, Neighbourhood, Toys
 from vrjax.io.files import plain
-from vrjax.io.records import Record
-from vrjax.materials import material_symbol, plane_name
+from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import from_record
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """One quantity in base units. `error` is None if it is fixed, at a limit, or not determined."""
-
-    value: float
-    error: float | None
-    unit: str
-    status: str  # "free", "fixed", "derived" or "at limit"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 @dataclass(eq=False, repr=False)
-class FitResult(Record):
+class FitResult(FitFields):
     """A fit's values, errors and quality. docs/fitting.md describes each field."""
 
-    kind: ClassVar[str] = "fit"
-
-    parameters: dict[str, Estimate]
-    free: list[str]  # the order of `correlation` and `covariance`
-    correlation: Any  # an array, or None with the errors
-    covariance: Any
-    chi2: float
-    ndof: int
-    p_value: float | None
-    converged: bool
-    flags: dict[str, str]  # what is doubtful, and why
-    points: list[dict[str, Any]]
-    model: str
-    potentials: list[dict[str, Any]]
-    planes: list[list[str]]  # the material and plane of each
-    inputs: list[dict[str, Any]]
-    options: dict[str, Any]
-    version: str
-    intervals: list[dict[str, Any]] = field(default_factory=list)
-    contours: list[dict[str, Any]] = field(default_factory=list)
-    toy_studies: list[dict[str, Any]] = field(default_factory=list)
     _neighbourhood: Neighbourhood | None = field(default=None, repr=False)
-
-    @property
-    def values(self) -> dict[str, float]:
-        return {name: each.value for name, each in self.parameters.items()}
-
-    @property
-    def errors(self) -> dict[str, float | None]:
-        return {name: each.error for name, each in self.parameters.items()}
-
-    @property
-    def pulls(self) -> np.ndarray:
-        """(observed − expected)/error for each point. For a count, the signed root of its deviance."""
-        return np.array([point["pull"] for point in self.points], float)
-
-    @property
-    def valid(self) -> bool:
-        """Converged, with no flag raised."""
-        return self.converged and not self.flags
 
     @property
     def potential(self) -> Potential:
@@ -153,9 +109,13 @@ class FitResult(Record):
         return cls(**record)
 
     def __str__(self) -> str:
-        from vrjax.fitting.report import describe
-
         return describe(self)
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """The data, the fitted model and the pulls."""
+        from vrjax.plots import plot_fit
+
+        return plot_fit(self, ax=ax)
 
 
 def _remember(records: list[dict[str, Any]], key: dict[str, Any], **found: Any) -> None:

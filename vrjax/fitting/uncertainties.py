@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.pytree import check_seed
 from vrjax.errors import InputError
+from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.likelihood import Likelihood
-from vrjax.fitting.problem import Problem
-from vrjax.fitting.solver import Inspection, compiled_descend, descend
-from vrjax.pytree import check_seed
+from vrjax.fitting.minimum import Inspection, compiled_descend, descend
 
 ONE_SIGMA = math.erf(2**-0.5)
 MOST_TOYS = 1_000_000

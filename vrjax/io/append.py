@@ -15,7 +15,7 @@ from vrjax.io.files import PathLike, atomic_write, decode, detect_encoding, read
 from vrjax.io.headers import Column
 from vrjax.io.measurement_tables import VOCABULARY
 from vrjax.io.tables import parse_table
-from vrjax.quantities import printable
+from vrjax.text.quantities import printable
 
 _NEW_TABLE = (
     "crystal,particle,momentum [GeV/c],material,plane,length [mm],radius [m],angle [urad],angle_stat [urad],"

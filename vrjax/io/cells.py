@@ -10,9 +10,9 @@ from vrjax.errors import DataWarning, InputError
 from vrjax.io.headers import Vocabulary, classify
 from vrjax.io.records import check_format
 from vrjax.io.tables import PLUS_MINUS, Row, Table, is_comment, is_numeric, split_cell, split_line
-from vrjax.materials import material_symbol, plane_name
-from vrjax.particles import species
-from vrjax.quantities import parse
+from vrjax.matter.materials import material_symbol, plane_name
+from vrjax.matter.particles import species
+from vrjax.text.quantities import parse
 
 _BLANK = ("", "-", "--", "—", "n/a", "na", "nan", "none", "null", "#n/a")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import json
 import math
 import re
 import warnings
@@ -10,11 +11,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from vrjax.errors import DataWarning, InputError
-from vrjax.histogram import Window
-from vrjax.io.files import PathLike, detect_encoding, open_input, read_start, write_columns
+from vrjax.io.files import PathLike, detect_encoding, open_input, plain, read_start, write_columns
 from vrjax.io.headers import Quantity
 from vrjax.io.records import FORMAT, check_format
 from vrjax.io.tables import Table, is_comment, split_line
+from vrjax.measured.histogram import Window
+from vrjax.text.setting import Setting
 from vrjax.units import urad
 
 EVENT_COLUMNS = {
@@ -42,9 +44,6 @@ def select(incidence: np.ndarray | None, deflection: np.ndarray, window: Window 
 
 def text_events(path: PathLike, head: Table, size: float | None, window: Window | None) -> Iterator[np.ndarray]:
     """Chunks of selected deflections. `head` is the parsed start of the file."""
-    version = re.search(r"vrjax events, format (\d+)", "\n".join(head.preamble))
-    if version:
-        check_format(version[1], path)
     indices = {name: index for name in EVENT_COLUMNS if (index := head.only(name)) is not None}
     if "deflection" not in indices and not {"incidence", "exit"} <= set(indices):
         raise InputError(
@@ -131,6 +130,33 @@ def bin_events(chunks: Iterable[np.ndarray], bin_width: float | None) -> tuple[n
     return (lowest + np.arange(start, stop + 1)) * bin_width, counts[start:stop]
 
 
-def write_events(path: PathLike, incidence: np.ndarray, deflection: np.ndarray) -> None:
+def write_events(path: PathLike, incidence: np.ndarray, deflection: np.ndarray, setting: Setting) -> None:
     columns = {"incidence [urad]": incidence / urad, "deflection [urad]": deflection / urad}
-    write_columns(path, f"vrjax events, format {FORMAT}. Simulated, not measured.", columns, "%.8g")
+    # Without commas, the description stays in one cell of a spreadsheet.
+    about = json.dumps(plain(setting)).replace(",", ";")
+    write_columns(path, f"vrjax events, format {FORMAT}. Simulated, not measured. {about}", columns, "%.8g")
+
+
+def saved_setting(first_line: str, path: PathLike) -> Setting | None:
+    """What `write_events` put in the first line, or None if the file is not its own."""
+    found = re.search(r"vrjax events, format (\d+)[^{]*(\{.*\})?", first_line)
+    if not found:
+        return None
+    check_format(found[1], path)
+    try:
+        return json.loads((found[2] or "{}").replace(";", ","))
+    except ValueError:
+        raise InputError(f"{path}: its first line, which states the beam and the crystal, is damaged") from None
+
+
+def read_saved_events(path: PathLike) -> tuple[np.ndarray, np.ndarray, Setting]:
+    """The incidences, the deflections and the setting."""
+    with open_input(path) as file:
+        setting = saved_setting(file.readline(10_000).decode(errors="replace"), path)
+        try:
+            incidence, deflection = np.loadtxt(file, delimiter=",", skiprows=1, ndmin=2).T * urad
+        except ValueError:
+            setting = None
+    if setting is None:
+        raise InputError(f"{path}: is not a whole file of events as vrjax saved it")
+    return incidence, deflection, setting

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from vrjax.errors import InputError
-from vrjax.quantities import unit_size
+from vrjax.text.quantities import unit_size
 
 _ERROR_WORDS = {
     **dict.fromkeys(("stat", "stats", "statistical"), "stat"),

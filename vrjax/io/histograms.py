@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 
 from vrjax.errors import DataWarning, InputError
-from vrjax.histogram import Histogram, Window
 from vrjax.io import root_files
-from vrjax.io.events import EVENT_COLUMNS, bin_events, text_events
+from vrjax.io.events import EVENT_COLUMNS, bin_events, saved_setting, text_events
 from vrjax.io.files import PathLike, decode, is_root, read_bounded, read_start, sha256_of
 from vrjax.io.headers import Quantity
 from vrjax.io.tables import Table, parse_table
-from vrjax.quantities import unit_size
+from vrjax.measured.histogram import Histogram, Window
+from vrjax.text.quantities import unit_size
 from vrjax.units import urad
 
 _VOCABULARY = EVENT_COLUMNS | {
@@ -44,6 +44,7 @@ def read_histogram(
     if unit is not None and size is None:
         raise InputError(f"unit must be one of angle, such as urad, mrad or rad, not {unit!r}")
     start = read_start(path, _SNIFFED)
+    setting = saved_setting(start.decode(errors="replace").partition("\n")[0], path)
     if is_root(start) or str(path).lower().endswith(".root"):
         edges, counts, variances = _from_root(path, name, window, size, bin_width)
     elif name is not None:
@@ -63,7 +64,7 @@ def read_histogram(
         raise InputError(f"{path}: {'the window is empty: no entries fall in it' if window else 'holds no entries'}")
     weighted = not np.allclose(variances, counts, rtol=1e-4)
     selection = {"histogram": name, "window": window and list(window), "unit": unit, "bin_width": bin_width}
-    return Histogram(edges, counts, variances if weighted else None, str(path), sha256_of(path), selection)
+    return Histogram(edges, counts, variances if weighted else None, str(path), sha256_of(path), selection, setting)
 
 
 def _holds_events(table: Table) -> bool:

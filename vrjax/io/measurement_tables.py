@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from vrjax.core.resources import DATA
 from vrjax.errors import InputError
 from vrjax.io.cells import Cells, warn
 from vrjax.io.files import PathLike, decode, read_bounded
 from vrjax.io.headers import Quantity
 from vrjax.io.tables import parse_table
-from vrjax.measurements import Measurements
-from vrjax.resources import DATA
+from vrjax.measured.measurements import Measurements
 
 DATA_SETS = ("ua9-si110", "ua9-si111")
 _UA9_NOTE = (

@@ -2,12 +2,15 @@
 
 import html
 import json
+from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 from vrjax.errors import InputError
 from vrjax.io.files import PathLike, decode, plain, protect_inputs, read_bounded, write_json
+from vrjax.version import __version__
 
+T = TypeVar("T")
 FORMAT = 1
 _LARGEST_RESULT = 100_000_000  # bytes: room for the points of the largest table
 
@@ -15,6 +18,23 @@ _LARGEST_RESULT = 100_000_000  # bytes: room for the points of the largest table
 def check_format(version: Any, source: PathLike) -> None:
     if str(version) != str(FORMAT):
         raise InputError(f"{source}: is in format {version}, and this vrjax reads format {FORMAT}. Upgrade vrjax")
+
+
+def versioned(kind: str, values: dict[str, Any]) -> dict[str, Any]:
+    return plain({"format": FORMAT, "kind": kind, **values, "version": __version__})
+
+
+def load_record(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
+    try:
+        record = json.loads(decode(read_bounded(path, _LARGEST_RESULT), path))
+        if record.pop("kind") != kind:
+            raise KeyError
+        check_format(record.pop("format"), path)
+        return build(record)
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise InputError(f"{path}: is not a whole {kind} result saved by vrjax") from None
 
 
 class Record:
@@ -39,16 +59,8 @@ class Record:
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
-        try:
-            record = json.loads(decode(read_bounded(path, _LARGEST_RESULT), path))
-            if record.pop("kind") != cls.kind:
-                raise KeyError
-            check_format(record.pop("format"), path)
-            return cls._from_fields(record)
-        except InputError:
-            raise
-        except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
-            raise InputError(f"{path}: is not a whole {cls.kind} result saved by vrjax") from None
+        """Read back what `save` wrote, in this release or an earlier one."""
+        return load_record(path, cls.kind, cls._from_fields)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Record) and self.to_dict() == other.to_dict()

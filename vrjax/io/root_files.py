@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from vrjax.errors import InputError, import_extra
-from vrjax.histogram import Window
 from vrjax.io.events import select
 from vrjax.io.files import PathLike, is_root, read_start
-from vrjax.quantities import unit_size
+from vrjax.measured.histogram import Window
+from vrjax.text.quantities import unit_size
 
 _EVENTS_AT_ONCE = 250_000
 _UA9_TREE = "simpleEvent"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from vrjax.errors import InputError
 from vrjax.io.headers import Column, Vocabulary, classify, is_unit, with_unit
-from vrjax.quantities import NUMBER
+from vrjax.text.quantities import NUMBER
 
 MOST_ROWS = 100_000
 WIDE_BLANKS, BLANKS = "  ", " "

@@ -1,62 +1,103 @@
 """Figures of paths, profiles, peaks and tracked events."""
 
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from vrjax.histogram import Histogram, Peak
-from vrjax.plots.common import literal, new_figure
-from vrjax.quantities import show
+from vrjax.beam import Beam
+from vrjax.crystal import Crystal
+from vrjax.io.peaks import SHOWN_SIGMAS
+from vrjax.measured.histogram import Histogram
+from vrjax.measured.peak import Peak
+from vrjax.plots.common import axes_or_new, drawing, literal, new_figure, titled
+from vrjax.reflection.trajectory import across_the_planes
+from vrjax.text.quantities import show
+from vrjax.text.setting import Setting, describe_setting, describe_window, setting_of
+from vrjax.tracking.track import Tracks
 from vrjax.units import angstrom, mm, nm, urad
 
 
-def trajectory_figure(path: dict[str, np.ndarray], spacing: float) -> Figure:
-    figure = new_figure(13, 4)
-    laboratory, deflection, phase = figure.subplots(1, 3)
-    laboratory.plot(path["z"] / mm, path["x"] / nm)
-    laboratory.set(xlabel="depth z [mm]", ylabel="x, towards the bend [nm]", title="path in the laboratory")
-    deflection.plot(path["z"] / mm, path["angle"] / urad, lw=0.8)
+@drawing
+def plot_trajectory(
+    crystal: Crystal,
+    beam: Beam,
+    incidence: float,
+    z: Any,
+    path: Any,
+    *,
+    ax: Axes | None = None,
+    setting: Setting | None = None,
+) -> Figure:
+    """The `path` that `trajectory` gave at the depths `z`: in the laboratory, as a deflection, and in phase space."""
+    title = [describe_setting(setting or setting_of(crystal.potential, beam, crystal))]
+    z, x, angle = map(np.asarray, (z, *path))
+    laboratory, deflection, phase = new_figure(13, 4).subplots(1, 3) if ax is None else (None, ax, None)
+    deflection.plot(z / mm, angle / urad, lw=0.8)
     deflection.set(xlabel="depth z [mm]", ylabel="angle dx/dz [µrad]", title="deflection")
-    r = path["r"] / angstrom
-    phase.plot(r, path["radial_angle"] / urad, lw=1)
+    if laboratory is None or phase is None:
+        return titled(ax, title)
+    laboratory.plot(z / mm, x / nm)
+    laboratory.set(xlabel="depth z [mm]", ylabel="x, towards the bend [nm]", title="path in the laboratory")
+    r, radial_angle = across_the_planes(crystal.radius, incidence, z, x, angle)
+    r = r / angstrom
+    phase.plot(r, radial_angle / urad, lw=1)
     # The last few planes before the turning point hold all the structure.
-    period = spacing / angstrom
+    period = float(crystal.potential.spacing) / angstrom
     low, high = r.min() - period / 2, min(r.max(), r.min() + 10 * period) + period / 2
     for plane in np.arange(np.ceil(low / period - 0.5), high / period - 0.5):
         phase.axvline((plane + 0.5) * period, color="0.7", ls="--", lw=0.6)
-    reach = 1.1 * np.abs(path["radial_angle"][r <= high]).max() / urad or 1.0
+    reach = 1.1 * np.abs(radial_angle[r <= high]).max() / urad or 1.0
     phase.set(xlabel="r, outwards across the planes [Å]", ylabel="dr/dz [µrad]", xlim=(low, high), ylim=(-reach, reach))
     phase.set_title("phase space")
-    return figure
+    return titled(phase, title, whole=True)
 
 
-def profile_figure(edges: np.ndarray, profiles: dict[str, Any]) -> Figure:
-    figure = new_figure()
-    axes = figure.subplots()
+@drawing
+def plot_profile(edges: Any, profiles: Mapping[str, Any], setting: Setting, *, ax: Axes | None = None) -> Figure:
+    """Bin probabilities between `edges` in radians, by their names, under the title of a result's `setting`."""
+    axes, edges = axes_or_new(ax), np.asarray(edges) / urad
     for name, shares in profiles.items():
-        axes.stairs(shares / np.diff(edges / urad), edges / urad, label=name)
+        axes.stairs(shares / np.diff(edges), edges, label=literal(name))
     axes.set(xlabel="deflection [µrad]", ylabel="probability per µrad")
     axes.legend()
-    return figure
+    return titled(axes, [describe_setting(setting)])
 
 
-def peak_figure(histogram: Histogram, peak: Peak) -> Figure:
-    figure = new_figure()
-    axes = figure.subplots()
-    shown, fitted = (
-        histogram.within((peak.angle - 6 * peak.sigma, peak.angle + 6 * peak.sigma)),
-        histogram.within(peak.span),
+@drawing
+def plot_histogram(histogram: Histogram, *, ax: Axes | None = None) -> Figure:
+    """The entries against the deflection."""
+    axes = axes_or_new(ax)
+    axes.stairs(histogram.counts, histogram.edges / urad, color="k", label="data")
+    axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
+    window = describe_window(histogram.selection.get("window"))
+    setting = (histogram.setting or {}) | ({"selection": window} if window else {})
+    return titled(axes, [Path(histogram.source).name, describe_setting(setting)])
+
+
+@drawing
+def plot_peak(peak: Peak, *, ax: Axes | None = None) -> Figure:
+    """The Gaussian over its histogram, solid where it was fitted."""
+    axes = axes_or_new(ax)
+    reach = peak.angle - SHOWN_SIGMAS * peak.sigma, peak.angle + SHOWN_SIGMAS * peak.sigma
+    # Release 0.1 saved no bins, but their number follows from the degrees of freedom.
+    edges = peak.histogram.within(reach).edges if peak.histogram else np.linspace(*peak.span, peak.ndof + 4)
+    centres, expected = (edges[1:] + edges[:-1]) / 2, peak.expected(edges)
+    fitted = (centres > peak.span[0]) & (centres < peak.span[1])
+    centre, sigma = show("deflection", peak.angle, peak.angle_error), show("deflection", peak.sigma, peak.sigma_error)
+    axes.plot(centres / urad, expected, "C3:", lw=1)
+    axes.plot(centres[fitted] / urad, expected[fitted], "C3", label=f"Gaussian at {centre}\nσ = {sigma}")
+    axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
+    figure = (
+        plot_histogram(peak.histogram.within(reach), ax=axes)
+        if peak.histogram
+        else titled(axes, [describe_setting(None)])
     )
-    axes.stairs(shown.counts, shown.edges / urad, color="k", label="data")
-    axes.plot(shown.centres / urad, peak.expected(shown.edges), "C3:", lw=1)
-    values = (
-        f"{show('mean_angle', peak.angle, peak.angle_error)}\nσ = {show('mean_angle', peak.sigma, peak.sigma_error)}"
-    )
-    axes.plot(fitted.centres / urad, peak.expected(fitted.edges), "C3", label=values)
-    axes.set(xlabel="deflection [µrad]", ylabel="entries per bin", title=literal(histogram.source))
-    axes.legend()
+    axes.legend(fontsize=8)
     return figure
 
 
@@ -67,9 +108,13 @@ def draw_map(axes: Any, x_edges: np.ndarray, y_edges: np.ndarray, counts: np.nda
     return axes.pcolormesh(x_edges / urad, y_edges / urad, np.ma.masked_equal(shares.T, 0), norm=LogNorm(3e-4, 0.3))
 
 
-def tracks_figure(incidence: np.ndarray, deflection: np.ndarray) -> Figure:
-    figure = new_figure(10, 4.4)
-    axes, projection = figure.subplots(1, 2, sharey=True, width_ratios=[3, 1])
+@drawing
+def plot_tracks(tracks: Tracks, *, ax: Axes | None = None) -> Figure:
+    """Deflection against incidence, beside the whole beam's deflections."""
+    incidence, deflection = tracks.incidence, tracks.deflection
+    axes, projection = (
+        new_figure(10, 4.4).subplots(1, 2, sharey=True, width_ratios=[3, 1]) if ax is None else (ax, None)
+    )
 
     def edges_for(values: np.ndarray, bins: int, margin: float) -> np.ndarray:
         low, high = np.quantile(values, [margin, 1 - margin])
@@ -81,8 +126,8 @@ def tracks_figure(incidence: np.ndarray, deflection: np.ndarray) -> Figure:
         edges_for(deflection, 120, 1e-3),
     )
     counts = np.histogram2d(incidence, deflection, (x_edges, y_edges))[0]
-    figure.colorbar(draw_map(axes, x_edges, y_edges, counts), ax=axes, label="share of the column")
-    projection.stairs(counts.sum(0), y_edges / urad, orientation="horizontal")
-    projection.set(xlabel="particles per bin", xscale="log")
-    figure.suptitle(f"{incidence.size:,} simulated particles")
-    return figure
+    axes.figure.colorbar(draw_map(axes, x_edges, y_edges, counts), ax=axes, label="share of the column")
+    if projection is not None:
+        projection.stairs(counts.sum(0), y_edges / urad, orientation="horizontal")
+        projection.set(xlabel="particles per bin", xscale="log")
+    return titled(axes, [f"{incidence.size:,} simulated particles", describe_setting(tracks.setting)], whole=ax is None)

@@ -1,15 +1,61 @@
 """What every figure shares."""
 
+import functools
+import io
+import textwrap
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any, ParamSpec
 
+import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vrjax.io.files import PathLike, atomic_write
-from vrjax.quantities import field_unit, printable
+from vrjax.text.quantities import field_unit, printable
+
+P = ParamSpec("P")
+# Labels hold µ, θ and users' text, which LaTeX would refuse even where it is installed.
+_WITHOUT_LATEX: Any = {"text.usetex": False}
+
+
+def drawing(function: Callable[P, Figure]) -> Callable[P, Figure]:
+    @functools.wraps(function)
+    def draw(*arguments: P.args, **named: P.kwargs) -> Figure:
+        with matplotlib.rc_context(_WITHOUT_LATEX):
+            return function(*arguments, **named)
+
+    return draw
+
+
+class _Figure(Figure):
+    """It needs no pyplot, and so no display, and shows itself in a notebook."""
+
+    def savefig(self, *arguments: Any, **named: Any) -> None:
+        with matplotlib.rc_context(_WITHOUT_LATEX):  # ticks are made as they are drawn
+            super().savefig(*arguments, **named)
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
 
 
 def new_figure(width: float = 6.4, height: float = 4.4) -> Figure:
-    return Figure((width, height), layout="constrained")
+    return _Figure((width, height), layout="constrained")
+
+
+def axes_or_new(ax: Axes | None) -> Any:
+    return new_figure().subplots() if ax is None else ax
+
+
+def titled(axes: Any, lines: Iterable[str], *, whole: bool = False) -> Figure:
+    """Put the lines above the axes, or above their `whole` figure, and return that figure."""
+    figure = axes.figure.figure  # the second step leaves a subfigure
+    inches = figure.get_figwidth() * (1 if whole else axes.get_position().width)
+    wrapped = (textwrap.fill(printable(line), max(int(14 * inches), 30)) for line in lines)
+    (figure.suptitle if whole else axes.set_title)("\n".join(wrapped).replace("$", r"\$"), fontsize=9)
+    return figure
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:

@@ -2,63 +2,69 @@
 
 from typing import Any
 
-import jax
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vrjax.errors import InputError
 from vrjax.fitting.curves import Curve, mean_angle_curves
 from vrjax.fitting.result import FitResult
-from vrjax.plots.common import label, literal, new_figure
-from vrjax.quantities import field_unit, show
+from vrjax.fitting.result_text import setting_lines
+from vrjax.plots.common import axes_or_new, drawing, label, literal, new_figure, titled
+from vrjax.text.quantities import field_unit, show
 from vrjax.units import urad
 
 _MOST_NAMED = 15
+_MOST_SETTINGS = 8
 
 
-def fit_figure(result: FitResult) -> Figure:
-    """One panel over its pulls for the mean angles, for the widths, and for each histogram."""
+@drawing
+def plot_fit(result: FitResult, *, ax: Axes | None = None) -> Figure:
+    """One panel over its pulls for the mean angles, for the widths, and for each histogram. `ax` takes the first."""
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for point in result.points:
         if point["kind"] in ("angle", "width", "profile"):
             groups.setdefault((point["kind"], point["name"] if point["kind"] == "profile" else ""), []).append(point)
+    if ax is not None:
+        _draw_points(ax, result, next(iter(groups.values())))
+        return titled(ax, headline(result))
     columns = min(len(groups), 3)
     rows = -(-len(groups) // columns)
-    figure = new_figure(6.6 if columns == 1 else 4.8 * columns, 5.0 * rows)
+    figure = new_figure(6.6 if columns == 1 else 4.8 * columns, 5.2 * rows)
     grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3.2, 1] * rows)
-    for index, ((kind, name), points) in enumerate(groups.items()):
+    for index, points in enumerate(groups.values()):
         top = figure.add_subplot(grid[index // columns * 2, index % columns])
         bottom = figure.add_subplot(grid[index // columns * 2 + 1, index % columns], sharex=top)
-        keys = ("position", "observed", "error", "expected", "pull")
-        position, observed, error, expected, pull = (np.array([each[key] for each in points], float) for key in keys)
-        if kind == "profile":
-            x = position / urad
-            top.errorbar(x, observed, np.sqrt(observed), fmt="k.", ms=4, lw=0.8, label=literal(name))
-            top.plot(x, expected, label="fit")
-            top.set_ylabel("entries per bin")
-        else:
-            x = 1 / position
-            top.errorbar(x, observed / urad, error / urad, fmt="ko", ms=4, capsize=2, label="data", zorder=3)
-            top.set(
-                ylabel="mean angle [µrad]" if kind == "angle" else "width of the peak [µrad]", xlim=(0, 1.15 * x.max())
-            )
-            if kind == "width":
-                top.plot(x, expected / urad, "_", ms=14, label="fit")
-            else:
-                with jax.enable_x64(True):
-                    _draw_curves(top, mean_angle_curves(result, 1.15 * x.max()))
-            _name_points(top, points, x, observed / urad, error / urad)
+        x, pull = _draw_points(top, result, points), np.array([each["pull"] for each in points], float)
         bottom.axhspan(-1, 1, color="0.9")
-        bottom.plot(x, pull, "k." if kind == "profile" else "ko", ms=4)
+        bottom.plot(x, pull, "k." if points[0]["kind"] == "profile" else "ko", ms=4)
         reach = max(2.2, 1.2 * np.nan_to_num(np.abs(pull)).max())
-        bottom.set(
-            xlabel="deflection [µrad]" if kind == "profile" else "curvature 1/R [1/m]",
-            ylabel="pull",
-            ylim=(-reach, reach),
-        )
+        bottom.set(xlabel=top.get_xlabel(), ylabel="pull", ylim=(-reach, reach))
+        top.set_xlabel("")
         top.tick_params(labelbottom=False)
-        top.legend(fontsize=8)
-    figure.suptitle(_headline(result), fontsize=9.5)
-    return figure
+    return titled(top, headline(result), whole=True)
+
+
+def _draw_points(axes: Any, result: FitResult, points: list[dict[str, Any]]) -> np.ndarray:
+    """Points of one kind with the model. It returns their places along x."""
+    keys, kind = ("position", "observed", "error", "expected"), points[0]["kind"]
+    position, observed, error, expected = (np.array([each[key] for each in points], float) for key in keys)
+    if kind == "profile":
+        x = position / urad
+        axes.errorbar(x, observed, np.sqrt(observed), fmt="k.", ms=4, lw=0.8, label=literal(points[0]["name"]))
+        axes.plot(x, expected, label="fit")
+        axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
+    else:
+        x, quantity = 1 / position, "mean angle" if kind == "angle" else "width of the peak"
+        axes.errorbar(x, observed / urad, error / urad, fmt="ko", ms=4, capsize=2, label="data", zorder=3)
+        axes.set(xlabel="curvature 1/R [1/m]", ylabel=f"{quantity} [µrad]", xlim=(0, 1.15 * x.max()))
+        curves = mean_angle_curves(result, 1.15 * x.max()) if kind == "angle" else []
+        _draw_curves(axes, curves)
+        if not curves:
+            axes.plot(x, expected / urad, "_", ms=14, label="fit")
+        _name_points(axes, points, x, observed / urad, error / urad)
+    axes.legend(fontsize=8)
+    return x
 
 
 def _draw_curves(axes: Any, curves: list[Curve]) -> None:
@@ -72,7 +78,13 @@ def _draw_curves(axes: Any, curves: list[Curve]) -> None:
             )
         if curve.linear is not None:
             linear = np.where(curve.linear < 0, curve.linear / urad, np.nan)
-            axes.plot(curve.curvature, linear, colour + "--", lw=1, label=None if index else "Eq. lin, same parameters")
+            axes.plot(
+                curve.curvature,
+                linear,
+                colour + "--",
+                lw=1,
+                label=None if index else "first order in 1/R, same parameters",
+            )
 
 
 def _name_points(axes: Any, points: list[dict[str, Any]], x: np.ndarray, y: np.ndarray, error: np.ndarray) -> None:
@@ -84,7 +96,7 @@ def _name_points(axes: Any, points: list[dict[str, Any]], x: np.ndarray, y: np.n
         )
 
 
-def _headline(result: FitResult) -> str:
+def headline(result: FitResult) -> list[str]:
     symbols = {"scale": "scale", "depth": "V₀", "max_force": "F_max"}
     shown = [
         f"{symbol} = {show(name, each.value, each.error)}"
@@ -92,16 +104,20 @@ def _headline(result: FitResult) -> str:
         if (each := result.parameters.get(name))
     ]
     lines = [f"{result.model}: {', '.join(shown)}, χ²/ndof = {result.chi2:.2f}/{result.ndof}"]
+    lines += setting_lines(result)[:_MOST_SETTINGS]
     if result.flags:
         lines.append("Warning: " + ", ".join(result.flags).replace("_", " "))
     if any(each.get("note") for each in result.inputs):
         lines.append("Peaks derived by vrjax from UA9 histograms, not values published by UA9")
-    return "\n".join(lines).replace("$", r"\$")
+    return lines
 
 
-def contour_figure(result: FitResult, first: str, second: str) -> Figure:
-    figure = new_figure()
-    axes, sizes = figure.subplots(), np.array([field_unit(first)[1], field_unit(second)[1]])
+@drawing
+def plot_contour(result: FitResult, first: str, second: str, *, ax: Axes | None = None) -> Figure:
+    """The contours of two parameters that `result.contour` has found."""
+    if not any(each["names"] == [first, second] for each in result.contours):
+        raise InputError(f"the result has no contour of {first} and {second}. Call its `contour` first")
+    axes, sizes = axes_or_new(ax), np.array([field_unit(first)[1], field_unit(second)[1]])
     for each in result.contours:
         if each["names"] == [first, second]:
             outline = np.array(each["points"] + each["points"][:1], float) / sizes
@@ -109,4 +125,4 @@ def contour_figure(result: FitResult, first: str, second: str) -> Figure:
     axes.plot(*np.array([result.values[first], result.values[second]]) / sizes, "k+", label="best fit")
     axes.set(xlabel=label(first), ylabel=label(second))
     axes.legend()
-    return figure
+    return titled(axes, headline(result))

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from vrjax.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
-from vrjax.materials import MATERIALS, Material, material_symbol, plane_name
+from vrjax.core.pytree import POSITIVE, Range, Real
+from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
+from vrjax.matter.materials import MATERIALS, Material, material_symbol, plane_name
 from vrjax.potentials.base import Potential
 from vrjax.potentials.curve import Curve, Rows, cubic_curve, cubic_rows, spectral_excesses, take_rows
-from vrjax.pytree import POSITIVE, Range, Real
 from vrjax.units import angstrom
 
 _CELLS = 1024
@@ -56,7 +56,7 @@ class AtomicPotential(Potential):
         """The Fourier transform of one atom's potential, in eV·m³."""
         raise NotImplementedError
 
-    def _curve(self) -> Curve:
+    def as_curve(self) -> Curve:
         planes = _Planes(type(self), self.material, self.plane)
         variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
         rows = _rows(planes, 0, jax.lax.stop_gradient(variance))
@@ -64,12 +64,12 @@ class AtomicPotential(Potential):
 
     def energy(self, x: Array) -> Array:
         """Measured from its mean, with a plane at x = 0."""
-        return self._curve().value(jnp.asarray(x, float))
+        return self.as_curve().value(jnp.asarray(x, float))
 
-    def _planes(self) -> tuple[Array, Array]:
+    def atomic_planes(self) -> tuple[Array, Array]:
         return jnp.array(MATERIALS[self.material].plane_positions(self.plane)), jnp.full(self.pockets, 1 / self.pockets)
 
-    def _thermal_amplitude(self) -> Real:
+    def vibration_amplitude(self) -> Real:
         return self.thermal_amplitude
 
 

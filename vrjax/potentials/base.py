@@ -1,20 +1,21 @@
 """What every periodic potential provides, and what follows from it."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core.numerics import derivative, largest
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import POSITIVE, Node, Real, as_real
 from vrjax.errors import InputError
-from vrjax.materials import MATERIALS, material_symbol
-from vrjax.numerics import derivative, largest
-from vrjax.pointwise import nan_unless, pointwise
+from vrjax.matter.materials import MATERIALS, material_symbol
 from vrjax.potentials.curve import Curve, Landmarks, count_pockets, find_landmarks, follow_turns, where_slope_is
-from vrjax.pytree import POSITIVE, Node, Real, as_real
+from vrjax.text.setting import Default
 from vrjax.units import angstrom
 
-_DEFAULTS = {"material": "Si", "pockets": 1, "nodes": 32}
+_DEFAULTS = {"material": Default("Si"), "pockets": 1, "nodes": 32}
 
 
 class Potential(Node):
@@ -34,13 +35,19 @@ class Potential(Node):
 
     # The built-in potentials know their pockets, and skip the search for more.
     _knows_pockets: ClassVar[bool] = False
+    # Whether the paper's closed forms hold. A subclass may change `energy`, so it does not inherit this.
+    has_closed_forms: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.has_closed_forms = vars(cls).get("has_closed_forms", False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in self.leaf_names:
             if name not in self.ranges:
                 self._set(name, as_real(name, getattr(self, name)))
-        if "material" in vars(self):
+        if "material" in vars(self) and not isinstance(self.material, Default):
             self._set("material", material_symbol(self.material))
         if "spacing" in self.leaf_names:
             POSITIVE.check("spacing", self.spacing)
@@ -65,24 +72,32 @@ class Potential(Node):
         """
         raise NotImplementedError(f"{type(self).__name__} must define energy(x)")
 
-    def _curve(self) -> Curve:
+    def with_parameters(self, **values: Real) -> Self:
+        """A copy with these parameters. Unlike `replace`, it also takes one that stands in for a field."""
+        return self.replace(**values)
+
+    def as_curve(self) -> Curve:
+        """The energy and its slope as functions of period 1, which is how every engine reads a potential."""
+
         def value(x: Array) -> Array:
             return self.energy(x - jnp.floor(x))
 
         return Curve(value, derivative(value))
 
-    def _landmarks(self, curve: Curve) -> Landmarks:
+    def slope_landmarks(self, curve: Curve) -> Landmarks:
+        """Where the slope of `curve`, a multiple of `as_curve()`, turns."""
         return find_landmarks(curve, self.pockets, verify=not self._knows_pockets)
 
-    def _planes(self) -> tuple[Array, Array]:
+    def atomic_planes(self) -> tuple[Array, Array]:
         """Where the nuclei are, as fractions of the period, and each plane's share: the potential's maxima."""
-        curve = self._curve()
-        extrema, real = where_slope_is(curve, self._landmarks(curve).turns, 0.0)
+        curve = self.as_curve()
+        extrema, real = where_slope_is(curve, self.slope_landmarks(curve).turns, 0.0)
         heights = curve.value(extrema)
         is_plane = real[1::2] & (heights[1::2] > (heights.min() + heights.max()) / 2)
         return extrema[1::2], is_plane / is_plane.sum()
 
-    def _thermal_amplitude(self) -> Real:
+    def vibration_amplitude(self) -> Real:
+        """The rms distance of the nuclei from their plane, in metres."""
         return MATERIALS[self.material].thermal_amplitude
 
     def is_valid(self) -> Array:
@@ -101,19 +116,19 @@ class Potential(Node):
 
 @jax.jit
 def _sample(potential: Potential) -> Array:
-    return potential._curve().sample()
+    return potential.as_curve().sample()
 
 
 @pointwise
 def _depth(potential: Potential) -> Array:
-    curve = potential._curve()
-    landmarks = potential._landmarks(curve)
+    curve = potential.as_curve()
+    landmarks = potential.slope_landmarks(curve)
     heights = curve.value(where_slope_is(curve, landmarks.turns, 0.0)[0])
     return nan_unless(landmarks.complete, largest(heights) + largest(-heights))
 
 
 @pointwise
 def _max_force(potential: Potential) -> Array:
-    curve = potential._curve()
-    turns = follow_turns(curve, potential._landmarks(curve).turns)
+    curve = potential.as_curve()
+    turns = follow_turns(curve, potential.slope_landmarks(curve).turns)
     return largest(jnp.abs(curve.slope(turns))) / (potential.spacing * (1 / angstrom)) * (1 / angstrom)

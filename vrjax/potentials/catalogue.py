@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from vrjax.errors import InputError, ModelWarning
-from vrjax.materials import MATERIALS, material_symbol, plane_name
+from vrjax.matter.materials import MATERIALS, material_symbol, plane_name
 from vrjax.potentials.atomic import DoyleTurner, Moliere
 from vrjax.potentials.base import Potential
 from vrjax.potentials.parabolic import Parabolic

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.numerics import Elementwise, bisect, derivative, epsilon, follow_root, in_float32, safe_divide
+from vrjax.core.numerics import Elementwise, bisect, derivative, epsilon, follow_root, in_float32, safe_divide
 
 _GRID = 1024
 # A wiggle of the force smaller than this share of its range counts as noise, not as a pocket.

@@ -1,12 +1,13 @@
 """The paper's potential: one parabola between each pair of planes."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from vrjax.core.pytree import POSITIVE, Range, Real
 from vrjax.potentials.base import Potential
-from vrjax.pytree import POSITIVE, Range, Real
+from vrjax.text.setting import Default
 from vrjax.units import GeV, angstrom
 
 
@@ -24,13 +25,14 @@ class Parabolic(Potential):
 
     depth: Real
     max_force: Real
-    material: str = "Si"
+    material: str = Default("Si")
 
     ranges: ClassVar[dict[str, Range]] = {"depth": POSITIVE, "max_force": POSITIVE}
     _knows_pockets: ClassVar[bool] = True
+    has_closed_forms: ClassVar[bool] = True
 
     @classmethod
-    def from_spacing(cls, depth: Real, spacing: Real, material: str = "Si") -> "Parabolic":
+    def from_spacing(cls, depth: Real, spacing: Real, material: str = Default("Si")) -> "Parabolic":
         """The parabola of depth V₀ (eV) and width d (metres): F_max = 4V₀/d."""
         depth, spacing = POSITIVE.check("depth", depth), POSITIVE.check("spacing", spacing)
         return cls(depth, 4 * depth / (spacing * (1 / angstrom)) * (1 / angstrom), material)
@@ -40,8 +42,17 @@ class Parabolic(Potential):
         """d = 4V₀/F_max, in metres."""
         return 4 * self.depth / (self.max_force * (1 / GeV)) * (1 / GeV)
 
+    def with_parameters(self, **values: Real) -> Self:
+        """`spacing` sets the depth if only `max_force` is given with it, and otherwise sets the force."""
+        if (spacing := values.pop("spacing", None)) is not None:
+            if "max_force" in values and "depth" not in values:
+                values["depth"] = values["max_force"] * spacing / 4
+            else:
+                values["max_force"] = Parabolic.from_spacing(values.get("depth", self.depth), spacing).max_force
+        return self.replace(**values)
+
     def energy(self, x: Array) -> Array:
         return self.depth * (2 * x - 1) ** 2
 
-    def _planes(self) -> tuple[Array, Array]:
+    def atomic_planes(self) -> tuple[Array, Array]:
         return jnp.zeros(1), jnp.ones(1)

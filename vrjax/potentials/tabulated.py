@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.pytree import FINITE, POSITIVE, Range, Real, static
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
 from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses, take_rows
-from vrjax.pytree import FINITE, POSITIVE, Range, Real, static
+from vrjax.text.setting import Default
 
 _FEWEST_VALUES, _MOST_VALUES = 8, 1 << 16
 _MOST_POCKETS = 8
@@ -35,7 +36,7 @@ class Tabulated(Potential):
 
     values: Real
     spacing: Real
-    material: str = "Si"
+    material: str = Default("Si")
     scale: Real = 1.0
     pockets: int = static(default=0)
 
@@ -62,7 +63,7 @@ class Tabulated(Potential):
         super()._check_pockets()
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], material: str = "Si") -> "Tabulated":
+    def read(cls, path: str | os.PathLike[str], material: str = Default("Si")) -> "Tabulated":
         """Read an ECHARM table, or two columns of position and energy with their units in a header."""
         from vrjax.io.potential_tables import read_potential_table
 
@@ -73,7 +74,7 @@ class Tabulated(Potential):
         ranks._set("values", 1)
         return ranks
 
-    def _curve(self) -> Curve:
+    def as_curve(self) -> Curve:
         raw = jnp.asarray(self.values) - jnp.mean(self.values)
         count = raw.shape[0]
         band = np.arange(count // 2 + 1) / min(_HARMONICS, count / 2.5)
@@ -97,4 +98,4 @@ class Tabulated(Potential):
 
     def energy(self, x: Array) -> Array:
         """Measured from its mean, with the first value at x = 0."""
-        return self._curve().value(jnp.asarray(x, float))
+        return self.as_curve().value(jnp.asarray(x, float))

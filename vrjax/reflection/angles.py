@@ -3,10 +3,9 @@
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import UNIT_INTERVAL, Real
 from vrjax.crystal import Crystal, check_applies
-from vrjax.pointwise import nan_unless, pointwise
-from vrjax.potentials.parabolic import Parabolic
-from vrjax.pytree import UNIT_INTERVAL, Real
 from vrjax.reflection.reduced import Indicatrix, parabola_of, pocket_mean, reduce
 
 _SPREAD_NODES = 49
@@ -45,7 +44,7 @@ def thick_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
 
 @pointwise
 def _mean_angle(crystal: Crystal, beam: Beam) -> Array:
-    if type(crystal.potential) is not Parabolic:
+    if not crystal.potential.has_closed_forms:
         return pocket_mean(crystal, beam)
     model, unit = parabola_of(crystal, beam)
     return unit * model.mean()

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.numerics import at_least, epsilon, gauss_legendre, in_float32, safe_sqrt
-from vrjax.special import arctan2, horner
+from vrjax.core.numerics import at_least, epsilon, gauss_legendre, in_float32, safe_sqrt
+from vrjax.core.special import arctan2, horner
 
 DIRECT_TERMS = 8
 # Euler–Maclaurin through the seventh derivative, as central differences of the first.

@@ -6,11 +6,11 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import NON_NEGATIVE, Real, as_real, is_concrete
 from vrjax.crystal import Crystal, check_applies
 from vrjax.errors import InputError
-from vrjax.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
-from vrjax.pointwise import nan_unless, pointwise
-from vrjax.pytree import NON_NEGATIVE, Real, as_real, is_concrete
 from vrjax.reflection.reduced import Indicatrix
 
 _EXACT_NODES, _FINE_NODES = 129, 1025
@@ -41,7 +41,7 @@ def profile(crystal: Crystal, beam: Beam, edges: Real, smearing: Real = 0.0) -> 
     return _profile(crystal, beam, edges, smearing, never_smeared=never_smeared)
 
 
-def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Array, never_smeared: bool) -> Array:
+def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Array, *, never_smeared: bool) -> Array:
     coarse = Indicatrix.sample(crystal, beam, _EXACT_NODES)
     fine = refine(coarse)
     width = smearing / fine.unit

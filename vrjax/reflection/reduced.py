@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
+from vrjax.core.pointwise import nan_unless
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, rigidity
-from vrjax.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
-from vrjax.pointwise import nan_unless
 from vrjax.potentials.curve import Curve, follow_turns
-from vrjax.potentials.parabolic import Parabolic
 from vrjax.reflection.parabola import Parabola
 from vrjax.reflection.terrain import Terrain
 from vrjax.units import GeV
@@ -30,7 +29,7 @@ def parabola_of(crystal: Crystal, beam: Beam) -> tuple[Parabola, Array]:
 def _tilted_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array, Array]:
     """The potential over its own range, the tilt, and the unit of angle, which is close to θ_c."""
     potential = crystal.potential
-    curve = potential._curve()
+    curve = potential.as_curve()
     energy_unit = jnp.ptp(curve.sample())
     tilt = rigidity(beam) * (potential.spacing * GeV) / (crystal.radius * energy_unit)
     return curve.scaled(charge_sign(beam) / energy_unit), tilt, angle_for_energy(energy_unit, beam)
@@ -42,7 +41,7 @@ def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> t
     Averages over ν do not depend on where the turns of the slope lie, so they skip `moving_turns`.
     """
     curve, tilt, unit = _tilted_curve(crystal, beam)
-    turns, complete = crystal.potential._landmarks(curve)
+    turns, complete = crystal.potential.slope_landmarks(curve)
     if moving_turns:
         turns = follow_turns(curve, turns)
     return Terrain.survey(curve, turns, tilt, crystal.potential.nodes), nan_unless(complete, unit)
@@ -81,7 +80,7 @@ def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def reduce(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> tuple[Parabola | Terrain, Array]:
-    if type(crystal.potential) is Parabolic:
+    if crystal.potential.has_closed_forms:
         return parabola_of(crystal, beam)
     return terrain_of(crystal, beam, moving_turns=moving_turns)
 

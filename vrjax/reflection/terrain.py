@@ -11,9 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.numerics import at_least, bisect, clamp, epsilon, follow_root, gauss_legendre, in_float32, largest, safe_sqrt
+from vrjax.core.numerics import (
+    at_least,
+    bisect,
+    clamp,
+    epsilon,
+    follow_root,
+    gauss_legendre,
+    in_float32,
+    largest,
+    safe_sqrt,
+)
+from vrjax.core.special import hurwitz_zeta
 from vrjax.potentials.curve import Curve, where_slope_is
-from vrjax.special import hurwitz_zeta
+
+_NUDGE = 8  # rounding errors: far enough from a corner to be on one side of it
+_NEAR_START = 0.02  # periods, within which two-point Gauss integrates the force to float32's precision
+_SHARPEST_ROUNDED_TOP = 2000  # a slope that changes faster than this, per period, marks a corner
 
 
 class Terrain(NamedTuple):
@@ -58,6 +72,7 @@ class Terrain(NamedTuple):
 
     def flood(self, starts: Array, wells: Array, level: Array) -> tuple[Array, Array, Array]:
         """Nodes, weights and speeds √(level − U) from each start to its well, along a new last axis."""
+        # x = t² takes out the root at the start. What is left is smoother than a time, and needs fewer nodes.
         t, weights = gauss_legendre(self.nodes * 3 // 4)
         span = (wells - starts)[..., None]
         x = starts[..., None] + span * jnp.expand_dims(t**2, range(starts.ndim))
@@ -84,7 +99,7 @@ class Terrain(NamedTuple):
         span, top = wells - starts, self.height(starts)
         direction = jnp.sign(span)
         drop = at_least(top - self.height(wells), epsilon())
-        pull = jnp.abs(self.curve.slope(starts + direction * 8 * epsilon()) - self.tilt) * jnp.abs(span)
+        pull = jnp.abs(self.curve.slope(starts + direction * _NUDGE * epsilon()) - self.tilt) * jnp.abs(span)
         scale = jnp.where(head > 0, head / (pull + jnp.sqrt(4 * head * drop) + epsilon()), pull / (4 * drop))
         scale = lax.stop_gradient(clamp(scale, epsilon() ** 0.75, 1.0))[:, None]
 
@@ -98,9 +113,9 @@ class Terrain(NamedTuple):
         fall = top[:, None] - self.height(starts[:, None] + offsets)
         if in_float32():
             # Near the start that difference is all rounding, so integrate the force instead.
-            inside = (starts + direction * 8 * epsilon())[:, None]
+            inside = (starts + direction * _NUDGE * epsilon())[:, None]
             force = sum(self.tilt - self.curve.slope(inside + offsets * f) for f in gauss_legendre(2)[0].tolist()) / 2
-            fall = jnp.where(jnp.abs(offsets) < 0.02, force * offsets, fall)
+            fall = jnp.where(jnp.abs(offsets) < _NEAR_START, force * offsets, fall)
         return weights, at_least(head[:, None] + fall, epsilon() ** 2 if in_float32() else epsilon())
 
     def angle(self, nu: Array) -> Array:
@@ -130,5 +145,5 @@ class Terrain(NamedTuple):
         """The same, but infinite where the particle comes to rest on a rounded top."""
         step = epsilon() ** 0.5
         jump = self.curve.slope(self.barriers[0] - step) - self.curve.slope(self.barriers[0] + step)
-        orbits = self.has_barrier & (jump < 2000 * step) & ((nu == 0) | (nu == 1))
+        orbits = self.has_barrier & (jump < _SHARPEST_ROUNDED_TOP * step) & ((nu == 0) | (nu == 1))
         return jnp.where(orbits, jnp.inf, self.angle(nu))

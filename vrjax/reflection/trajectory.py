@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.beam import Beam
+from vrjax.core.numerics import at_least, clamp, epsilon, safe_divide, safe_sqrt
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import FINITE, NON_NEGATIVE, Real, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, ModelWarning
-from vrjax.numerics import at_least, clamp, epsilon, safe_divide, safe_sqrt
-from vrjax.pointwise import nan_unless, pointwise
-from vrjax.potentials.parabolic import Parabolic
-from vrjax.pytree import FINITE, NON_NEGATIVE, Real, is_concrete
 from vrjax.reflection.parabola import Parabola
 from vrjax.reflection.reduced import parabola_of
 from vrjax.units import angstrom
@@ -71,8 +70,13 @@ def reflection_angle(crystal: Crystal, beam: Beam, impact: Real, incidence: Real
     return turning_point(crystal, beam, impact, incidence).angle
 
 
+def across_the_planes(radius: Real, incidence: Real, z: Real, x: Real, angle: Real) -> tuple[Real, Real]:
+    """A path as the distance r outwards across the planes, and dr/dz."""
+    return z * z / (2 * radius) - incidence * z - x, z / radius - incidence - angle
+
+
 def _require_parabola(crystal: Crystal, what: str) -> None:
-    if type(crystal.potential) is not Parabolic:
+    if not crystal.potential.has_closed_forms:
         raise InputError(f"{what} is exact for a Parabolic potential only. `track` follows particles in any other")
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from vrjax.core.pytree import as_real
 from vrjax.errors import InputError
-from vrjax.pytree import as_real
-from vrjax.quantities import dimension_of, parse
+from vrjax.text.quantities import dimension_of, parse
 
 MOST_POINTS = 10**12
 

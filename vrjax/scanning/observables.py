@@ -10,13 +10,12 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal, critical_angle, critical_radius
-from vrjax.designing.efficiency import efficiency
-from vrjax.estimates import criteria
-from vrjax.potentials.parabolic import Parabolic
 from vrjax.reflection.angles import angle_spread, mean_angle, thick_angle
+from vrjax.reflection.criteria import criteria
 from vrjax.reflection.trajectory import reflection_angle
 from vrjax.scattering.amorphous import scattering_angle
 from vrjax.scattering.capture import capture_probability
+from vrjax.scattering.efficiency import efficiency
 
 
 class Observable(NamedTuple):
@@ -57,9 +56,8 @@ def _set_up(crystal: Crystal, beam: Beam, values: dict[str, Array]) -> tuple[Cry
     def replaced(node: Any, **more: Any) -> Any:
         return node.replace(**{name: values[name] for name in node.leaf_names if name in values} | more)
 
-    potential = replaced(crystal.potential)
-    if type(potential) is Parabolic and "spacing" in values:
-        potential = Parabolic.from_spacing(potential.depth, values["spacing"], potential.material)
+    names = (*crystal.potential.leaf_names, "spacing")
+    potential = crystal.potential.with_parameters(**{name: values[name] for name in names if name in values})
     return replaced(crystal, potential=potential), replaced(beam)
 
 

@@ -6,13 +6,18 @@ import math
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from vrjax.errors import InputError, import_extra
 from vrjax.io.files import PathLike, atomic_write, decode, read_bounded, write_columns
 from vrjax.io.records import check_format
+from vrjax.scanning.zarr_group import open_group
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST_CSV_VALUES = 5_000_000
 MOST_VALUES_IN_MEMORY = 50_000_000
@@ -57,6 +62,19 @@ class ScanResult:
         axes = {name: (name, self[name], {"units": self.units[name]}) for name in self.axes}
         return import_extra("xarray", "zarr").Dataset(variables, axes)
 
+    @property
+    def setting(self) -> dict[str, Any]:
+        """The beam and the crystal, but for what the axes vary."""
+        settings = self.about["settings"]
+        stored = {name: settings["potential"].get(name) for name in ("material", "plane", "model")}
+        return stored | settings["fixed values"] | {"particle": settings["particle"]} | self.about.get("setting", {})
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Lines for one axis that varies, or heat maps for two."""
+        from vrjax.plots import plot_scan
+
+        return plot_scan(self, ax=ax)
+
     def save(self, path: PathLike) -> None:
         """As CSV or NPZ, by the file's ending."""
         check_fits(path, math.prod(self.shape), len(self.axes), len(self.variables))
@@ -78,9 +96,10 @@ class ScanResult:
     def load(cls, path: PathLike) -> "ScanResult":
         """From a CSV or NPZ file or a finished Zarr store."""
         if kind_of(path) == "zarr":
-            from vrjax.scanning.store import open_result
-
-            return open_result(Path(path))
+            group, about = open_group(Path(path), "r")
+            if "bad_points" not in about:
+                raise InputError(f"{path}: the scan is unfinished. Run it again to resume it")
+            return cls.assemble(group, about, path)
         content = read_bounded(path, 20 * MOST_VALUES_IN_MEMORY)
         try:
             if kind_of(path) == "npz":

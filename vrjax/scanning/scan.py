@@ -12,21 +12,20 @@ import jax
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.devices import spread
+from vrjax.core.pointwise import pointwise
+from vrjax.core.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
 from vrjax.crystal import Crystal, require_single
-from vrjax.devices import spread
 from vrjax.errors import InputError, ModelWarning
 from vrjax.io.files import PathLike, plain
 from vrjax.io.records import FORMAT
-from vrjax.pointwise import pointwise
 from vrjax.potentials.catalogue import to_record
-from vrjax.potentials.parabolic import Parabolic
-from vrjax.progress import progress_bar
-from vrjax.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
-from vrjax.quantities import base_unit, gradient_name
 from vrjax.scanning.grid import MOST_POINTS, Axis, Blocks
 from vrjax.scanning.observables import OBSERVABLES, Observable, evaluate_blocks, parameters_of
 from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits, kind_of
 from vrjax.scanning.store import MemoryStore, ZarrStore
+from vrjax.text.progress import progress_bar
+from vrjax.text.quantities import base_unit, gradient_name
 from vrjax.version import __version__
 
 _BUDGET = {"cpu": 1 << 19}  # points of unit weight on one device
@@ -166,12 +165,12 @@ def _constants(
         raise InputError("a scan needs at least one axis")
     taken = [name for each in chosen.values() for name in each.required + each.optional]
     for name in arguments:
-        if name not in taken and (name, type(crystal.potential)) != ("spacing", Parabolic):
+        if name not in taken and not (name == "spacing" and crystal.potential.has_closed_forms):
             raise InputError(f"{name} is not an argument of {' or '.join(chosen)}")
     values = parameters_of(crystal, beam) | {
         name: _ARGUMENTS[name].check(name, value) for name, value in arguments.items()
     }
-    if type(crystal.potential) is Parabolic:
+    if crystal.potential.has_closed_forms:
         values.setdefault("spacing", crystal.potential.spacing)
         if {"spacing", "max_force"} <= {*grid, *by, *arguments}:
             raise InputError("the parabola's spacing sets its max_force, so a scan can vary only one of them")
@@ -186,7 +185,7 @@ def _constants(
 
 def _usual_chunk(crystal: Crystal, chosen: dict[str, Observable], gradients: int) -> int:
     weight = sum(each.weight for each in chosen.values())
-    if type(crystal.potential) is not Parabolic:
+    if not crystal.potential.has_closed_forms:
         weight = min(weight * _GENERAL_POTENTIAL_WEIGHT, 4096 + weight)
     return max(_BUDGET.get(jax.default_backend(), _ACCELERATOR_BUDGET) // (weight * (1 + gradients)), 16)
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from vrjax.errors import InputError, import_extra
 from vrjax.io.files import scratch_beside
-from vrjax.io.records import check_format
 from vrjax.scanning.grid import Axis, Blocks
 from vrjax.scanning.result import ScanResult
+from vrjax.scanning.zarr_group import open_group
 
 _AXIS_CHUNK = 1 << 20
 _MOST_BLOCKS = 10_000_000
@@ -57,7 +57,7 @@ class ZarrStore(MemoryStore):
         deadline = time.monotonic() + _PATIENCE
         while not _is_occupied(path) and time.monotonic() < deadline:
             time.sleep(0.2)
-        self.group, self.about = _open(path, "r+")
+        self.group, self.about = open_group(path, "r+")
         ours, theirs = json.loads(json.dumps(about["settings"])), self.about["settings"]
         if changed := [name for name in ours if ours[name] != theirs.get(name)]:
             raise InputError(
@@ -81,7 +81,7 @@ class ZarrStore(MemoryStore):
         if self.leads:
             self.group.attrs["vrjax"] = json.dumps(about)
             import_extra("zarr", "zarr").consolidate_metadata(self.path)
-        return ScanResult.assemble(_open(self.path, "r")[0], about, self.path)
+        return ScanResult.assemble(open_group(self.path, "r")[0], about, self.path)
 
 
 def _is_occupied(path: Path) -> bool:
@@ -130,21 +130,3 @@ def _create(path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, 
         raise InputError(f"{path}: cannot be written ({error.strerror})") from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _open(path: Path, mode: str) -> tuple[Any, dict[str, Any]]:
-    zarr = import_extra("zarr", "zarr")
-    try:
-        group = zarr.open_group(path, mode=mode, zarr_format=2, use_consolidated=False)
-        about = json.loads(group.attrs["vrjax"])
-    except (OSError, ValueError, KeyError):
-        raise InputError(f"{path}: is not a scan made by vrjax") from None
-    check_format(about.get("format"), path)
-    return group, about
-
-
-def open_result(path: Path) -> ScanResult:
-    group, about = _open(path, "r")
-    if "bad_points" not in about:
-        raise InputError(f"{path}: the scan is unfinished. Run it again to resume it")
-    return ScanResult.assemble(group, about, path)

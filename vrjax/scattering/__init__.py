@@ -1,1 +1,1 @@
-"""Multiple scattering, capture and tracking."""
+"""Collision rates, amorphous scattering, capture and the quick efficiency."""

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.numerics import at_least
+from vrjax.core.pointwise import pointwise
 from vrjax.crystal import Crystal, require_length, rigidity
-from vrjax.materials import MATERIALS
-from vrjax.numerics import at_least
-from vrjax.particles import species
-from vrjax.pointwise import pointwise
+from vrjax.matter.materials import MATERIALS
+from vrjax.matter.particles import species
 from vrjax.units import GeV, MeV
 
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.numerics import at_least, clamp, epsilon, largest, safe_sqrt
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import POSITIVE, Real
 from vrjax.crystal import Crystal, critical_angle
-from vrjax.numerics import at_least, clamp, epsilon, largest, safe_sqrt
-from vrjax.pointwise import nan_unless, pointwise
-from vrjax.pytree import POSITIVE, Real
 from vrjax.reflection.reduced import reduce
 from vrjax.scattering.collisions import Collisions, densities
 from vrjax.units import angstrom, keV

@@ -10,15 +10,19 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
-from vrjax.materials import MATERIALS
-from vrjax.numerics import at_least, derivative, gauss_legendre, normal_pdf
+from vrjax.core.numerics import at_least, derivative, gauss_legendre, normal_pdf
+from vrjax.core.pytree import Real
+from vrjax.matter.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
+from vrjax.matter.materials import MATERIALS
 from vrjax.potentials.base import Potential
-from vrjax.pytree import Real
 from vrjax.units import GeV, angstrom, fm, keV
 
-_NARROWEST_PLANE = 0.005 * angstrom
+_NARROWEST_PLANE = 0.005 * angstrom  # the grid still resolves it
 _GRID = 1024
+_SCREENING_BORN, _SCREENING_COULOMB = 1.13, 3.76  # Molière's screening angle, and its Coulomb correction
+_NUCLEON_RADIUS = 1.1 * fm  # a nucleus has this times A^⅓
+# Molière's B, the core's variance over the single-scattering scale, is about this. One iteration refines it.
+_FIRST_GUESS_OF_B = 6
 
 
 def densities(potential: Potential, x: Array) -> tuple[Array, Array]:
@@ -27,13 +31,13 @@ def densities(potential: Potential, x: Array) -> tuple[Array, Array]:
     Nuclei are a Gaussian on each plane. Electrons follow from them and the potential by Poisson's equation.
     """
     material, spacing = MATERIALS[potential.material], potential.spacing * (1 / angstrom)
-    positions, shares = potential._planes()
-    width = at_least(potential._thermal_amplitude(), _NARROWEST_PLANE) * (1 / angstrom) / spacing
+    positions, shares = potential.atomic_planes()
+    width = at_least(potential.vibration_amplitude(), _NARROWEST_PLANE) * (1 / angstrom) / spacing
     points = jnp.concatenate([x.ravel(), (np.arange(_GRID) + 0.5) / _GRID])
     distances = (points[:, None] - positions[None] + 0.5) % 1 - 0.5
     nuclei = normal_pdf(distances / width) @ shares / width
     full_charge = 4 * np.pi * CHARGE_SQUARED * material.atomic_number * material.density * angstrom**2
-    electrons = at_least(nuclei + derivative(potential._curve().slope)(points) / (spacing**2 * full_charge), 0.0)
+    electrons = at_least(nuclei + derivative(potential.as_curve().slope)(points) / (spacing**2 * full_charge), 0.0)
     # A corner hides some of the nuclei's charge from the second derivative.
     electrons = electrons / electrons[x.size :].mean()
     return nuclei[: x.size].reshape(x.shape), electrons[: x.size].reshape(x.shape)
@@ -66,15 +70,15 @@ class Collisions(NamedTuple):
         material, charge, beta = MATERIALS[potential.material], abs(beam.charge), beam.beta
         z = material.atomic_number
         per_charge = 4 * np.pi * material.density * angstrom * (charge * CHARGE_SQUARED / keV) ** 2 / beta**2
-        coulomb = 1.13 + 3.76 * (FINE_STRUCTURE * z * charge / beta) ** 2
+        coulomb = _SCREENING_BORN + _SCREENING_COULOMB * (FINE_STRUCTURE * z * charge / beta) ** 2
         momentum, mass, electron = beam.momentum * (1 / GeV), beam.mass / GeV, ELECTRON_MASS / GeV
         centre_of_mass = mass**2 + electron**2 + 2 * electron * jnp.hypot(momentum, mass)
         return cls(
             nuclear_strength=z * z * per_charge,
             electron_strength=z * per_charge,
             screening=(HBAR_C / keV / material.screening_radius) ** 2 * coulomb,
-            vibration=(potential._thermal_amplitude() * (keV / HBAR_C)) ** 2,
-            nuclear_limit=(HBAR_C / keV / (1.1 * fm * material.atomic_mass ** (1 / 3))) ** 2,
+            vibration=(potential.vibration_amplitude() * (keV / HBAR_C)) ** 2,
+            nuclear_limit=(HBAR_C / keV / (_NUCLEON_RADIUS * material.atomic_mass ** (1 / 3))) ** 2,
             electron_start=2 * ELECTRON_MASS * material.excitation_energy / keV**2,
             electron_limit=(2 * ELECTRON_MASS / keV * momentum) ** 2 / centre_of_mass,
         )
@@ -99,7 +103,7 @@ class Collisions(NamedTuple):
         def variances(cut: Array) -> tuple[Array, Array]:
             return self.nuclear(0.0, cut).variance(), self.electronic(0.0, cut).variance()
 
-        cut = (2 * sum(variances(6 * self.nuclear_strength * length)) + self.nuclear_strength) * length
+        cut = (2 * sum(variances(_FIRST_GUESS_OF_B * self.nuclear_strength * length)) + self.nuclear_strength) * length
         return *variances(cut), cut
 
 

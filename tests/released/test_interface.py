@@ -1,0 +1,84 @@
+"""The first promise: what was written against a release keeps working. The records here are never regenerated."""
+
+import importlib
+import json
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from numpy.testing import assert_allclose
+
+import vrjax as vr
+from tests.released import interface
+from tests.support import ROOT
+from vrjax._moved import MOVED
+
+HERE = Path(__file__).parent
+RELEASED = json.loads((HERE / "0.1.0.json").read_text())
+
+
+def test_names_keep_their_modules_and_arguments():
+    now = interface.names()
+    for name, then in RELEASED["names"].items():
+        assert name in now
+        if "module" in then and "." not in name:
+            assert getattr(importlib.import_module(then["module"]), name) is getattr(vr, name)
+        before, after = then["arguments"], now[name]["arguments"]
+        positional = [each for each in before if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [each[0] for each in after[: len(positional)]] == [each[0] for each in positional], name
+        defaults = {each[0]: each[2] for each in after}
+        assert all(
+            argument in defaults and default in ("required", defaults[argument]) for argument, _, default in before
+        ), name
+        assert {each[0] for each in after if each[2] == "required"} <= {
+            each[0] for each in before if each[2] == "required"
+        }, name
+
+
+def test_options_stay():
+    now = interface.options()
+    assert {name: set(then) - set(now[name]) for name, then in RELEASED["options"].items()} == {
+        name: set() for name in RELEASED["options"]
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", RELEASED["keys"])
+def test_json_keys_stay(command):
+    assert not set(RELEASED["keys"][command]) - set(interface.json_keys(command))
+
+
+def test_moved_modules_import_and_others_do_not():
+    assert all(len(vars(importlib.import_module(f"vrjax.{name}"))) > 5 for name in MOVED)
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("vrjax.histogrammes")
+
+
+def test_pickles_of_the_release_open():
+    old = pickle.loads((HERE / "0.1.0.pickle").read_bytes())
+    assert old["function"] is vr.efficiency and old["crystal"] == vr.Crystal(vr.Parabolic(22.7, 6e11), 10.0, 1e-3)
+    assert_allclose(vr.measure_peak(old["histogram"])[:7], old["peak"][:7], rtol=1e-7)
+    assert_allclose(vr.mean_angle(old["crystal"], old["beam"]), -14.578e-6, rtol=1e-4)
+    assert "19.68 ± 1.06" in str(old["fit"]) and "Efficiency" in str(old["design"])
+    assert old["tracks"].plot().axes and old["peak"].plot().axes and old["scan"].plot().axes
+    assert_allclose(vr.fit(old["measurements"]).chi2, old["fit"].chi2)
+    assert vr.fit(old["cost"]).ndof == 4
+
+
+@pytest.mark.slow
+def test_a_type_checker_sees_the_names():
+    Path("user.py").write_text(
+        "import vrjax as vr\nreveal_type(vr.critical_angle)\nreveal_type(vr.plots.plot_fit)\nvr.mean_angel\n"
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--config-file=",
+        "--follow-imports=silent",
+        str(Path("user.py").resolve()),
+    ]
+    found = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert "crystal: vrjax.crystal.Crystal" in found and "Figure" in found and 'no attribute "mean_angel"' in found

@@ -1,0 +1,1 @@
+"""Pytrees, broadcasting, safe numerics, special functions, the minimiser and devices."""

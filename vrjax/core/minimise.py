@@ -1,0 +1,155 @@
+"""optax L-BFGS inside one compiled loop, in coordinates that respect bounds."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from vrjax.core.numerics import epsilon
+
+_LONGEST_STEP = 10.0
+_MOST_TRIALS = 25
+
+
+class Coordinates(NamedTuple):
+    """Maps the whole real line onto each parameter's range, as Minuit does.
+
+    A positive parameter is first replaced by its logarithm, and any other is divided by its `size`.
+    `low` and `high` bound that scaled value.
+    """
+
+    positive: Any
+    size: Any
+    low: Any
+    high: Any
+
+    @classmethod
+    def of(cls, positive: list[bool], size: list[float], bounds: list[tuple[float, float]]) -> "Coordinates":
+        unbounded = cls(np.array(positive, bool), np.array(size, float), None, None)
+        low, high = (unbounded._scale(each) for each in np.reshape(bounds, (-1, 2)).T)
+        # Rounding must not carry a value past its bound.
+        return unbounded._replace(low=low + 1e-13, high=high - 1e-13)
+
+    def _scale(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore"):
+            return np.where(self.positive, np.log(np.maximum(values / self.size, 0)), values / self.size)
+
+    def values(self, t: Array) -> Array:
+        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
+        away = jnp.sqrt(1 + t * t) - 1
+        scaled = jnp.select(
+            [has_low & has_high, has_low, has_high],
+            [low + (high - low) * (1 + jnp.sin(t)) / 2, low + away, high - away],
+            t,
+        )
+        return self.size * jnp.where(self.positive, jnp.exp(jnp.where(self.positive, scaled, 0.0)), scaled)
+
+    def locate(self, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
+        """The inverse of `values`. A start needs a margin, because the gradient vanishes on a bound."""
+        scaled = self._scale(np.asarray(values, float))
+        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        with np.errstate(invalid="ignore"):
+            between = np.arcsin(np.clip(2 * (scaled - self.low) / (self.high - self.low) - 1, margin - 1, 1 - margin))
+            away = np.maximum(np.where(has_low, scaled - self.low, self.high - scaled), margin)
+            return np.select([has_low & has_high, has_low | has_high], [between, np.sqrt(away * (away + 2))], scaled)
+
+    def at_bounds(self, values: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        scaled = self._scale(np.asarray(values, float))
+        with np.errstate(invalid="ignore"):
+            return scaled - self.low < tolerance, self.high - scaled < tolerance
+
+
+class Minimum(NamedTuple):
+    point: Array
+    value: Array
+    gradient: Array
+    evaluations: Array
+    details: Any  # what the function returned beside its value
+    path: Array  # the accepted points, with the last repeated to fill the record
+
+
+class _Search(NamedTuple):
+    best: Minimum
+    memory: Any
+    direction: Array
+    step: Array
+    too_short: Array
+    too_long: Array
+    trials: Array
+    accepted: Array
+
+
+def minimise(
+    function: Callable[[Array], tuple[Array, Any]],
+    start: Array,
+    *,
+    tolerance: Any,
+    most_evaluations: int = 500,
+    record: int = 0,
+) -> Minimum:
+    """Minimise until the gradient's norm is below `tolerance`, and keep the first `record` points of the path.
+
+    `function` returns its value and any details to keep.
+    The weak Wolfe line search shares the outer loop, one evaluation per pass. So `function` is compiled once,
+    and under `vmap` no member waits for another's line search. With optax's own zoom search, toy fits take over
+    three times as long: see the benchmark's group `toys`.
+    """
+    lbfgs = optax.scale_by_lbfgs(memory_size=min(max(2 * start.size, 1), 12))
+    evaluate = jax.jit(jax.value_and_grad(function, has_aux=True))
+
+    def advance(search: _Search) -> _Search:
+        best, step = search.best, search.step
+        point = best.point + step * search.direction
+        (value, details), gradient = evaluate(point)
+        slope, first = best.gradient @ search.direction, best.evaluations == 0
+        rounding = 1e3 * epsilon() * (1 + abs(best.value))
+        lower = first | (jnp.isfinite(gradient).all() & (value <= best.value + 1e-4 * step * slope + rounding))
+        flatter = gradient @ search.direction >= 0.9 * slope
+        accept = lower & (
+            first | flatter | (step * jnp.linalg.norm(search.direction) > _LONGEST_STEP) | (search.trials > 8)
+        )
+
+        update, memory = lbfgs.update(gradient, search.memory, point)
+        # Where the curvature came out negative, fall back on the gradient.
+        direction = jnp.where(update @ gradient > 0, -update, -gradient)
+        path = jnp.where(np.arange(record)[:, None] >= search.accepted, point[None], best.path)
+        moved = _Search(
+            Minimum(point, value, gradient, best.evaluations + 1, details, path),
+            memory,
+            direction,
+            jnp.minimum(1.0, _LONGEST_STEP / (jnp.linalg.norm(direction) + epsilon())),
+            jnp.zeros(()),
+            jnp.array(jnp.inf, float),
+            jnp.array(0),
+            search.accepted + 1,
+        )
+
+        too_short, too_long = jnp.where(lower, step, search.too_short), jnp.where(lower, search.too_long, step)
+        parabolic = jnp.clip(jnp.nan_to_num(-slope * step / (2 * (value - best.value - slope * step))), 0.1, 0.5) * step
+        retry = jnp.select([jnp.isinf(too_long), too_short > 0], [4 * step, (too_short + too_long) / 2], parabolic)
+        stayed = search._replace(
+            best=best._replace(evaluations=best.evaluations + 1),
+            step=retry,
+            too_short=too_short,
+            too_long=too_long,
+            trials=search.trials + 1,
+        )
+        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, stayed)
+
+    def unfinished(search: _Search) -> Array:
+        best = search.best
+        steep = jnp.linalg.norm(best.gradient) > tolerance
+        return (best.evaluations == 0) | (
+            steep & (best.evaluations < most_evaluations) & (search.trials < _MOST_TRIALS)
+        )
+
+    zero, count = jnp.zeros(()), jnp.array(0)
+    details = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), evaluate.eval_shape(start)[0][1])
+    nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, details, jnp.zeros((record, start.size)))
+    search = _Search(nothing_yet, lbfgs.init(start), jnp.zeros_like(start), zero, zero, zero, count, count)
+    return lax.while_loop(unfinished, advance, search).best

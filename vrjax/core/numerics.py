@@ -1,0 +1,102 @@
+"""Gradient-safe primitives: roots, square roots and quadrature rules."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.core.pytree import Real
+
+Elementwise = Callable[[Array], Array]
+
+
+def epsilon() -> float:
+    """The rounding error of the precision in use."""
+    return float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+
+
+def in_float32() -> bool:
+    return epsilon() > 1e-10
+
+
+def safe_sqrt(x: Real, floor: float = 0.0) -> Array:
+    """√x above `floor`. Below it, zero with a zero gradient."""
+    above = x > floor
+    return jnp.where(above, jnp.sqrt(jnp.where(above, x, 1.0)), 0.0)
+
+
+def safe_divide(numerator: Real, denominator: Real, floor: float = 0.0) -> Array:
+    """The quotient, or zero where the denominator is no larger than `floor` in size."""
+    usable = jnp.abs(denominator) > floor
+    return jnp.where(usable, numerator / jnp.where(usable, denominator, 1.0), 0.0)
+
+
+def at_least(x: Real, floor: Real) -> Array:
+    """Unlike `jnp.maximum`, this does not halve the gradient at a tie."""
+    return jnp.where(x < floor, floor, x)
+
+
+def clamp(x: Real, low: Real, high: Real) -> Array:
+    return jnp.where(x > high, high, at_least(x, low))
+
+
+def largest(x: Array) -> Array:
+    """The maximum along the last axis.
+
+    JAX differentiates `max` by testing for equality, which fails if XLA computes x twice and rounds it differently.
+    """
+    return jnp.take_along_axis(x, jnp.argmax(x, -1, keepdims=True), -1)[..., 0]
+
+
+def normal_cdf(z: Real) -> Array:
+    return 0.5 * lax.erfc(-z * 2**-0.5)
+
+
+def normal_pdf(z: Real) -> Array:
+    return jnp.exp(-z * z / 2) * (2 * np.pi) ** -0.5
+
+
+def derivative(function: Elementwise) -> Elementwise:
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def bisect(function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
+    """Where `function` changes sign, to rounding. It may jump there. The result has no gradient."""
+
+    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, width = state
+        # Several halvings per pass of the loop let them fuse into one kernel.
+        for _halving in range(3):
+            width = width / 2
+            start = jnp.where(lax.stop_gradient(function(start + width)) > 0, start + width, start)
+        return start, width
+
+    ends = lax.stop_gradient((positive_end, negative_end - positive_end))
+    start, width = lax.fori_loop(0, 8 if in_float32() else 17, halve, ends)
+    return start + width / 2
+
+
+def follow_root(function: Elementwise, root: Array) -> Array:
+    """Give a known root its derivatives of every order, by the implicit function theorem."""
+
+    def solve_linear(linear: Elementwise, y: Array) -> Array:
+        return y * safe_divide(1.0, linear(jnp.ones_like(y)), epsilon() ** 1.5)
+
+    return lax.custom_root(function, lax.stop_gradient(root), lambda _, x: x, solve_linear)
+
+
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1). Not cached: JAX remembers an array's precision by its identity."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1) that crowd towards both ends, as near as the precision allows."""
+    reach = np.arcsinh(-np.log(1e-6 if in_float32() else 1e-10) / np.pi)
+    u = np.linspace(-reach, reach, count)
+    nodes = 1 / (1 + np.exp(-np.pi * np.sinh(u)))
+    weights = nodes * (1 - nodes) * np.cosh(u)
+    return nodes, weights / weights.sum()

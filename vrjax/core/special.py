@@ -1,0 +1,87 @@
+"""Differentiable special functions that JAX lacks."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core.numerics import in_float32, safe_sqrt
+from vrjax.core.pytree import Real
+from vrjax.errors import InputError
+
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
+_DIRECT_TERMS = 6
+
+
+def hurwitz_zeta(s: float, a: Real) -> Array:
+    """ζ(s, a) = Σ (n + a)^−s, continued to s = ±1/2, for a ≥ 0. Good to 1e-11, and differentiable in a.
+
+    >>> round(float(hurwitz_zeta(0.5, 1.0)), 4)
+    -1.4604
+    """
+    if s not in (0.5, -0.5):
+        raise InputError(f"s must be 0.5 or -0.5, not {s}")
+    a = jnp.asarray(a, float)
+    power = jax.lax.rsqrt if s > 0 else safe_sqrt
+    x = a + _DIRECT_TERMS
+    series = [
+        bernoulli / math.factorial(2 * j) * math.prod(s + i for i in range(2 * j - 1))
+        for j, bernoulli in enumerate(_BERNOULLI, 1)
+    ]
+    tail = power(x) * (x / (s - 1) + 0.5 + horner(series, 1 / (x * x)) / x)
+    return jnp.where(a < 0, jnp.nan, sum((power(a + n) for n in range(_DIRECT_TERMS)), tail))
+
+
+def horner(coefficients: list[float], x: Array) -> Array:
+    """Σ cⱼ xʲ, unrolled so that it fuses with its neighbours."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def arctan2(y: Array, x: Array) -> Array:
+    """From 0 to 2π, by a series. XLA calls a scalar library for its own, which stops a loop from vectorising."""
+    a, b, limit = jnp.abs(y), jnp.abs(x), math.tan(math.pi / 8)
+    flat, steep = a <= limit * b, b < limit * a
+    t = jnp.where(flat, a, jnp.where(steep, -b, a - b)) / jnp.where(flat, b, jnp.where(steep, a, a + b))
+    series = horner([(-1) ** j / (2 * j + 1) for j in range(8 if in_float32() else 19)], t * t)
+    angle = t * series + jnp.where(flat, 0.0, jnp.where(steep, math.pi / 2, math.pi / 4))
+    angle = jnp.where(x < 0, math.pi - angle, angle)
+    return jnp.where(y < 0, 2 * math.pi - angle, angle)
+
+
+@arctan2.defjvp
+def _arctan2_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    y, x = primals
+    return arctan2(y, x), (x * tangents[0] - y * tangents[1]) / (x * x + y * y)
+
+
+@jax.custom_jvp
+def lambert_w_of_exp(log_x: Array) -> Array:
+    """W(exp(log_x)), which does not overflow for a large argument."""
+    log_w = jnp.where(log_x < 1, log_x, jnp.log(jnp.maximum(log_x, 1.0)))
+    for _ in range(7):
+        log_w -= (log_w + jnp.exp(log_w) - log_x) / (1 + jnp.exp(log_w))
+    return jnp.exp(log_w)
+
+
+@lambert_w_of_exp.defjvp
+def _lambert_w_of_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    w = lambert_w_of_exp(*primals)
+    return w, tangents[0] * w / (1 + w)
+
+
+def lambert_w(x: Real) -> Array:
+    """The principal solution W of W·exp(W) = x, for x ≥ 0. NaN below.
+
+    >>> round(float(lambert_w(1.0)), 5)
+    0.56714
+    """
+    x = jnp.asarray(x, float)
+    small = (x >= 0) & (x < 1e-5)
+    near_zero = jnp.where(small, x, 0.0)
+    series = near_zero * horner([1.0, -1.0, 1.5, -8 / 3], near_zero)
+    return jnp.where(small, series, lambert_w_of_exp(jnp.log(jnp.where(small, 1.0, x))))

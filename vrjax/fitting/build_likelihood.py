@@ -1,0 +1,221 @@
+"""From costs and the user's choices to a likelihood with named parameters and labelled points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vrjax.beam import Beam
+from vrjax.core.minimise import Coordinates
+from vrjax.errors import InputError
+from vrjax.fitting.costs import Cost, GaussianConstraint, MeanAngleCost, ProfileCost, WidthCost
+from vrjax.fitting.likelihood import AngleBlock, Block, ConstraintBlock, HistogramBlock, Likelihood, Target, WidthBlock
+from vrjax.fitting.parameters import Choices, Parameter, Setup, choose_family
+from vrjax.measured.histogram import Histogram
+from vrjax.measured.measurements import Measurements
+from vrjax.measured.peak import measure_peak
+from vrjax.potentials.base import Potential
+
+MOST_FREE = 100
+MOST_BINS = 5000
+
+
+class Label(NamedTuple):
+    """What one observation is."""
+
+    kind: str  # "angle", "width", "profile", "amorphous" or "constraint"
+    name: str
+    position: float | None  # the radius, or the bin's centre
+
+
+@dataclass
+class Problem:
+    likelihood: Likelihood
+    parameters: list[Parameter]
+    labels: list[Label]
+    terms: tuple[Cost, ...]
+
+    @property
+    def free(self) -> list[Parameter]:
+        return [parameter for parameter in self.parameters if parameter.free]
+
+
+class CommonErrors(NamedTuple):
+    radius: float  # relative, for crystals that state none
+    offset: float
+    scale: float
+
+
+def _setups_of(terms: tuple[Cost, ...]) -> list[Setup]:
+    setups: list[Setup] = []
+    for term in terms:
+        if isinstance(term, MeanAngleCost | WidthCost):
+            setups += zip(term.data.material, term.data.plane, strict=True)
+        elif isinstance(term, ProfileCost):
+            setups.append((term.material, term.plane))
+    if not setups:
+        raise InputError("a fit needs at least one table or histogram")
+    return list(dict.fromkeys(setups))
+
+
+class _Builder:
+    def __init__(self, parameters: list[Parameter], setups: list[Setup], common: CommonErrors) -> None:
+        self.parameters, self.setups, self.common = list(parameters), setups, common
+        self.blocks: list[Block] = []
+        self.order: list[int] = []
+        self.points: list[tuple[Label, float, float]] = []
+        self.constraints: list[GaussianConstraint] = []
+        self.radii: dict[tuple[str, float], int] = {}
+
+    def add(self, parameter: Parameter, error: float | None = None) -> int:
+        if any(parameter.name == other.name for other in self.parameters):
+            raise InputError(f"two histograms both have a parameter {parameter.name}. Give each its own name")
+        if len(self.parameters) > MOST_FREE:
+            raise InputError(f"too many parameters: the limit is {MOST_FREE}, and each error on a radius adds one")
+        self.parameters.append(parameter)
+        if error:
+            self.constraints.append(GaussianConstraint(parameter.name, parameter.value, error))
+        return len(self.parameters) - 1
+
+    def free_radius(self, name: str, radius: float, error: float) -> None:
+        error = error if error > 0 else self.common.radius * radius
+        if error > 0 and (name, radius) not in self.radii:
+            earlier = sum(name == other for other, _ in self.radii)
+            label = f"{name}.radius" + (f"_{earlier + 1}" if earlier else "")
+            self.radii[name, radius] = self.add(Parameter(label, radius), error)
+
+    def add_table(
+        self, table: Measurements, rows: np.ndarray, block_for: Callable[[Target, np.ndarray], Block]
+    ) -> None:
+        groups: dict[tuple[str, str, str], list[int]] = {}
+        for position, row in enumerate(rows):
+            groups.setdefault((table.particle[row], table.material[row], table.plane[row]), []).append(position)
+        for (particle, material, plane), positions in groups.items():
+            chosen = rows[positions]
+            radius_at = np.array([self.radii.get((table.name[row], table.radius[row]), -1) for row in chosen])
+            beam = Beam(table.momentum[chosen], particle)
+            self.blocks.append(
+                block_for(Target(self.setups.index((material, plane)), beam, table.radius[chosen], radius_at), chosen)
+            )
+            self.order += [len(self.points) + position for position in positions]
+
+    def add_angles(self, table: Measurements, offset_at: int, scale_at: int) -> None:
+        self.add_table(table, np.arange(len(table)), lambda target, _: AngleBlock(target, offset_at, scale_at))
+        labels = (Label("angle", *each) for each in zip(table.name, table.radius.tolist(), strict=True))
+        self.points += zip(labels, table.angle, table.angle_error, strict=True)
+
+    def add_widths(self, term: WidthCost) -> None:
+        table = term.data
+        self.add_table(table, term.rows, lambda target, rows: WidthBlock(target, table.amorphous_sigma[rows]))
+        labels = (Label("width", table.name[row], float(table.radius[row])) for row in term.rows)
+        self.points += zip(labels, table.sigma[term.rows], term.errors, strict=True)
+
+    def add_block(self, block: Block, points: list[tuple[Label, float, float]]) -> None:
+        self.blocks.append(block)
+        self.order += range(len(self.points), len(self.points) + len(points))
+        self.points += points
+
+    def add_histogram(
+        self, name: str, part: Histogram, target: Target | None, shape_at: list[int], degree: int
+    ) -> None:
+        if part.counts.size > MOST_BINS:
+            raise InputError(
+                f"{part.source}: {part.counts.size} bins are in the range to fit. The limit is {MOST_BINS}"
+            )
+        level = max(part.counts.min(), 1.0)
+        background_at = [
+            self.add(Parameter(f"{name}.background_{j}", level / 2, size=level, low=0.0)) for j in range(degree + 1)
+        ]
+        t = (part.centres - part.edges[0]) / np.ptp(part.edges)
+        bernstein = [math.comb(degree, j) * t**j * (1 - t) ** (degree - j) for j in range(degree + 1)]
+        widths = np.diff(part.edges)
+        basis = (np.reshape(bernstein, (degree + 1, t.size)) * widths / widths.mean()).T
+        kind = "amorphous" if target is None else "profile"
+        points = [
+            (Label(kind, name, float(centre)), count, 0.0)
+            for centre, count in zip(part.centres, part.counts, strict=True)
+        ]
+        self.add_block(
+            HistogramBlock(target, part.edges, np.array(shape_at), np.array(background_at, int), basis), points
+        )
+
+    def add_profile(self, term: ProfileCost) -> None:
+        name, part = term.name, term.histogram.within(term.span)
+        reference = term.amorphous and measure_peak(term.amorphous)
+        rms = np.sqrt(np.cov(part.centres, aweights=part.counts, ddof=0)) + np.diff(part.edges).min()
+        smearing, offset = (reference.sigma, reference.angle) if reference else (0.8 * float(rms), 0.0)
+        norm_at = self.add(Parameter(f"{name}.norm", part.counts.sum()))
+        shared_at = [
+            self.add(Parameter(f"{name}.smearing", smearing)),
+            self.add(Parameter(f"{name}.offset", offset, size=smearing)),
+        ]
+        radius_at = self.radii.get((name, term.radius), -1)
+        target = Target(self.setups.index((term.material, term.plane)), term.beam, term.radius, radius_at)
+        self.add_histogram(
+            name, part, target, [norm_at, *shared_at], -1 if term.background is None else term.background
+        )
+        if term.amorphous and reference:
+            norm_at = self.add(Parameter(f"{name}.amorphous_norm", reference.area))
+            self.add_histogram(name, term.amorphous.within(reference.span), None, [norm_at, *shared_at], -1)
+
+
+def build_problem(cost: Cost, model: str | Potential, choices: Choices, common: CommonErrors) -> Problem:
+    terms = cost.terms()
+    setups = _setups_of(terms)
+    constraints = [term for term in terms if isinstance(term, GaussianConstraint)]
+    family, parameters = choose_family(model, setups, choices, [each.name for each in constraints])
+    builder = _Builder(parameters, setups, common)
+
+    for term in terms:
+        if isinstance(term, MeanAngleCost | WidthCost):
+            for row in zip(term.data.name, term.data.radius.tolist(), term.data.radius_error.tolist(), strict=True):
+                builder.free_radius(*row)
+        elif isinstance(term, ProfileCost):
+            builder.free_radius(term.name, term.radius, term.radius_error)
+    if (common.offset or common.scale) and not any(isinstance(term, MeanAngleCost) for term in terms):
+        raise InputError("a common error applies to mean angles, and this fit has none")
+    common_at = [
+        builder.add(Parameter(name, 0.0, size=error), error) if error else -1
+        for name, error in (("common_offset", common.offset), ("common_scale", common.scale))
+    ]
+    for term in terms:
+        if isinstance(term, MeanAngleCost):
+            builder.add_angles(term.data, *common_at)
+        elif isinstance(term, WidthCost):
+            builder.add_widths(term)
+        elif isinstance(term, ProfileCost):
+            builder.add_profile(term)
+
+    names, derived = [each.name for each in builder.parameters], [name for name, *_ in family.derived()]
+    choices.check_names(names, derived)
+    constraints += builder.constraints
+    for constraint in constraints:
+        if constraint.name not in names + derived:
+            raise InputError(
+                f"there is no {constraint.name!r} to constrain. This fit has: {', '.join(names + derived)}"
+            )
+    if constraints:
+        at = np.array([(names + derived).index(each.name) for each in constraints])
+        points = [(Label("constraint", each.name, None), each.value, each.error) for each in constraints]
+        builder.add_block(ConstraintBlock(at, bool(at.max() >= len(names))), points)
+
+    parameters = [choices.apply(each) for each in builder.parameters]
+    free = [each for each in parameters if each.free]
+    columns: Any = list(zip(*builder.points, strict=True))
+    likelihood = Likelihood(
+        family=family,
+        blocks=tuple(builder.blocks),
+        order=np.argsort(builder.order),
+        observed=np.array(columns[1], float),
+        errors=np.array(columns[2], float),
+        all_values=np.array([each.value for each in parameters], float),
+        free_at=np.flatnonzero([each.free for each in parameters]),
+        coordinates=Coordinates.of(
+            [each.size is None for each in free],
+            [each.size or each.value for each in free],
+            [(each.low, each.high) for each in free],
+        ),
+    )
+    return Problem(likelihood, parameters, list(columns[0]), terms)

@@ -1,0 +1,111 @@
+"""Finding the minimum of a likelihood, and judging it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core.minimise import Minimum, minimise
+from vrjax.fitting.likelihood import Likelihood
+
+_GRADIENT_TOLERANCE = 1e-7
+# The cost that Newton's method still expects to gain. 1e-6 is a thousandth of an error.
+_DISTANCE_TOLERANCE = 1e-6
+_LEAST_EIGENVALUE = 1e-7
+STEP = 1e-4  # of a central difference in the unbounded coordinates, which is good to about its square
+
+
+def descend(likelihood: Likelihood, start: Array, axes: Array, tolerance: float) -> Minimum:
+    """The least cost over start + axes·z, with its gradient by z. Its details are the expectations and deviances.
+
+    The axes precondition the search, and a row of zeros pins its parameter.
+    """
+
+    def cost(z: Array) -> tuple[Array, tuple[Array, Array]]:
+        expected = likelihood.expected(likelihood.values_at(start + axes @ z))
+        deviances = likelihood.deviances(expected)
+        return deviances.sum(), (expected, deviances)
+
+    found = minimise(cost, jnp.zeros(axes.shape[1]), tolerance=tolerance)
+    return found._replace(point=start + axes @ found.point)
+
+
+compiled_descend = jax.jit(descend)
+
+
+def evaluate(likelihood: Likelihood, point: np.ndarray) -> Minimum:
+    """A descent that stops where it starts. Compiling is most of a fit's time, so one program serves for all."""
+    return jax.tree.map(np.asarray, compiled_descend(likelihood, point, np.eye(point.size), np.inf))
+
+
+class Inspection(NamedTuple):
+    """The likelihood near one point. Derivatives are by the unbounded coordinates."""
+
+    point: np.ndarray
+    cost: float
+    gradient: np.ndarray
+    hessian: np.ndarray
+    expected: np.ndarray
+    deviances: np.ndarray
+
+    def axes(self, pinned: tuple[int, ...] = ()) -> np.ndarray:
+        """Directions along which the cost is close to z²/2, with no step longer than 1."""
+        moving = np.setdiff1d(np.arange(self.point.size), pinned)
+        eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(self.hessian)[np.ix_(moving, moving)])
+        axes = np.zeros_like(self.hessian)
+        axes[np.ix_(moving, moving)] = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1.0))
+        return axes
+
+    def covariance(self) -> np.ndarray | None:
+        """None if some combination of the parameters leaves the cost unchanged or lowers it."""
+        diagonal = np.diag(self.hessian)
+        if not (np.isfinite(self.hessian).all() and np.all(diagonal > _LEAST_EIGENVALUE)):
+            return None
+        scale = np.outer(diagonal, diagonal) ** -0.5
+        if np.linalg.eigvalsh(self.hessian * scale).min(initial=1.0) < _LEAST_EIGENVALUE:
+            return None
+        return 2 * scale * np.linalg.inv(self.hessian * scale)
+
+    def is_minimum(self) -> bool:
+        covariance = self.covariance()
+        if covariance is None or not np.isfinite(self.cost):
+            return False
+        return bool(self.gradient @ covariance @ self.gradient / 4 < _DISTANCE_TOLERANCE)
+
+
+def inspect(likelihood: Likelihood, point: np.ndarray) -> Inspection:
+    """The Hessian is a central difference of the exact gradient."""
+    here, hessian = evaluate(likelihood, point), np.zeros((point.size, point.size))
+    for row, step in zip(hessian, STEP * np.eye(point.size), strict=True):
+        row[:] = (evaluate(likelihood, point + step).gradient - evaluate(likelihood, point - step).gradient) / (
+            2 * STEP
+        )
+    return Inspection(point, float(here.value), np.asarray(here.gradient), (hessian + hessian.T) / 2, *here.details)
+
+
+def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:
+    """Run L-BFGS, each time along the axes of the last Hessian, until that confirms a minimum."""
+    state = inspect(likelihood, start)
+    for _ in range(5 if start.size else 0):
+        point = compiled_descend(likelihood, state.point, state.axes(), _GRADIENT_TOLERANCE).point
+        state = inspect(likelihood, np.asarray(point))
+        if state.is_minimum() and np.linalg.norm(state.axes().T @ state.gradient) < 100 * _GRADIENT_TOLERANCE:
+            break
+    return state
+
+
+def solve(likelihood: Likelihood, starts: list[np.ndarray], fallbacks: list[np.ndarray]) -> Inspection:
+    """The lowest minimum from the starts (the standard one last), then from fallbacks until one is a true minimum."""
+
+    def rank(state: Inspection) -> float:
+        return float(np.nan_to_num(state.cost, nan=np.inf)) - 1e-5 * state.is_minimum()
+
+    best = refine(likelihood, starts[-1])
+    for index, start in enumerate(starts[:-1] + fallbacks):
+        if index < len(starts) - 1 or not best.is_minimum():
+            other = refine(likelihood, start)
+            # On a tie, as along a degenerate valley, the standard start's answer is the least wild.
+            best = other if rank(other) < rank(best) - 1e-6 else best
+    return best

@@ -1,0 +1,1 @@
+"""Constants, materials and particles."""

@@ -1,0 +1,99 @@
+"""The crystal materials and the geometry of their planes."""
+
+import math
+import re
+import tomllib
+from dataclasses import dataclass
+
+from vrjax.core.resources import DATA
+from vrjax.errors import InputError
+from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE
+from vrjax.units import angstrom
+
+_BARN = 1e-28
+_ATOMS_PER_CELL = {"diamond": 8, "bcc": 2}
+# The period in lattice constants, and where the atomic planes lie in it.
+_PLANES: dict[str, dict[str, tuple[float, tuple[float, ...]]]] = {
+    "diamond": {"100": (1 / 4, (0.0,)), "110": (8**-0.5, (0.0,)), "111": (3**-0.5, (0.0, 0.25))},
+    "bcc": {"100": (1 / 2, (0.0,)), "110": (2**-0.5, (0.0,)), "111": (12**-0.5, (0.0,))},
+}
+_NAMES = {"diamond": "C", "carbon": "C", "silicon": "Si", "germanium": "Ge", "tungsten": "W"}
+
+
+@dataclass(frozen=True)
+class Material:
+    """One row of data/materials.toml, in base units."""
+
+    atomic_number: int
+    atomic_mass: float
+    lattice: str
+    lattice_constant: float
+    thermal_amplitude: float
+    gaussian_heights: tuple[float, ...]
+    gaussian_widths: tuple[float, ...]
+    excitation_energy: float
+    absorption: float
+
+    @property
+    def density(self) -> float:
+        """Atoms per m³."""
+        return _ATOMS_PER_CELL[self.lattice] / self.lattice_constant**3
+
+    @property
+    def screening_radius(self) -> float:
+        """The Thomas–Fermi radius a_TF."""
+        return 0.8853 * BOHR_RADIUS * self.atomic_number ** (-1 / 3)
+
+    @property
+    def radiation_length(self) -> float:
+        """X₀ by Tsai's formula, with the Coulomb correction."""
+        z = self.atomic_number
+        a2 = (FINE_STRUCTURE * z) ** 2
+        coulomb = a2 * sum(1 / (n * (n * n + a2)) for n in range(1, 200))
+        logarithms = z * z * (math.log(184.15 * z ** (-1 / 3)) - coulomb) + z * math.log(1194 * z ** (-2 / 3))
+        return 1 / (4 * FINE_STRUCTURE * (CHARGE_SQUARED / ELECTRON_MASS) ** 2 * self.density * logarithms)
+
+    def spacing(self, plane: str) -> float:
+        return _PLANES[self.lattice][plane][0] * self.lattice_constant
+
+    def plane_positions(self, plane: str) -> tuple[float, ...]:
+        return _PLANES[self.lattice][plane][1]
+
+
+def _load() -> dict[str, Material]:
+    rows = tomllib.loads((DATA / "materials.toml").read_text(encoding="utf-8"))
+    return {
+        symbol: Material(
+            atomic_number=row["atomic_number"],
+            atomic_mass=row["atomic_mass"],
+            lattice=row["lattice"],
+            lattice_constant=row["lattice_constant_angstrom"] * angstrom,
+            thermal_amplitude=row["thermal_amplitude_angstrom"] * angstrom,
+            gaussian_heights=tuple(a * angstrom for a in row["gaussian_heights_angstrom"]),
+            gaussian_widths=tuple(b * angstrom**2 for b in row["gaussian_widths_angstrom2"]),
+            excitation_energy=row["excitation_energy_ev"],
+            absorption=row["absorption_barn"] * _BARN,
+        )
+        for symbol, row in rows.items()
+        if symbol != "format"
+    }
+
+
+MATERIALS = _load()
+
+
+def material_symbol(name: str) -> str:
+    """The chemical symbol for "si", "Silicon", "diamond" and the like."""
+    text = str(name).strip().lower()
+    symbol = _NAMES.get(text, text.capitalize())
+    if symbol not in MATERIALS:
+        raise InputError(f"material must be Si, Ge, C (diamond) or W, not {name!r}")
+    return symbol
+
+
+def plane_name(plane: str | int) -> str:
+    """The plain indices for 110, "(110)" or "1 1 0"."""
+    name = re.sub(r"[\s(){}\[\],]|[.,]0+$", "", str(plane))
+    if name not in _PLANES["diamond"]:
+        raise InputError(f"plane must be 100, 110 or 111, not {plane!r}")
+    return name

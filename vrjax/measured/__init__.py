@@ -1,0 +1,1 @@
+"""Tables, histograms, maps and peaks as objects."""

@@ -1,0 +1,67 @@
+"""Measured reflection angles, one row per crystal and beam."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from vrjax.errors import InputError
+from vrjax.matter.materials import material_symbol, plane_name
+from vrjax.matter.particles import species
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """Columns in metres, radians and eV/c. One value stands for every row, and NaN for what was not measured.
+
+    Angles are negative. Errors are independent from row to row. `sigma` is the width of the reflected peak
+    and `amorphous_sigma` that of the same crystal out of alignment.
+    """
+
+    radius: Any
+    angle: Any
+    angle_stat: Any
+    _: KW_ONLY
+    momentum: Any
+    angle_sys: Any = 0.0
+    particle: Any = "proton"
+    material: Any = "Si"
+    plane: Any = "110"
+    name: Any = None
+    length: Any = np.nan
+    radius_error: Any = 0.0
+    sigma: Any = np.nan
+    sigma_error: Any = np.nan
+    amorphous_sigma: Any = np.nan
+    amorphous_sigma_error: Any = np.nan
+    source: str = "arrays"
+    sha256: str | None = None
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        count = np.size(self.angle)
+        if self.name is None:
+            object.__setattr__(self, "name", [f"row{i + 1}" for i in range(count)])
+        words = {"particle": lambda p: species(p).name, "material": material_symbol, "plane": plane_name, "name": str}
+        for field in (name for name in vars(self) if name not in ("source", "sha256", "note")):
+            try:
+                column = np.broadcast_to(np.array(getattr(self, field), str if field in words else float), count)
+            except ValueError:
+                raise InputError(f"{field} must be one value, or one for each of the {count} angles") from None
+            object.__setattr__(self, field, tuple(map(words[field], column.tolist())) if field in words else column)
+        for field in ("radius", "momentum", "angle_error"):
+            if not (count and np.all(np.isfinite(getattr(self, field)) & (getattr(self, field) > 0))):
+                raise InputError(f"{self.source}: {field} must be finite and greater than zero in every row")
+        for field in ("angle_stat", "angle_sys", "radius_error", "sigma", "sigma_error", "amorphous_sigma"):
+            if np.any(getattr(self, field) < 0):
+                raise InputError(f"{self.source}: {field} must not be negative")
+        if not np.all(np.isfinite(self.angle)) or np.all(self.angle > 3 * self.angle_error):
+            raise InputError(f"{self.source}: angle must be finite, and is negative for reflection")
+
+    def __len__(self) -> int:
+        return len(self.angle)
+
+    @property
+    def angle_error(self) -> np.ndarray:
+        """The statistical and systematic errors in quadrature."""
+        return np.hypot(self.angle_stat, self.angle_sys)

@@ -1,0 +1,136 @@
+"""The Gaussian at a histogram's peak."""
+
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from vrjax.errors import InputError
+from vrjax.measured.histogram import Histogram, Window
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_SPARSE_BIN = 3  # entries
+_WIDTH_AT_HALF_HEIGHT = 2.355  # in sigma
+
+
+class _Gaussian(NamedTuple):
+    angle: float
+    angle_error: float
+    sigma: float
+    sigma_error: float
+    area: float
+    chi2: float
+    ndof: int
+    span: Window
+
+
+class Peak(_Gaussian):
+    """A Gaussian fitted within two sigma of a peak, as `measure_peak` returns it.
+
+    Attributes:
+        angle: its centre in radians, with the statistical error `angle_error`.
+        sigma: its width in radians, with `sigma_error`.
+        area: the entries under the whole Gaussian.
+        chi2: of the fit, with `ndof` degrees of freedom.
+        span: the deflections that were fitted, in radians.
+        histogram: what it was measured in.
+    """
+
+    histogram: Histogram | None = None
+
+    def expected(self, edges: np.ndarray) -> np.ndarray:
+        """The Gaussian's entries between these edges."""
+        return self.area * _gaussian_bins(edges, self.angle, self.sigma)[0]
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        from vrjax.plots import plot_peak
+
+        return plot_peak(self, ax=ax)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As the JSON file that `vrjax peak` writes."""
+        from vrjax.io.peaks import save_peak
+
+        save_peak(self, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Peak":
+        from vrjax.io.peaks import load_peak
+
+        return load_peak(path)
+
+
+def _gaussian_bins(edges: np.ndarray, centre: float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
+    """Bin probabilities, and their derivatives by ln area, centre/sigma and ln sigma."""
+    from scipy.special import ndtr
+
+    z = (edges - centre) / sigma
+    pdf = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    shares = np.maximum(np.diff(ndtr(z)), 1e-300)
+    return shares, np.stack([shares, -np.diff(pdf), -np.diff(z * pdf)], 1)
+
+
+def _first_guess(histogram: Histogram) -> tuple[float, float]:
+    """From the half-height points of the highest peak, smoothed until noise no longer makes it."""
+    density = histogram.counts / np.diff(histogram.edges) * np.median(np.diff(histogram.edges))
+    width = int(np.clip(100 / density.max(), 1, max(density.size // 10, 1))) | 1
+    smooth = np.convolve(density, np.ones(width), "same")
+    top = smooth.argmax()
+    low = np.flatnonzero(smooth < smooth[top] / 2)
+    left, right = low[low < top].max(initial=-1) + 1, low[low > top].min(initial=density.size)
+    full_width = histogram.edges[right] - histogram.edges[left]
+    return (histogram.edges[left] + histogram.edges[right]) / 2, full_width / _WIDTH_AT_HALF_HEIGHT
+
+
+def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:
+    """χ² with each bin's own error, as ROOT fits by default. Sparse bins bias that, and get a Poisson likelihood."""
+    from scipy.optimize import least_squares
+    from scipy.special import kl_div
+
+    weight = 1.0 if part.variances is None else part.variances.sum() / part.counts.sum()
+    counts = part.counts / weight
+    observed_variances = counts if part.variances is None else part.variances / weight**2
+    # Only a subtraction gives a negative bin, and its errors are Gaussian.
+    is_sparse = 0 <= counts.min() < _SPARSE_BIN or observed_variances.min() <= 0
+
+    def gaussian(change: Any) -> tuple[float, float, float]:
+        return counts.sum() * np.exp(change[0]), centre + sigma * change[1], sigma * np.exp(change[2])
+
+    def residuals(change: Any) -> np.ndarray:
+        area, *shape = gaussian(change)
+        expected = area * _gaussian_bins(part.edges, *shape)[0]
+        if is_sparse:
+            return np.sign(expected - counts) * np.sqrt(2 * np.abs(kl_div(np.maximum(counts, 0), expected)))
+        return (expected - counts) / np.sqrt(observed_variances)
+
+    found = least_squares(residuals, np.zeros(3), "3-point", (-20, 20), ftol=1e-14, xtol=1e-12, gtol=1e-12)
+    area, centre, sigma = gaussian(found.x)
+    shares, slopes = _gaussian_bins(part.edges, centre, sigma)
+    variances = area * shares if is_sparse else observed_variances
+    errors = sigma * np.sqrt(np.abs(np.diag(np.linalg.pinv(area**2 * slopes.T @ (slopes / variances[:, None])))))
+    if not (found.success and part.edges[0] < centre < part.edges[-1] and errors[2] < sigma < np.ptp(part.edges)):
+        raise InputError(f"{part.source}: no peak was found. Check the window, or narrow the search with --range")
+    chi2, span = np.sum((counts - area * shares) ** 2 / variances), (part.edges[0], part.edges[-1])
+    return Peak(centre, errors[1], sigma, errors[2], area * weight, chi2, counts.size - 3, span)
+
+
+def measure_peak(histogram: Histogram, search: Window | None = None) -> Peak:
+    """Fit a Gaussian within two sigma of the highest peak, repeating until the range settles.
+
+    Args:
+        search: the deflections among which to look, in radians. The default is all of them.
+    """
+    histogram = histogram.within(search or (-np.inf, np.inf))
+    centre, sigma = _first_guess(histogram)
+    peaks: list[Peak] = []
+    for _ in range(30):
+        peak = _fit_gaussian(histogram.within((centre - 2 * sigma, centre + 2 * sigma)), centre, sigma)
+        if any(peak.span == earlier.span for earlier in peaks):
+            break
+        peaks.append(peak)
+        centre, sigma = peak.angle, peak.sigma
+    peak.histogram = histogram
+    return peak

@@ -1,0 +1,1 @@
+"""Quantities, tables and progress as text."""

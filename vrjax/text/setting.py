@@ -1,0 +1,75 @@
+"""The beam, the crystal and the selection behind a result: as a record for JSON, and as words."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from vrjax.text.quantities import printable, show
+
+Setting = dict[str, Any]
+_MOST_LISTED = 4
+
+
+class Default(str):
+    """A name that nobody chose. It equals the plain name, and lets a result say that it was assumed."""
+
+
+def defaults_among(**values: Any) -> list[str]:
+    return [name for name, value in values.items() if isinstance(value, Default)]
+
+
+def setting_of(potential: Any, beam: Any, crystal: Any = None, selection: str | None = None) -> Setting:
+    """For one concrete potential and beam. A parabola or a table names no plane."""
+    setting = {
+        "particle": str(beam.particle),
+        "momentum": float(beam.momentum),
+        "divergence": float(beam.divergence),
+        "material": str(potential.material),
+        "plane": getattr(potential, "plane", None),
+        "model": type(potential).__name__.replace("DoyleTurner", "doyle-turner").lower(),
+        "selection": selection,
+        "defaults": defaults_among(particle=beam.particle, material=potential.material),
+    }
+    if crystal is not None:
+        setting |= {
+            "radius": float(crystal.radius),
+            "length": None if crystal.length is None else float(crystal.length),
+        }
+    return setting
+
+
+def _listed(words: Iterable[str]) -> str:
+    words = list(dict.fromkeys(words))
+    return " or ".join(words) if len(words) <= _MOST_LISTED else f"{words[0]} … {words[-1]}"
+
+
+def describe_setting(setting: Mapping[str, Any] | None) -> str:
+    """One line, in which each default is marked. A value may be a list.
+
+    >>> describe_setting({"particle": "pi-", "momentum": 150e9, "material": "Si", "defaults": ["material"]})
+    '150 GeV/c pi- in Si [default]'
+    """
+    known = setting or {}
+
+    def words(name: str, form: str = "{}") -> str:
+        values = known.get(name)
+        if values is None or (name == "divergence" and not values):
+            return ""
+        values = values if isinstance(values, list) else [values]
+        text = form.format(_listed(each if isinstance(each, str) else show(name, each) for each in values))
+        return text + " [default]" * (name in known.get("defaults", ()))
+
+    beam = f"{words('momentum')} {words('particle')}".strip() or "beam not stated"
+    crystal = f"{words('material')} {words('plane', '({})')}".strip()
+    parts = [
+        f"{beam} in {crystal}" if crystal else f"{beam}, crystal not stated",
+        words("radius", "R = {}"),
+        words("length", "L = {}"),
+        words("divergence", "divergence {}"),
+        words("model", "{} potential"),
+        words("selection"),
+    ]
+    return printable(", ".join(filter(None, parts)))
+
+
+def describe_window(window: Any, what: str = "incidence") -> str | None:
+    return window and f"{what} from {show('incidence', window[0])} to {show('incidence', window[1])}"

@@ -1,0 +1,147 @@
+"""`track`: a Monte Carlo through a crystal of finite length."""
+
+import math
+import numbers
+import os
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.devices import on_every_core, spread
+from vrjax.core.pytree import FINITE, POSITIVE, Real, check_seed, whole_number
+from vrjax.crystal import Crystal, require_length, require_single
+from vrjax.errors import InputError
+from vrjax.text.progress import progress_bar
+from vrjax.text.setting import Setting, setting_of
+from vrjax.tracking.medium import build_medium
+from vrjax.tracking.stepping import cross
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_PARTICLES = 100_000_000
+MOST_STEPS = 10_000_000
+_CHUNK = {"cpu": 1024}  # per device. A CPU's chunk stays in its cache
+_ACCELERATOR_CHUNK = 1 << 18
+
+
+class _Events(NamedTuple):
+    deflection: np.ndarray
+    incidence: np.ndarray
+    step: float
+
+
+class Tracks(_Events):
+    """What `track` returns. It unpacks as (deflection, incidence, step).
+
+    Attributes:
+        deflection: each particle's change of angle, in radians.
+        incidence: each particle's θ₀, in radians.
+        step: the tracker's step, in metres.
+        setting: the beam and the crystal.
+    """
+
+    setting: Setting | None = None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As a CSV file of events that `load`, `vrjax peak` and `read_histogram` read."""
+        from vrjax.io.events import write_events
+
+        write_events(path, self.incidence, self.deflection, {"step": self.step} | (self.setting or {}))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Tracks":
+        """From a file that `save` wrote. Release 0.1 saved no step, which is then NaN."""
+        from vrjax.io.events import read_saved_events
+
+        incidence, deflection, setting = read_saved_events(path)
+        tracks = cls(deflection, incidence, setting.pop("step", math.nan))
+        tracks.setting = setting or None
+        return tracks
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Deflection against incidence."""
+        from vrjax.plots import plot_tracks
+
+        return plot_tracks(self, ax=ax)
+
+
+@jax.jit
+def _enter(key: Array, index: Array) -> tuple[Array, Array]:
+    """A position in the period, and a unit Gaussian for the divergence."""
+
+    def draw(one: Array) -> tuple[Array, Array]:
+        place, angle = jax.random.split(jax.random.fold_in(key, one))
+        return jax.random.uniform(place), jax.random.normal(angle)
+
+    return jax.vmap(draw)(index)
+
+
+def check_count(count: int) -> int:
+    return whole_number("count", count, MOST_PARTICLES)
+
+
+def track(
+    crystal: Crystal,
+    beam: Beam,
+    key: Any,
+    count: int,
+    incidence: Real,
+    scattering: bool = True,
+    *,
+    step: float | None = None,
+    chunk: int | None = None,
+    progress: bool = False,
+) -> Tracks:
+    """Follow `count` particles, spread evenly in impact parameter, in float64 on every local device.
+
+    Args:
+        key: a JAX random key, or a seed. The events do not depend on `chunk` or on the devices.
+        incidence: θ₀ in radians, one value or one per particle. The beam's divergence is added to it.
+        scattering: whether particles collide with nuclei and electrons.
+        step: along the beam, in metres. The default resolves the thermal vibration.
+        chunk: the particles that one device tracks at a time.
+    """
+    require_length(crystal, "track")
+    require_single(crystal, beam, "track")
+    check_count(count)
+    if np.shape(FINITE.check("incidence", incidence)) not in ((), (1,), (count,)):
+        raise InputError(f"incidence must be one angle, or one for each of the {count} particles")
+    chunk = None if chunk is None else whole_number("chunk", chunk, MOST_PARTICLES)
+    devices = jax.local_device_count()
+    size = devices * (chunk or min(_CHUNK.get(jax.default_backend(), _ACCELERATOR_CHUNK), max(count, 1024)))
+
+    with jax.enable_x64(True):
+        medium, steps, unit = build_medium(crystal, beam, None if step is None else POSITIVE.check("step", step))
+        if steps > MOST_STEPS:
+            raise InputError(f"this crystal needs {steps:.2g} steps for each particle. The limit is {MOST_STEPS:,}")
+        entry_key, kick_key = jax.random.split(
+            jax.random.key(check_seed(key)) if isinstance(key, numbers.Real) else key
+        )
+        kick_bits, corners = jax.random.bits(kick_key, (2,), jnp.uint32), math.isfinite(medium.corner_jump)
+    incidences = np.zeros(-(-count // size) * size)
+    incidences[:count], exits = incidence, np.empty_like(incidences)
+
+    def follow(start: int) -> int:
+        part = slice(start, start + size)
+        with jax.enable_x64(True):  # each thread has its own setting
+            index = spread(np.arange(start, start + size, dtype=np.uint32))
+            x, gaussian = _enter(entry_key, index)
+            incidences[part] += float(beam.divergence) * np.asarray(gaussian)
+            v = spread(-incidences[part] / unit)
+            exits[part] = cross(medium, kick_bits, index, x, v, steps, bool(scattering), corners)
+        return min(size, count - start)
+
+    with progress_bar("Tracking", count, progress) as advance:
+        for done in on_every_core(follow, range(0, count, size)):
+            advance(done)
+    length = float(crystal.length)
+    deflection = length / float(crystal.radius) - incidences - unit * exits
+    tracks = Tracks(deflection[:count], incidences[:count], length / steps)
+    tracks.setting = setting_of(crystal.potential, beam, crystal, None if scattering else "without collisions")
+    return tracks
