@@ -18,8 +18,10 @@ from .fitting.fit import cost_function as cost_function
 from .fitting.fit import fit as fit
 from .fitting.result import FitResult as FitResult
 from .io.histograms import read_histogram as read_histogram
+from .io.histograms import read_map as read_map
 from .io.measurement_tables import read_measurements as read_measurements
 from .measured.histogram import Histogram as Histogram
+from .measured.map import MeasuredMap as MeasuredMap
 from .measured.measurements import Measurements as Measurements
 from .measured.peak import Peak as Peak
 from .measured.peak import measure_peak as measure_peak

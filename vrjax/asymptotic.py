@@ -16,7 +16,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.numerics import safe_divide, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import UNIT_INTERVAL, Real, as_real
+from vrjax.core.pytree import ANGLE, UNIT_INTERVAL, Real, as_real
 from vrjax.core.special import hurwitz_zeta, lambert_w, lambert_w_of_exp
 from vrjax.crystal import Crystal, critical_angle, critical_radius
 from vrjax.errors import InputError
@@ -41,6 +41,7 @@ __all__ = [
 
 
 P = ParamSpec("P")
+_CHECKS = {"nu": UNIT_INTERVAL.check, "angle": ANGLE.check, "incidence": ANGLE.check}
 
 
 def _for_charge(sign: int | None) -> Callable[[Callable[P, Array]], Callable[P, Array]]:
@@ -54,7 +55,7 @@ def _for_charge(sign: int | None) -> Callable[[Callable[P, Array]], Callable[P, 
             crystal, beam = given.pop("crystal"), given.pop("beam")
             if sign not in (None, charge_sign(beam)):
                 raise InputError(f"{function.__name__} does not hold for the charge of {beam.particle}")
-            values = [(UNIT_INTERVAL.check if name == "nu" else as_real)(name, each) for name, each in given.items()]
+            values = [_CHECKS.get(name, as_real)(name, each) for name, each in given.items()]
             return compiled(crystal, beam, *values)
 
         return checked

@@ -2,11 +2,22 @@
 
 from typing import ClassVar
 
-from vrjax.core.pytree import NON_NEGATIVE, POSITIVE, Node, Range, Real
+import numpy as np
+from jax import Array
+
+from vrjax.core.pytree import ANGULAR_WIDTH, POSITIVE, Magnitude, Node, Range, Real, is_concrete
 from vrjax.errors import InputError
 from vrjax.matter.particles import species
 from vrjax.text.setting import Default
 from vrjax.units import GeV
+
+# In a well of 20 eV, these least values give critical angles of 0.1 and 0.005.
+_RIGIDITY = Magnitude(
+    "eV",
+    (4e3, np.inf),
+    (1.6e6, 1e15),
+    "The critical angle must be small. The momentum is that of the whole particle, in eV/c. Is it in GeV or MeV?",
+)
 
 
 class Beam(Node):
@@ -25,7 +36,7 @@ class Beam(Node):
     particle: str = Default("proton")
     divergence: Real = 0.0
 
-    ranges: ClassVar[dict[str, Range]] = {"momentum": POSITIVE, "divergence": NON_NEGATIVE}
+    ranges: ClassVar[dict[str, Range]] = {"momentum": POSITIVE, "divergence": ANGULAR_WIDTH}
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -33,6 +44,14 @@ class Beam(Node):
             raise InputError(f"particle must be a name such as 'proton', not {self.particle!r}")
         if not isinstance(self.particle, Default):
             self._set("particle", species(self.particle).name)
+        if is_concrete(self.momentum):
+            momentum = np.asarray(self.momentum, float)
+            _RIGIDITY.check(
+                f"pv per charge of this {self.particle}", momentum**2 / np.hypot(momentum, self.mass) / abs(self.charge)
+            )
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.pv >= _RIGIDITY.possible[0] * abs(self.charge))
 
     @property
     def mass(self) -> float:

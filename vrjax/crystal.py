@@ -10,10 +10,12 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.pointwise import pointwise
-from vrjax.core.pytree import POSITIVE, Node, Range, Real, is_concrete
+from vrjax.core.pytree import LENGTH, POSITIVE, Magnitude, Node, Range, Real, is_concrete
 from vrjax.errors import InputError, ModelWarning
 from vrjax.potentials.base import Potential
 from vrjax.units import GeV
+
+BEND = Magnitude("rad", (0.0, 1.0), (0.0, 0.1), "Both are in metres. Is the length in mm, or are the two swapped?")
 
 
 class Crystal(Node):
@@ -29,12 +31,17 @@ class Crystal(Node):
     radius: Real
     length: Real = None
 
-    ranges: ClassVar[dict[str, Range]] = {"radius": POSITIVE, "length": POSITIVE}
+    ranges: ClassVar[dict[str, Range]] = {"radius": POSITIVE, "length": LENGTH}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.potential, Potential):
             raise InputError(f"potential must be a Potential such as Parabolic(...), not {self.potential!r}")
+        if self.length is not None and is_concrete(self.length, self.radius):
+            BEND.check("the bend, length over radius,", np.asarray(self.length).min() / np.asarray(self.radius).max())
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.length is None or self.length <= BEND.possible[1] * self.radius)
 
 
 def require_length(crystal: Crystal, purpose: str) -> None:

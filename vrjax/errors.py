@@ -1,6 +1,7 @@
 """The package's error and warnings."""
 
 import importlib
+import warnings
 from types import ModuleType
 
 
@@ -13,14 +14,18 @@ class ModelWarning(UserWarning):
 
 
 class DataWarning(UserWarning):
-    """A file was read under an assumption that its owner should know of."""
+    """An input was taken under an assumption, was partly unused, or looks as if it lacks its unit."""
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def warn_of_data(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def import_extra(module: str, extra: str, package: str = "") -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"this needs {module}, from vrjax's '{extra}' extra. Install it with: pip install {module}"
+            f"this needs {module}, from vrjax's '{extra}' extra. Install it with: pip install {package or module}"
         ) from error

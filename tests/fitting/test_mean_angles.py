@@ -61,7 +61,7 @@ def test_a_fixed_spacing_ties_the_force_to_the_depth():
     assert_allclose(tied.propagate(lambda potential: potential.max_force), tied.errors["max_force"])
 
 
-@pytest.mark.parametrize("start", [(0.5, 2e11), (200.0, 2e12), (1e-3, 1e14)])
+@pytest.mark.parametrize("start", [(0.5, 2e11), (2000.0, 1e15), (1e-3, 1e14)])
 def test_a_far_start_converges_by_itself_without_recompiling(result, start):
     likelihood = result._live().likelihood
     with count_compilations() as compiled:
@@ -70,7 +70,7 @@ def test_a_far_start_converges_by_itself_without_recompiling(result, start):
     assert_allclose(likelihood.coordinates.values(far.point), [result.values[name] for name in UNITS], rtol=1e-6)
 
 
-@pytest.mark.parametrize("start", [(22.0, 1e10), (2000.0, 1e15)])
+@pytest.mark.parametrize("start", [(22.0, 1e10), (0.5, 1e9)])
 def test_a_search_that_ends_where_r_c_is_above_every_radius_is_rescued_by_the_standard_start(result, start):
     likelihood = result._live().likelihood
     assert not refine(likelihood, likelihood.coordinates.locate(np.array(start))).is_minimum()

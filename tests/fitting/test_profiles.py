@@ -93,4 +93,4 @@ def test_stf49():
 
 def test_an_empty_range_is_refused():
     with pytest.raises(vr.InputError, match="too little to fit"):
-        vr.fit(vr.ProfileCost(vr.Histogram(EDGES, np.ones(120)), radius=3.0, beam=BEAMS[1], span=(1.0, 2.0)))
+        vr.fit(vr.ProfileCost(vr.Histogram(EDGES, np.ones(120)), radius=3.0, beam=BEAMS[1], span=(0.01, 0.02)))

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import vrjax as vr
 from tests.support import ROOT, gaussian_histogram, shared
-from vrjax.io.root_files import tree_events
 from vrjax.units import urad
 
 WINDOW = (30 * urad, 130 * urad)
@@ -94,7 +93,7 @@ event_files = pytest.mark.parametrize(("path", "write"), [("e.root", write_tree)
 
 @event_files
 def test_events_are_read_in_chunks(path, write, monkeypatch):
-    monkeypatch.setattr("vrjax.io.root_files._EVENTS_AT_ONCE", 7000)
+    monkeypatch.setattr("vrjax.io.root_trees._EVENTS_AT_ONCE", 7000)
     monkeypatch.setattr("vrjax.io.events._LINES_AT_ONCE", 7000)
     write(path, 1, 30_000)
     incidence, deflection = synthetic_events(30_000)
@@ -123,23 +122,6 @@ def test_ten_million_events_take_no_more_memory_than_one_million(path, write):
     assert memory < 1.2
 
 
-def test_a_leaf_list_branch():
-    """uproot cannot write one, so a stand-in returns the records that it reads from one."""
-    incidence, deflection = synthetic_events(100)
-    tracks = np.rec.fromarrays([incidence, incidence + deflection, incidence], names="thetaIn_x,thetaOut_x,d0_x")
-
-    class Branch:
-        def __init__(self, values):
-            self.array = lambda entry_start, entry_stop, library: values[entry_start:entry_stop]
-
-    class Tree(dict):
-        num_entries = 100
-
-    tree = Tree(Tracks=Branch(tracks), SingleTrack=Branch(np.arange(100) % 2))
-    expected = deflection[1::2][incidence[1::2] >= WINDOW[0]]
-    assert_allclose(np.concatenate(list(tree_events(tree, "e.root", None, WINDOW))), expected)
-
-
 def test_wrong_and_truncated_files_are_refused():
     write_tree("e.root", 1, 5000)
     write_text("e.csv", 1, 5000)
@@ -155,7 +137,7 @@ def test_wrong_and_truncated_files_are_refused():
         ("other.root", {}, "no thetaIn_x"),
         ("absent.csv", {}, "no such file"),
         ("e.root", {"name": "h"}, "holds nothing named 'h'"),
-        ("e.root", {"window": (1.0, 2.0)}, "window is empty"),
+        ("e.root", {"window": (0.01, 0.02)}, "window is empty"),
         ("e.csv", {"window": (2.0, 1.0)}, "window is empty"),
     ]:
         with pytest.raises(vr.InputError, match=message):

@@ -126,7 +126,7 @@ def test_aligned_protons_are_channeled_and_antiprotons_dechannel():
         ((STF45, PROTONS, 0, 0, 0.0), "count"),
         ((STF45, PROTONS, 0, 10**9, 0.0), "count"),
         ((STF45, PROTONS, 0, 10, np.zeros(3)), "one for each"),
-        ((STF45.replace(length=100.0), PROTONS, 0, 10, 0.0), "steps"),
+        ((STF45.replace(length=0.25), vr.Beam(1e7, "e+"), 0, 10, 0.0), "steps"),
     ],
 )
 def test_bad_values_are_named(arguments, message):

@@ -1,13 +1,14 @@
 """The `vrjax` command. Its modules import JAX only once a command runs."""
 
 import gc
+import os
 import sys
 import warnings
 from typing import Annotated, Any
 
 import typer
 
-from vrjax.cli import design, fit, peak, predict, scan, track, trajectory
+from vrjax.cli import design, fit, maps, peak, predict, scan, track, trajectory
 from vrjax.cli.output import tell
 from vrjax.errors import DataWarning, InputError, ModelWarning
 from vrjax.version import __version__
@@ -15,6 +16,7 @@ from vrjax.version import __version__
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (fit.fit, predict.predict, trajectory.trajectory, peak.peak, scan.scan, design.design, track.track):
     app.command()(_command)
+app.command("map")(maps.draw_map)
 
 
 def _show_version(asked: bool) -> None:
@@ -33,6 +35,9 @@ def _about(
 def main(arguments: list[str] | None = None) -> None:
     # Importing and tracing make millions of lasting objects, which the collector would visit again and again.
     gc.set_threshold(100_000)
+    if "matplotlib" not in sys.modules:
+        # Figures go to files, and a notebook's backend in the environment would stop Matplotlib from loading.
+        os.environ["MPLBACKEND"] = "agg"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

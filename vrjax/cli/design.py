@@ -32,12 +32,12 @@ def design(
     folder = Folder(None if no_save else out or Path("vrjax-design"), set_up.files)
 
     import vrjax as vr
-    from vrjax.cli.objects import beam_of, potential_of, saved_fit
+    from vrjax.cli.objects import beam_of, potential_of, saved_fit, stated
 
-    potential = potential_of(set_up)
+    potential, beam = potential_of(set_up), beam_of(set_up)
     result = vr.design(
         saved_fit(set_up) if set_up.fit else potential,
-        beam_of(set_up),
+        beam,
         cut,
         crystals=crystals,
         alignment_error=value_of(alignment_error, "alignment_error"),
@@ -45,6 +45,7 @@ def design(
         least_efficiency=value_of(least_efficiency, "least_efficiency"),
         starts=starts,
     )
+    result.options["setting"] = stated(set_up, potential, beam)
     if folder:
         folder.save_json("design.json", result.to_dict())
         folder.save_figure("design.png", result.plot())

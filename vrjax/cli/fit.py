@@ -16,14 +16,17 @@ from vrjax.cli.options import (
     Texts,
     assignments,
     bounds_of,
+    count_option,
+    flag,
     names_in,
     option,
     value_of,
+    warn_of_unused,
     with_error,
     with_set_up,
 )
 from vrjax.cli.output import Folder, report, tell
-from vrjax.cli.peak import AmorphousWindow, BinWidth, HistogramName, Unit, Window
+from vrjax.cli.reading import AmorphousWindow, FileOptions
 from vrjax.errors import InputError
 from vrjax.text.quantities import dimension_of, parse
 
@@ -33,6 +36,7 @@ _STARTS = ("depth", "max_force", "scale", "thermal_amplitude")
 @with_set_up
 def fit(
     set_up: SetUp,
+    files: FileOptions,
     data: Annotated[Texts, typer.Argument(help="Tables, or the sets ua9-si110 (the default) and ua9-si111.")] = None,
     free: Annotated[Texts, option("Free a parameter. This and the next four can be repeated.", "NAME")] = None,
     fix: Annotated[Texts, option("Hold a parameter, like depth or depth=22eV.", "NAME[=VALUE]")] = None,
@@ -58,20 +62,19 @@ def fit(
     span: Annotated[
         Text, option("The profile's deflections to fit, like -30urad:10urad.", "LOW:HIGH", "--range")
     ] = None,
-    histogram: HistogramName = None,
-    window: Window = None,
     amorphous: Annotated[
         Text, option("A histogram out of alignment, which fixes the smearing and the offset.", "FILE")
     ] = None,
     amorphous_window: AmorphousWindow = None,
-    unit: Unit = None,
-    bin_width: BinWidth = None,
+    subtract_amorphous: Annotated[
+        bool, typer.Option("--subtract-amorphous", help="Count each of a table's angles from its amorphous_angle.")
+    ] = False,
     background: Annotated[
         Text, option("The degree of the profile's background, or none. The default is 1.", "DEGREE")
     ] = None,
     intervals: Annotated[bool, typer.Option("--intervals", help="Find the profile-likelihood intervals.")] = False,
     contour: Annotated[Text, option("Find the 68% and 95% contours, like depth,max_force.", "NAME,NAME")] = None,
-    toys: Annotated[int, option("Test the intervals' coverage on this many synthetic experiments.", "N")] = 0,
+    toys: Annotated[int, count_option("Test the intervals' coverage on this many synthetic experiments.")] = 0,
     seed: Annotated[int, option("Of the toys. The default is 0.", "N")] = 0,
     out: Out = None,
     no_save: NoSave = False,
@@ -79,16 +82,13 @@ def fit(
 ) -> None:
     """Fit a potential to measured angles, widths and profiles, and save the result and figure in vrjax-fit/."""
     set_up.refuse(("fit",), "to a fit")
-    shared = {
-        "range": span,
-        "histogram": histogram,
-        "window": window,
-        "amorphous": amorphous,
-        "amorphous_window": amorphous_window,
-    }
-    shared |= {"unit": unit, "bin_width": bin_width, "background": background, "radius": set_up.radius}
-    if not profile and (stray := [name for name, text in shared.items() if text is not None]):
-        raise InputError(f"--{stray[0].replace('_', '-')} applies to a histogram given with --profile FILE")
+    shared = {"range": span, "amorphous": amorphous, "amorphous_window": amorphous_window, "background": background}
+    of_histograms = shared | {"radius": set_up.radius} | files.given() | {"columns": None, "flip": None}
+    if not profile and (stray := [name for name, text in of_histograms.items() if text is not None]):
+        raise InputError(f"{flag(stray[0])} applies to a histogram given with --profile FILE")
+    warn_of_unused("by a fit of angles and profiles", divergence=set_up.divergence)
+    if not toys:
+        warn_of_unused("without --toys", seed=seed or None)
     pair = names_in([contour] if contour else [])
     if len(pair) not in (0, 2):
         raise InputError("--contour needs two names, like depth,max_force")
@@ -101,9 +101,14 @@ def fit(
 
     systematic = value_of(width_systematic, "width_systematic", "incidence")
     costs = table_costs(
-        set_up, data or ([] if profile else ["ua9-si110"]), widths or systematic is not None, systematic or 0.0
+        set_up,
+        files,
+        subtract_amorphous,
+        data or ([] if profile else ["ua9-si110"]),
+        widths or systematic is not None,
+        systematic or 0.0,
     )
-    costs += [profile_cost(set_up, text, shared) for text in profile or ()]
+    costs += [profile_cost(set_up, files, text, shared) for text in profile or ()]
     folder = Folder(None if no_save else out or Path("vrjax-fit"), set_up.files)
     if set_up.potential:
         set_up.refuse(("model", "spacing"), "to a tabulated potential")
@@ -119,7 +124,10 @@ def fit(
     folder.inputs += [each["source"] for each in result.inputs]
     if result.converged:
         _uncertainties(result, intervals, pair, toys, seed)
+    else:
+        warn_of_unused("as the fit failed", intervals=intervals, contour=contour, toys=toys or None)
     if folder:
+        folder.clear("contour.png")
         folder.save_json("fit.json", result.to_dict())
         folder.save_figure("fit.png", result.plot())
         if result.contours:

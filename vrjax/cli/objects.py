@@ -1,17 +1,20 @@
 """From set-up options to a potential, a crystal and a beam."""
 
+import math
 from typing import Any
 
 from vrjax.beam import Beam
-from vrjax.cli.options import POTENTIAL_VALUES, SetUp
+from vrjax.cli.options import POTENTIAL_VALUES, SetUp, flag
 from vrjax.core.pytree import POSITIVE
 from vrjax.crystal import Crystal
-from vrjax.errors import InputError
+from vrjax.errors import InputError, warn_of_data
+from vrjax.matter.materials import material_symbol, plane_name
+from vrjax.matter.particles import species
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import model_name, standard_potential, to_record
 from vrjax.potentials.parabolic import Parabolic
 from vrjax.potentials.tabulated import Tabulated
-from vrjax.text.quantities import show
+from vrjax.text.setting import Default, Setting, describe_setting, setting_of
 from vrjax.units import GeV
 
 _PARABOLIC, _ATOMIC = POTENTIAL_VALUES[:3], POTENTIAL_VALUES[3:]
@@ -19,12 +22,15 @@ _PARABOLIC, _ATOMIC = POTENTIAL_VALUES[:3], POTENTIAL_VALUES[3:]
 
 def beam_of(set_up: SetUp) -> Beam:
     return Beam(
-        **{"momentum": 400 * GeV} | set_up.given("momentum", "divergence"), particle=set_up.particle or "proton"
+        **{"momentum": 400 * GeV} | set_up.given("momentum", "divergence"),
+        particle=set_up.particle or Default("proton"),
     )
 
 
 def potential_of(set_up: SetUp, usual_model: str = "parabolic") -> Potential:
     material, plane = set_up.material or "Si", set_up.plane or "110"
+    if set_up.bending_angle and not set_up.given("radius", "length"):
+        raise InputError("--bending-angle needs --length or --radius")
     if set_up.fit:
         set_up.refuse(("model", "potential", *POTENTIAL_VALUES), "with --fit, which sets the potential")
         return saved_fit(set_up).potential
@@ -52,7 +58,7 @@ def saved_fit(set_up: SetUp) -> Any:
     """The result in --fit, with the potential of --material and --plane put first."""
     from vrjax.fitting.result import FitResult
 
-    return FitResult.load(set_up.fit or "").for_crystal(set_up.material, set_up.plane)
+    return FitResult.load(set_up.fit or "").for_crystal(set_up.material, set_up.plane).trusted()
 
 
 def crystal_of(set_up: SetUp, usual_model: str = "parabolic") -> Crystal:
@@ -60,14 +66,39 @@ def crystal_of(set_up: SetUp, usual_model: str = "parabolic") -> Crystal:
     return Crystal(potential_of(set_up, usual_model), radius, set_up.value("length"))
 
 
-def describe(crystal: Crystal, beam: Beam) -> tuple[str, dict[str, Any]]:
+def stated(
+    set_up: SetUp, potential: Potential, beam: Beam, crystal: Crystal | None = None, selection: str | None = None
+) -> Setting:
+    """The setting of a model's result, with what the options left to a default."""
+    setting = setting_of(potential, beam, crystal, selection)
+    given = {"particle": set_up.particle, "momentum": set_up.momentum_text, "material": set_up.material or set_up.fit}
+    given["plane"] = set_up.plane or set_up.fit or set_up.potential
+    if set_up.fit:
+        setting |= saved_fit(set_up).origin()
+    elif set_up.plane or not set_up.potential:
+        setting["plane"] = plane_name(set_up.plane or "110")
+    if (nucleons := species(beam.particle).nucleons) > 1:
+        setting["per_nucleon"] = float(beam.momentum) / nucleons
+    return setting | {"defaults": [name for name, text in given.items() if text is None]}
+
+
+def stated_of_data(set_up: SetUp, known: Setting | None) -> Setting:
+    """The setting of measured data: what its file knows, and what the options add. Nothing is assumed."""
+    given: Setting = dict(set_up.given("momentum", "radius", "length", "divergence"))
+    tidy: Any = {"particle": lambda name: species(name).name, "material": material_symbol, "plane": plane_name}
+    given |= {name: spell(text) for name, spell in tidy.items() if (text := getattr(set_up, name))}
+    setting: Setting = dict.fromkeys(("particle", "momentum", "material", "plane")) | (known or {})
+    for name, value in given.items():
+        if setting.get(name) and not (
+            setting[name] == value if name in tidy else math.isclose(setting[name], value, rel_tol=0.01)
+        ):
+            warn_of_data(f"{flag(name)} differs from the {name} that the file was simulated with")
+    return setting | given | {"defaults": [name for name in setting.get("defaults") or () if name not in given]}
+
+
+def describe(set_up: SetUp, crystal: Crystal, beam: Beam, selection: str | None = None) -> tuple[str, dict[str, Any]]:
     """A title, and the same as a record."""
-    potential = to_record(crystal.potential)
-    plane = f" ({potential['plane']})" if "plane" in potential else ""
-    length = "" if crystal.length is None else f", L = {show('length', crystal.length)}"
-    title = (
-        f"{show('momentum', beam.momentum)} {beam.particle} in {crystal.potential.material}{plane}, "
-        f"R = {show('radius', crystal.radius)}{length}, {potential['model']} potential"
-    )
+    setting = stated(set_up, crystal.potential, beam, crystal, selection)
     incoming = {"momentum": beam.momentum, "particle": beam.particle, "divergence": beam.divergence}
-    return title, {"potential": potential, "radius": crystal.radius, "length": crystal.length, "beam": incoming}
+    record = {"potential": to_record(crystal.potential), "radius": crystal.radius, "length": crystal.length}
+    return describe_setting(setting), record | {"beam": incoming, "setting": setting}

@@ -1,5 +1,6 @@
 """The options that commands share, and how text becomes values."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -10,8 +11,8 @@ from typing import Annotated, Any
 
 import typer
 
-from vrjax.errors import InputError
-from vrjax.text.quantities import dimension_of, parse
+from vrjax.errors import InputError, warn_of_data
+from vrjax.text.quantities import dimension_of, parse, share_unit, show
 
 
 def option(text: str, metavar: str, *names: str) -> Any:
@@ -23,6 +24,23 @@ NoSave = Annotated[bool, typer.Option("--no-save", help="Save no files.")]
 Out = Annotated[Path | None, option("Save results and figures in this folder.", "DIR")]
 Text = str | None
 Texts = list[str] | None
+
+
+def count_option(text: str) -> Any:
+    """A whole number, which may be written as 1e3 or 20,000."""
+
+    def read(given: Any) -> int:
+        with contextlib.suppress(ValueError):
+            if (number := float(re.sub(r",(?=\d{3}\b)", "", str(given)))).is_integer():
+                return int(number)
+        raise typer.BadParameter(f"{given!r} is not a whole number")
+
+    return typer.Option(help=text, metavar="N", show_default=False, parser=read)
+
+
+def warn_of_unused(reason: str, **options: Any) -> None:
+    if unused := [flag(name) for name, value in options.items() if value is not None and value is not False]:
+        warn_of_data(f"{' and '.join(unused)} {'is' if len(unused) == 1 else 'are'} unused {reason}")
 
 
 def flag(name: str) -> str:
@@ -38,7 +56,7 @@ def span_of(text: Text, what: str, like: str = "incidence", *, open_ends: bool =
     """LOW:HIGH in base units, or None."""
     if text is None:
         return None
-    ends = text.split(":")
+    ends = share_unit(text.split(":"))
     if len(ends) != 2:
         raise InputError(f"{what}: write {text!r} as LOW:HIGH, each with its unit")
     low, high = (None if open_ends and not end.strip() else parse(end, dimension_of(like), what) for end in ends)
@@ -77,7 +95,7 @@ def bounds_of(texts: Texts, example: str) -> dict[str, Any]:
 
 
 def with_error(text: str, name: str, what: str) -> tuple[float, float]:
-    parts = re.split(r"±|\+/?-", text)
+    parts = share_unit(re.split(r"±|\+/?-", text))
     if len(parts) != 2:
         raise InputError(f"{what}: write a value and its error, like 0.075angstrom+-0.005angstrom")
     return parse(parts[0], dimension_of(name), what), parse(parts[1], dimension_of(name), what)
@@ -88,12 +106,20 @@ class SetUp:
     """The beam and the crystal as typed."""
 
     momentum: Annotated[
-        Text, option("Of the whole particle, like 400GeV, which is the default except in fit and peak.", "P")
+        Text,
+        option(
+            "Like 400GeV, the default except for measured data. For an ion, 150AGeV is per nucleon and "
+            "6.8ZTeV per charge.",
+            "P",
+        ),
     ] = None
+    energy: Annotated[Text, option("The total energy, in place of the momentum.", "E")] = None
+    kinetic_energy: Annotated[Text, option("The kinetic energy, in place of the momentum.", "E")] = None
     particle: Annotated[Text, option("proton (the default), antiproton, pi-, e+, Pb208 and so on.", "NAME")] = None
     divergence: Annotated[Text, option("The beam's rms angle, like 10urad.", "ANGLE")] = None
     radius: Annotated[Text, option("The bending radius, like 10m.", "LENGTH")] = None
     length: Annotated[Text, option("The crystal's length along the beam, like 2mm.", "LENGTH")] = None
+    bending_angle: Annotated[Text, option("L/R, like 150urad, in place of the radius or the length.", "ANGLE")] = None
     material: Annotated[Text, option("Si (the default), Ge, C or W.", "NAME")] = None
     plane: Annotated[Text, option("100, 110 (the default) or 111.", "HKL")] = None
     model: Annotated[Text, option("parabolic (the default, except in track), moliere or doyle-turner.", "NAME")] = None
@@ -106,10 +132,36 @@ class SetUp:
     fit: Annotated[Path | None, option("Take the potential from a saved fit.json.", "FILE")] = None
 
     def value(self, name: str) -> Any:
+        """In base units, whether typed or implied by other options, or None."""
+        if name == "momentum":
+            from vrjax.matter.kinematics import parse_momentum
+
+            kind, _, text = (self.momentum_text or "").rpartition("=")
+            return parse_momentum(text, self.particle or "proton", flag(kind), kind) if kind else None
+        if name in ("radius", "length") and self.bending_angle is not None:
+            return self._geometry()[name]
         return value_of(getattr(self, name), name)
 
+    @property
+    def momentum_text(self) -> Text:
+        """As in "energy=150AGeV", which can be read only once the particle is known."""
+        kinds = [kind for kind in ("momentum", "energy", "kinetic_energy") if getattr(self, kind) is not None]
+        if len(kinds) > 1:
+            raise InputError(f"give one of {' and '.join(map(flag, kinds))}")
+        return f"{kinds[0]}={getattr(self, kinds[0])}" if kinds else None
+
+    def _geometry(self) -> dict[str, Any]:
+        radius, length, bend = (value_of(getattr(self, name), name) for name in ("radius", "length", "bending_angle"))
+        if not bend > 0:
+            raise InputError("--bending-angle must be greater than zero")
+        if radius and length and abs(length / radius / bend - 1) > 0.01:
+            raise InputError(
+                f"--length over --radius is {show('bending_angle', length / radius)}, which contradicts --bending-angle"
+            )
+        return {"radius": radius or (length and length / bend), "length": length or (radius and radius * bend)}
+
     def given(self, *names: str) -> dict[str, float]:
-        return {name: self.value(name) for name in names if getattr(self, name) is not None}
+        return {name: value for name in names if (value := self.value(name)) is not None}
 
     def refuse(self, names: tuple[str, ...], reason: str) -> None:
         for name in names:
@@ -117,7 +169,7 @@ class SetUp:
                 raise InputError(f"{flag(name)} does not apply {reason}")
 
     def require(self, name: str, example: str) -> float:
-        if getattr(self, name) is None:
+        if self.value(name) is None:
             raise InputError(f"{flag(name)} is needed, like {flag(name)} {example}")
         return self.value(name)
 
@@ -127,25 +179,32 @@ class SetUp:
 
 
 def with_set_up(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of `SetUp` in place of its first argument, and run it in float64."""
-    shared = [
-        inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=each.type)
-        for each in dataclasses.fields(SetUp)
+    """Run a command in float64. An argument that is a dataclass, as `SetUp` is, becomes the options in its fields."""
+    parameters = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {
+        each.name: each.annotation for each in parameters if dataclasses.is_dataclass(each.annotation)
+    }
+    options = [each for each in parameters if each.name not in groups] + [
+        inspect.Parameter(each.name, inspect.Parameter.KEYWORD_ONLY, default=each.default, annotation=each.type)
+        for group in reversed(groups.values())
+        for each in dataclasses.fields(group)
     ]
-    own = list(inspect.signature(command).parameters.values())[1:]
 
     @functools.wraps(command)
-    def run(**options: Any) -> None:
-        set_up = SetUp(**{each.name: options.pop(each.name) for each in shared})
+    def run(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{each.name: given.pop(each.name) for each in dataclasses.fields(group)})
         # A missing unit is reported before the wait for JAX.
-        set_up.given("momentum", "divergence", "radius", "length", *POTENTIAL_VALUES)
+        given["set_up"].given("bending_angle", "divergence", "radius", "length", *POTENTIAL_VALUES)
+        if given.get("no_save"):
+            warn_of_unused("with --no-save", out=given.get("out"))
         import jax
 
         with jax.enable_x64(True):
-            command(set_up, **options)
+            command(**given)
 
-    run.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
-    run.__annotations__ = {each.name: each.annotation for each in own + shared}
+    run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]
+    run.__annotations__ = {each.name: each.annotation for each in options}
     return run
 
 

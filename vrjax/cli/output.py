@@ -1,5 +1,6 @@
 """Results on standard output, remarks on standard error, and files in a folder."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Iterable
@@ -7,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from vrjax.errors import InputError
+from vrjax.text.encoding import readable
 from vrjax.text.quantities import printable, show
 
 
 def tell(message: str) -> None:
-    print(printable(message), file=sys.stderr)
+    print(readable(printable(message), sys.stderr), file=sys.stderr)
 
 
 def quantity_table(values: dict[str, Any]) -> str:
@@ -28,7 +30,13 @@ def quantity_table(values: dict[str, Any]) -> str:
 def report(record: dict[str, Any], text: str, as_json: bool) -> None:
     from vrjax.io.files import to_json
 
-    print(to_json(record) if as_json else text, flush=True)
+    try:
+        print(to_json(record) if as_json else readable(text, sys.stdout), flush=True)
+    except OSError as error:
+        # Otherwise Python tries the same write again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise InputError(f"standard output cannot be written ({error.strerror})") from None
 
 
 class Folder:
@@ -51,10 +59,17 @@ class Folder:
         protect_inputs([path], self.inputs)
         return path
 
+    def clear(self, *names: str) -> None:
+        """Remove an earlier run's figures, which must not stand beside new results."""
+        for name in names:
+            with contextlib.suppress(InputError, OSError):
+                self.file(name).unlink()
+
     def save_json(self, name: str, record: dict[str, Any]) -> None:
         from vrjax.io.files import write_json
 
         write_json(self.file(name), record)
+        self.clear(Path(name).with_suffix(".png").name)
         tell(f"saved {self.file(name)}")
 
     def save_columns(self, name: str, columns: dict[str, Any]) -> None:

@@ -1,32 +1,40 @@
 """`vrjax peak`."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from vrjax.cli.options import POTENTIAL_VALUES, Json, Out, SetUp, Text, option, span_of, value_of, with_set_up
+from vrjax.cli.options import (
+    POTENTIAL_VALUES,
+    Json,
+    Out,
+    SetUp,
+    Text,
+    option,
+    span_of,
+    value_of,
+    warn_of_unused,
+    with_set_up,
+)
 from vrjax.cli.output import Folder, quantity_table, report, tell
+from vrjax.cli.reading import AmorphousWindow, FileOptions
 from vrjax.errors import InputError
 from vrjax.text.quantities import printable, show
-
-HistogramName = Annotated[Text, option("The histogram or tree in a ROOT file.", "NAME")]
-Window = Annotated[Text, option("The incidences to keep, like 30urad:130urad.", "LOW:HIGH")]
-AmorphousWindow = Annotated[Text, option("The incidences at which the crystal is out of alignment.", "LOW:HIGH")]
-Unit = Annotated[Text, option("Of angles that the file gives no unit for, like urad.", "UNIT", "--unit")]
-BinWidth = Annotated[Text, option("For events, like 1urad. The default follows the peak's width.", "ANGLE")]
+from vrjax.text.setting import describe_selection, describe_setting
 
 
 @with_set_up
 def peak(
     set_up: SetUp,
-    file: Annotated[Path, typer.Argument(help="A ROOT file, a two-column histogram, or a table of events.")],
-    histogram: HistogramName = None,
-    window: Window = None,
+    files: FileOptions,
+    file: Annotated[Path, typer.Argument(help="A histogram or events: ROOT, text or a spreadsheet.")],
     amorphous_window: AmorphousWindow = None,
     span: Annotated[Text, option("The deflections among which to look for the peak.", "LOW:HIGH", "--range")] = None,
-    unit: Unit = None,
-    bin_width: BinWidth = None,
+    subtract_amorphous: Annotated[
+        bool, typer.Option("--subtract-amorphous", help="Count the angle from the peak in --amorphous-window.")
+    ] = False,
     append: Annotated[
         Path | None, option("Add the peak to this table for `vrjax fit`. Needs --radius.", "TABLE")
     ] = None,
@@ -37,50 +45,55 @@ def peak(
     as_json: Json = False,
 ) -> None:
     """Measure a peak by a Gaussian within two sigma, and plot it in vrjax-peak/. A ROOT file alone is listed."""
+    from vrjax.cli.objects import stated_of_data
     from vrjax.io.files import is_root, protect_inputs, read_start
     from vrjax.io.histograms import read_histogram
-    from vrjax.io.records import versioned
+    from vrjax.io.peaks import peak_record
     from vrjax.measured.peak import measure_peak
 
     set_up.refuse((*POTENTIAL_VALUES, "potential", "fit"), "to a peak, which is measured without a model")
-    if not (histogram or window or append) and is_root(read_start(file, 8)):
+    warn_of_unused("by a peak, which is measured without a model", model=set_up.model)
+    if not (files.given() or append or span or amorphous_window) and file.exists() and is_root(read_start(file, 8)):
         return _list(file, as_json)
+    if not append:
+        warn_of_unused("without --append", name=name, systematic=systematic)
+    if subtract_amorphous and not amorphous_window:
+        raise InputError("--subtract-amorphous needs --amorphous-window")
     folder = Folder(None if no_save else out or Path("vrjax-peak"), [file, append])
-    row = _new_row(set_up, name or file.stem, value_of(systematic, "systematic", "incidence")) if append else {}
     protect_inputs([append] if append else [], [file])
-    reading = {"unit": unit, "bin_width": value_of(bin_width, "bin_width", "incidence")}
-    data = read_histogram(file, histogram, window=span_of(window, "--window"), **reading)
+    data = read_histogram(file, **files.keywords())
+    data = dataclasses.replace(data, setting=stated_of_data(set_up, data.setting))
+    row = _new_row(data, name or file.stem, value_of(systematic, "systematic", "incidence")) if append else {}
     found = measure_peak(data, span_of(span, "--range"))
-    values: dict[str, Any] = found._asdict() | {
-        "entries": data.counts.sum(),
-        "source": data.source,
-        "sha256": data.sha256,
-    }
-    shown = {
-        "angle": show("deflection", found.angle, found.angle_error),
-        "sigma": show("deflection", found.sigma, found.sigma_error),
-        "entries": f"{data.counts.sum():,.0f}",
-        "χ²/ndof": f"{found.chi2:.1f}/{found.ndof}",
-    }
+    found.histogram, record = data, {}
+    if amorphous_window:
+        window = span_of(amorphous_window, "--amorphous-window")
+        other = measure_peak(read_histogram(file, **files.keywords() | {"window": window}))
+        record = {"amorphous": other._asdict(), "amorphous_window": window, "amorphous_subtracted": subtract_amorphous}
+        row |= {
+            "amorphous_angle": other.angle,
+            "amorphous_sigma": other.sigma,
+            "amorphous_sigma_stat": other.sigma_error,
+        }
+        if subtract_amorphous:
+            found, row["amorphous_angle"] = found.counted_from(other), 0.0
     row |= {
         "angle": found.angle,
         "angle_stat": found.angle_error,
         "sigma": found.sigma,
         "sigma_stat": found.sigma_error,
     }
+    record = peak_record(found) | record | {"range": span_of(span, "--range")}
+    shown = {
+        "angle" + " from the amorphous peak" * subtract_amorphous: show("deflection", found.angle, found.angle_error),
+        "sigma": show("deflection", found.sigma, found.sigma_error),
+        "entries": f"{data.counts.sum():,.0f}" if data.has_errors else None,
+        **{f"left out, {reason}": f"{count:,}" for reason, count in data.selection.get("left_out", {}).items()},
+        "χ²/ndof": f"{found.chi2:.1f}/{found.ndof}" if data.has_errors else None,
+    }
     if amorphous_window:
-        other = measure_peak(
-            read_histogram(file, histogram, window=span_of(amorphous_window, "--amorphous-window"), **reading)
-        )
-        values["amorphous"] = other._asdict()
         shown["amorphous angle"] = show("deflection", other.angle, other.angle_error)
         shown["amorphous sigma"] = show("deflection", other.sigma, other.sigma_error)
-        row |= {
-            "amorphous_angle": other.angle,
-            "amorphous_sigma": other.sigma,
-            "amorphous_sigma_stat": other.sigma_error,
-        }
-    record = versioned("peak", values | data.selection)
     if found.chi2 > 3 * found.ndof + 10:
         tell(f"warning: a Gaussian fits this peak poorly (χ²/ndof = {shown['χ²/ndof']}), so its errors are too small")
     if append:
@@ -88,14 +101,21 @@ def peak(
 
         if found.angle > 0:
             raise InputError(
-                f"the peak is at +{shown['angle']}, and reflection is negative, so no row was added. Try --range"
+                f"the peak is at +{show('deflection', found.angle)}, and reflection is negative, so no "
+                f"row was added. Try --range or --flip"
             )
         append_row(append, row)
         tell(f"added a row to {append}")
     if folder:
         folder.save_json("peak.json", record)
         folder.save_figure("peak.png", found.plot())
-    report(record, f"Peak of {printable(str(file))}, with statistical errors\n\n{quantity_table(shown)}", as_json)
+    selection = describe_selection(data.selection | {"span": span_of(span, "--range")})
+    title = f"Peak of {printable(str(file))}, {'with statistical' if data.has_errors else 'without'} errors"
+    report(
+        record,
+        f"{title}\n{describe_setting((data.setting or {}) | {'selection': selection})}\n\n{quantity_table(shown)}",
+        as_json,
+    )
     return None
 
 
@@ -109,19 +129,20 @@ def _list(file: Path, as_json: bool) -> None:
     report(versioned("contents", {"contents": contents}), table, as_json)
 
 
-def _new_row(set_up: SetUp, name: str, systematic: float | None) -> dict[str, Any]:
-    from vrjax.matter.materials import material_symbol, plane_name
-    from vrjax.matter.particles import species
+def _new_row(data: Any, name: str, systematic: float | None) -> dict[str, Any]:
+    from vrjax.io.beam_columns import DEFAULTS
 
-    set_up.require("radius", "10m")
-    numbers = set_up.given("radius", "length", "momentum")
+    if not data.has_errors:
+        raise InputError(f"{data.source}: gives no errors, so no row can be added")
+    if data.setting.get("radius") is None:
+        raise InputError("--radius is needed, like --radius 10m")
+    numbers = {key: value for key in ("radius", "length", "momentum") if (value := data.setting.get(key)) is not None}
     for key, value in numbers.items():
         if value <= 0:
             raise InputError(f"--{key} must be greater than zero")
     if systematic is not None and systematic < 0:
         raise InputError("--systematic must be zero or more")
-    words = {
-        "particle": species(set_up.particle or "proton").name,
-        "material": material_symbol(set_up.material or "Si"),
-    }
-    return {"name": name, "plane": plane_name(set_up.plane or "110"), "angle_sys": systematic, **words, **numbers}
+    if assumed := [f"--{key} {default}" for key, default in DEFAULTS.items() if not data.setting[key]]:
+        tell(f"note: the new row has the defaults {' '.join(assumed)}")
+    words = {key: data.setting[key] or default for key, default in DEFAULTS.items()}
+    return {"name": name, "angle_sys": systematic, **words, **numbers}

@@ -2,7 +2,18 @@
 
 from typing import Annotated, Any
 
-from vrjax.cli.options import Json, Out, SetUp, Text, option, span_of, value_of, with_set_up
+from vrjax.cli.options import (
+    Json,
+    Out,
+    SetUp,
+    Text,
+    count_option,
+    option,
+    span_of,
+    value_of,
+    warn_of_unused,
+    with_set_up,
+)
 from vrjax.cli.output import Folder, quantity_table, report
 from vrjax.errors import InputError
 
@@ -16,7 +27,7 @@ def predict(
         Text, option("Of the saved profile. The default is multiple scattering, given a length.", "ANGLE")
     ] = None,
     span: Annotated[Text, option("Of the saved profile, like -30urad:10urad.", "LOW:HIGH", "--range")] = None,
-    bins: Annotated[int, option("Of the saved profile. The default is 300.", "N")] = 300,
+    bins: Annotated[int, count_option("Of the saved profile. The default is 300.")] = 300,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
@@ -31,8 +42,12 @@ def predict(
     whole_number("--bins", bins, 100_000)
     if incidence and not beyond:
         raise InputError("--incidence applies to the efficiency, which needs --beyond")
-    folder, crystal, beam = Folder(out, set_up.files), crystal_of(set_up), beam_of(set_up)
     width, ends = value_of(smearing, "smearing"), span_of(span, "--range")
+    if not out:
+        warn_of_unused("without --out, which saves the profile", smearing=smearing, range=span, bins=bins != 300)
+    if not beyond:
+        warn_of_unused("without --beyond", divergence=set_up.divergence)
+    folder, crystal, beam = Folder(out, set_up.files), crystal_of(set_up), beam_of(set_up)
     functions: list[Any] = [vr.mean_angle, vr.angle_spread, vr.critical_angle, vr.critical_radius]
     values = {function.__name__: float(function(crystal, beam)) for function in functions}
     values |= {"depth": float(crystal.potential.depth), "max_force": float(crystal.potential.max_force)}
@@ -43,24 +58,48 @@ def predict(
             vr.efficiency(crystal, beam, value_of(beyond, "beyond"), value_of(incidence, "incidence"))
         )
         values["capture_probability"] = float(vr.capture_probability(crystal, beam))
-    criteria, (title, settings) = plain(vr.criteria(crystal, beam)._asdict()), describe(crystal, beam)
+    criteria, (title, settings) = (
+        plain(vr.criteria(crystal, beam)._asdict()),
+        describe(set_up, crystal, beam, _selection(beyond, incidence)),
+    )
     record = versioned("prediction", values | {"criteria": criteria} | settings)
     if folder:
         _save_profile(
-            folder, crystal, beam, values, values.get("scattering_angle", 0.0) if width is None else width, ends, bins
+            folder,
+            crystal,
+            beam,
+            values,
+            values.get("scattering_angle", 0.0) if width is None else width,
+            ends,
+            bins,
+            settings["setting"],
         )
         folder.save_json("prediction.json", record)
     report(record, "\n\n".join([title, quantity_table(values), criteria_table(criteria)]), as_json)
 
 
+def _selection(beyond: Text, incidence: Text) -> str:
+    return (
+        f"efficiency beyond {beyond} at an incidence of {incidence or 'L/2R [default]'}"
+        if beyond
+        else "any incidence that reflects"
+    )
+
+
 def _save_profile(
-    folder: Folder, crystal: Any, beam: Any, values: dict[str, float], smearing: float, ends: Any, bins: int
+    folder: Folder,
+    crystal: Any,
+    beam: Any,
+    values: dict[str, float],
+    smearing: float,
+    ends: Any,
+    bins: int,
+    setting: Any,
 ) -> None:
     import numpy as np
 
     import vrjax as vr
     from vrjax.text.quantities import show
-    from vrjax.text.setting import setting_of
 
     mean, spread = values["mean_angle"], values["angle_spread"]
     low, high = ends or (mean - 2.5 * spread - 4 * smearing, mean + 7 * spread + 4 * smearing)
@@ -69,6 +108,4 @@ def _save_profile(
     columns = {"low [rad]": edges[:-1], "high [rad]": edges[1:], "probability": smeared, "unsmeared probability": sharp}
     folder.save_columns("profile.csv", columns)
     curves = {"reflection alone": sharp} | ({f"smeared by {show('smearing', smearing)}": smeared} if smearing else {})
-    folder.save_figure(
-        "profile.png", vr.plots.plot_profile(edges, curves, setting_of(crystal.potential, beam, crystal))
-    )
+    folder.save_figure("profile.png", vr.plots.plot_profile(edges, curves, setting))

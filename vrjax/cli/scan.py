@@ -6,7 +6,18 @@ from typing import Annotated, Any
 
 import typer
 
-from vrjax.cli.options import Json, SetUp, Text, Texts, assignments, names_in, option, value_of, with_set_up
+from vrjax.cli.options import (
+    Json,
+    SetUp,
+    Text,
+    Texts,
+    assignments,
+    count_option,
+    names_in,
+    option,
+    value_of,
+    with_set_up,
+)
 from vrjax.cli.output import Folder, report, tell
 from vrjax.errors import InputError
 from vrjax.text.quantities import show
@@ -38,7 +49,7 @@ def scan(
         Text, option("csv, npz or zarr. The default is csv up to 100,000 points, then zarr.", "KIND", "--format")
     ] = None,
     float32: Annotated[bool, typer.Option("--float32", help="Compute and store in single precision.")] = False,
-    chunk: Annotated[int | None, option("The most points that one device computes at a time.", "N")] = None,
+    chunk: Annotated[int | None, count_option("The most points that one device computes at a time.")] = None,
     distributed: Annotated[
         bool, typer.Option("--distributed", help="Join the other tasks of a Slurm or MPI job.")
     ] = False,
@@ -52,6 +63,10 @@ def scan(
     if not axes:
         raise InputError("a scan needs an axis, like --axis radius=1m:100m:50:log")
     set_up.refuse(tuple(name for name in axes if name in vars(set_up)), "when it is also an axis")
+    if "momentum" in axes:
+        set_up.refuse(("energy", "kinetic_energy"), "when the momentum is an axis")
+    if axes.keys() & {"radius", "length"}:
+        set_up.refuse(("bending_angle",), "when the radius or the length is an axis")
     if kind is not None and kind.lower() not in _KINDS:
         raise InputError(f"--format must be csv, npz or zarr, not {kind!r}")
     if kind is not None and out.suffix.lower()[1:] in set(_KINDS) - {kind.lower()}:
@@ -64,11 +79,12 @@ def scan(
     import jax
 
     import vrjax as vr
-    from vrjax.cli.objects import beam_of, potential_of
+    from vrjax.cli.objects import beam_of, potential_of, stated
     from vrjax.io.records import versioned
     from vrjax.scanning.grid import Axis
+    from vrjax.text.setting import describe_setting
 
-    points = math.prod(Axis.of(name, text).count for name, text in axes.items())
+    points = math.prod(Axis.of(name, text, set_up.particle or "proton").count for name, text in axes.items())
     kind = kind or ("csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr")
     path = out if out.suffix.lower()[1:] in _KINDS else out / f"scan.{kind.lower()}"
     folder = Folder(path.parent, set_up.files)
@@ -76,7 +92,7 @@ def scan(
         # The parabola's width then stays as given, whatever else varies.
         arguments["spacing"] = set_up.value("spacing")
     crystal = vr.Crystal(
-        potential_of(set_up), 1.0 if "radius" in axes else set_up.require("radius", "10m"), set_up.value("length")
+        potential_of(set_up), 100.0 if "radius" in axes else set_up.require("radius", "10m"), set_up.value("length")
     )
     by = [*(axes if gradients else ()), *names_in(gradient)]
     options: dict[str, Any] = {
@@ -86,10 +102,15 @@ def scan(
         "chunk": chunk,
         "progress": jax.process_index() == 0,
     }
-    result = vr.scan(crystal, beam_of(set_up), axes, names_in(observable) or "mean_angle", **options, **arguments)
+    beam = beam_of(set_up)
+    setting = stated(set_up, crystal.potential, beam)
+    options["setting"] = {name: value for name, value in setting.items() if name in ("plane", "fit_flags")}
+    options["setting"]["defaults"] = [name for name in setting["defaults"] if name not in axes]
+    result = vr.scan(crystal, beam, axes, names_in(observable) or "mean_angle", **options, **arguments)
     if jax.process_index() > 0:
         return
     tell(f"saved {path}")
+    folder.clear(f"{path.stem}.png")
     if result.bad_points:
         tell(f"warning: {result.bad_points:,} of {points:,} points are not finite")
 
@@ -98,8 +119,13 @@ def scan(
     if len(varying_axes(result)) in (1, 2):
         folder.save_figure(f"{path.stem}.png", result.plot())
     values = {name: result[name] for name in result.axes | result.variables} if points <= _MOST_IN_JSON else None
-    record = versioned("scan", result.about | {"path": str(path), "points": points, "values": values})
-    summary = f"{points:,} points over {' × '.join(result.axes)}, of which {result.bad_points:,} are bad"
+    record = versioned(
+        "scan", result.about | {"setting": result.setting, "path": str(path), "points": points, "values": values}
+    )
+    summary = (
+        f"{describe_setting(result.setting)}\n{points:,} points over {' × '.join(result.axes)}, of which "
+        f"{result.bad_points:,} are bad"
+    )
     report(record, summary + (f"\n\n{_table(result)}" if points <= _MOST_PRINTED else ""), as_json)
 
 

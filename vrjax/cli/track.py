@@ -5,14 +5,14 @@ from typing import Annotated
 
 import typer
 
-from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, option, span_of, value_of, with_set_up
+from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, count_option, option, span_of, value_of, with_set_up
 from vrjax.cli.output import Folder, quantity_table, report, tell
 
 
 @with_set_up
 def track(
     set_up: SetUp,
-    count: Annotated[int, option("How many particles. The default is 20,000.", "N")] = 20_000,
+    count: Annotated[int, count_option("How many particles. The default is 20,000.")] = 20_000,
     incidence: Annotated[
         Text, option("One angle, or LOW:HIGH to scan evenly. The default scans past both ends.", "ANGLE")
     ] = None,
@@ -21,7 +21,7 @@ def track(
     step: Annotated[
         Text, option("Along the beam, like 0.1um. The default resolves the thermal vibration.", "LENGTH")
     ] = None,
-    chunk: Annotated[int | None, option("The particles that one device tracks at a time.", "N")] = None,
+    chunk: Annotated[int | None, count_option("The particles that one device tracks at a time.")] = None,
     out: Out = None,
     no_save: NoSave = False,
     as_json: Json = False,
@@ -39,6 +39,7 @@ def track(
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
     from vrjax.io.records import versioned
+    from vrjax.text.setting import describe_window
     from vrjax.tracking.track import check_count
 
     crystal, beam = crystal_of(set_up, "doyle-turner"), beam_of(set_up)
@@ -49,7 +50,8 @@ def track(
     tracks = vr.track(
         crystal, beam, seed, count, angles, scattering, step=value_of(step, "step"), chunk=chunk, progress=True
     )
-    title, settings = describe(crystal, beam)
+    title, settings = describe(set_up, crystal, beam, describe_window(ends) + ", without collisions" * (not scattering))
+    tracks.setting = settings["setting"]
     values = {"mean_deflection": tracks.deflection.mean(), "median_deflection": np.median(tracks.deflection)}
     values |= {"rms_deflection": tracks.deflection.std(), "step": tracks.step}
     record = versioned(

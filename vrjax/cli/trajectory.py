@@ -3,8 +3,20 @@
 from pathlib import Path
 from typing import Annotated
 
-from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, option, value_of, with_set_up
+from vrjax.cli.options import (
+    Json,
+    NoSave,
+    Out,
+    SetUp,
+    Text,
+    count_option,
+    option,
+    value_of,
+    warn_of_unused,
+    with_set_up,
+)
 from vrjax.cli.output import Folder, quantity_table, report
+from vrjax.text.quantities import show
 
 
 @with_set_up
@@ -16,7 +28,7 @@ def trajectory(
     incidence: Annotated[
         Text, option("The angle to the planes. The default is L/2R, or 4 critical angles.", "ANGLE")
     ] = None,
-    points: Annotated[int, option("How many depths to save. The default is 4000.", "N")] = 4000,
+    points: Annotated[int, count_option("How many depths to save. The default is 4000.")] = 4000,
     out: Out = None,
     no_save: NoSave = False,
     as_json: Json = False,
@@ -31,11 +43,12 @@ def trajectory(
 
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
-    from vrjax.core.pytree import whole_number
+    from vrjax.core.pytree import ANGLE, whole_number
     from vrjax.io.records import versioned
     from vrjax.reflection.trajectory import across_the_planes
     from vrjax.tracking.path import integrate_path
 
+    warn_of_unused("for one particle", divergence=set_up.divergence)
     whole_number("--points", points, 1_000_000, 2)
     folder = Folder(None if no_save else out or Path("vrjax-trajectory"), set_up.files)
     crystal, beam, b, angle = (
@@ -47,6 +60,7 @@ def trajectory(
     radius, spacing, theta_c = crystal.radius, float(crystal.potential.spacing), float(vr.critical_angle(crystal, beam))
     if angle is None:
         angle = crystal.length / (2 * radius) if crystal.length else 4 * theta_c
+    ANGLE.check("--incidence", angle)
     z = np.linspace(0, crystal.length or max(2 * radius * max(abs(angle), theta_c), 4 * spacing / theta_c), points)
     exact = crystal.potential.has_closed_forms
     x, slope = map(np.asarray, (vr.trajectory if exact else integrate_path)(crystal, beam, b, angle, z))
@@ -57,7 +71,7 @@ def trajectory(
             turn = np.array(vr.turning_point(crystal, beam, b, angle))
         if turn[1] <= z[-1]:
             values |= dict(zip(("reflection_angle", "turning_depth", "planes", "nu"), turn.tolist(), strict=True))
-    title, settings = describe(crystal, beam)
+    title, settings = describe(set_up, crystal, beam, f"incidence {show('incidence', angle)}")
     record = versioned("trajectory", values | settings)
     if folder:
         r, radial_angle = across_the_planes(radius, angle, z, x, slope)
@@ -66,5 +80,7 @@ def trajectory(
             "trajectory.csv", {f"{name} [{'rad' if 'angle' in name else 'm'}]": each for name, each in path.items()}
         )
         folder.save_json("trajectory.json", record)
-        folder.save_figure("trajectory.png", vr.plots.plot_trajectory(crystal, beam, angle, z, (x, slope)))
+        folder.save_figure(
+            "trajectory.png", vr.plots.plot_trajectory(crystal, beam, angle, z, (x, slope), setting=settings["setting"])
+        )
     report(record, f"{title}\n\n{quantity_table(values)}", as_json)

@@ -1,17 +1,22 @@
 """Immutable pytrees with checked fields."""
 
+import contextlib
+import contextvars
 import dataclasses
 import math
+import warnings
+from collections.abc import Iterator
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax.errors import InputError
+from vrjax.errors import DataWarning, InputError
 
 # A float, a NumPy array, a JAX array or a tracer.
 Real: TypeAlias = Any
+_CHECKS_MAGNITUDES = contextvars.ContextVar("checks_magnitudes", default=True)
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -20,6 +25,9 @@ def is_concrete(*trees: Any) -> bool:
 
 def as_real(name: str, value: Any) -> Real:
     """Turn integers and lists into floats and arrays, so that they can be differentiated."""
+    if isinstance(value, jax.Array) and value.dtype == np.int32 and name in ("momentum", "max_force"):
+        message = f"{name} arrived as 32-bit integers, which wrap round above 2.1e9. Pass floats, as in 400e9"
+        warnings.warn(message, DataWarning, stacklevel=5)
     if value is None or isinstance(value, jax.Array):
         return value if value is None or jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
     if not is_concrete(value):
@@ -44,6 +52,36 @@ def check_seed(seed: Any) -> int:
     return whole_number("seed", seed, 2**63 - 1, 0)
 
 
+class Magnitude(NamedTuple):
+    """The sizes that a quantity can have at all, and those that it usually has. Others mean a forgotten unit."""
+
+    unit: str
+    possible: tuple[float, float]
+    usual: tuple[float, float]
+    advice: str
+
+    def check(self, name: str, value: Any) -> None:
+        if not _CHECKS_MAGNITUDES.get():
+            return
+        sizes = np.abs(np.asarray(value, float))
+        for (low, high), refuse in ((self.possible, True), (self.usual, False)):
+            if (outside := (sizes < low) | (sizes > high)).any():
+                found = f"{name} is {np.asarray(value)[outside].flat[0]:.4g} {self.unit}"
+                if refuse:
+                    raise InputError(f"{found}, which is outside the model's range. {self.advice}")
+                warnings.warn(f"{found}, which is unusual. {self.advice}", DataWarning, stacklevel=5)
+
+
+@contextlib.contextmanager
+def any_magnitude() -> Iterator[None]:
+    """For values that a search found and nobody typed. Their result carries its own flag."""
+    token = _CHECKS_MAGNITUDES.set(False)
+    try:
+        yield
+    finally:
+        _CHECKS_MAGNITUDES.reset(token)
+
+
 class Range(NamedTuple):
     """The values that an argument may take."""
 
@@ -51,8 +89,16 @@ class Range(NamedTuple):
     low: float = -math.inf
     high: float = math.inf
     includes_low: bool = True
+    magnitude: Magnitude | None = None
+
+    def of_size(self, magnitude: Magnitude | None) -> "Range":
+        return self._replace(magnitude=magnitude)
 
     def holds(self, value: Real) -> Real:
+        least, most = self.magnitude.possible if self.magnitude else (0.0, math.inf)
+        return self._within_ends(value) & (abs(value) >= least) & (abs(value) <= most)
+
+    def _within_ends(self, value: Real) -> Real:
         above = value >= self.low if self.includes_low else value > self.low
         return above & (value <= self.high) & (abs(value) < math.inf)
 
@@ -63,9 +109,11 @@ class Range(NamedTuple):
             raise InputError(f"{name} must be {self.description}, not None")
         if is_concrete(value):
             array = np.asarray(value)
-            good = self.holds(array)
+            good = self._within_ends(array)
             if not good.all():
                 raise InputError(f"{name} must be {self.description}, not {array[~good].flat[0]:g}")
+            if self.magnitude:
+                self.magnitude.check(name, array)
         return value
 
 
@@ -73,6 +121,29 @@ FINITE = Range("finite")
 POSITIVE = Range("finite and greater than zero", 0.0, includes_low=False)
 NON_NEGATIVE = Range("finite and zero or more", 0.0)
 UNIT_INTERVAL = Range("from 0 to 1", 0.0, 1.0)
+SMALL = Magnitude(
+    "rad", (0.0, 0.5), (0.0, 0.1), "Angles are small, and in radians. Is it in µrad or mrad? 1 urad is 1e-6"
+)
+ANGLE, ANGULAR_WIDTH = FINITE.of_size(SMALL), NON_NEGATIVE.of_size(SMALL)
+SPACING = Magnitude(
+    "m", (1e-13, 1e-7), (3e-11, 2e-9), "Planes are a few Å apart. Is it in Å or nm? 1 angstrom is 1e-10"
+)
+LENGTH = POSITIVE.of_size(Magnitude("m", (0.0, 10.0), (0.0, 0.3), "Lengths are in metres. Is it in mm or µm?"))
+
+
+def check_edges(name: str, edges: Any) -> Real:
+    """Increasing angles along the last axis. The outer two may lie anywhere, to catch everything."""
+    edges = as_real(name, edges)
+    if jnp.ndim(edges) < 1 or jnp.shape(edges)[-1] < 2:
+        raise InputError(f"{name} must hold at least two values")
+    if is_concrete(edges):
+        edges = np.asarray(edges)
+        if not np.all(edges[..., 1:] > edges[..., :-1]):
+            raise InputError(f"{name} must increase")
+        SMALL.check(f"one of the {name}", edges[..., 1:-1])
+        if np.abs(edges[..., 1:-1]).max(initial=0) == 0:
+            SMALL._replace(possible=(0, math.inf), usual=(0, 1)).check(f"one of the {name}", edges[np.isfinite(edges)])
+    return edges
 
 
 def static(**options: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates
-from vrjax.core.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
+from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, LENGTH, POSITIVE, UNIT_INTERVAL, whole_number
 from vrjax.crystal import Crystal, critical_angle, critical_radius, require_single
 from vrjax.designing.result import DesignResult
 from vrjax.designing.search import Goal, Optimum, Task, efficiency_at, search
@@ -22,6 +22,7 @@ from vrjax.potentials.catalogue import to_record
 from vrjax.reflection.criteria import criteria
 from vrjax.scattering.efficiency import MOST_CRYSTALS, Losses
 from vrjax.text.quantities import show
+from vrjax.text.setting import setting_of
 from vrjax.units import mm, um
 from vrjax.version import __version__
 
@@ -67,15 +68,15 @@ def design(
         starts: how many searches run side by side.
     """
     fit = FitResult.load(potential) if isinstance(potential, str | os.PathLike) else potential
-    potential = fit.potential if isinstance(fit, FitResult) else fit
+    potential = fit.trusted().potential if isinstance(fit, FitResult) else fit
     require_single(Crystal(potential, 1.0), beam, "design")
     crystals, starts = whole_number("crystals", crystals, MOST_CRYSTALS), whole_number("starts", starts, _MOST_STARTS)
     least = UNIT_INTERVAL.check(
         "least_efficiency", (0.0 if objective else 0.5) if least_efficiency is None else least_efficiency
     )
     beyond, alignment_error = (
-        NON_NEGATIVE.check("beyond", beyond),
-        NON_NEGATIVE.check("alignment_error", alignment_error),
+        ANGULAR_WIDTH.check("beyond", beyond),
+        ANGULAR_WIDTH.check("alignment_error", alignment_error),
     )
     limits = _settle_bounds(bounds or {})
     names = ["radius", "length", *(["incidence"] if crystals == 1 else [f"incidence_{i + 1}" for i in range(crystals)])]
@@ -133,6 +134,8 @@ def design(
                     "bounds": limits,
                     "least_efficiency": least,
                     "starts": starts,
+                    "setting": {"defaults": setting_of(potential, beam)["defaults"]}
+                    | (fit.origin() if isinstance(fit, FitResult) else {}),
                 }
             ),
             version=__version__,
@@ -149,7 +152,7 @@ def _settle_bounds(bounds: Bounds) -> dict[str, tuple[float, float]]:
     for name, given in bounds.items():
         if name not in limits:
             raise InputError(f"bounds apply to radius, length and incidence, not {name!r}")
-        allowed = FINITE if name == "incidence" else POSITIVE
+        allowed = {"incidence": ANGLE, "length": LENGTH, "radius": POSITIVE}[name]
         low, high = (
             usual if end is None else allowed.check(f"a bound on {name}", end)
             for usual, end in zip(limits[name], given, strict=True)

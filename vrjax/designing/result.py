@@ -16,6 +16,7 @@ from vrjax.potentials.catalogue import from_record
 from vrjax.scattering.efficiency import Losses
 from vrjax.text.criteria import criteria_table
 from vrjax.text.quantities import field_unit, show
+from vrjax.text.setting import describe_setting
 from vrjax.text.tables import text_table
 
 if TYPE_CHECKING:
@@ -100,12 +101,12 @@ class DesignResult(Record):
 
         return plot_design(self, ax=ax)
 
-    def __str__(self) -> str:
+    def describe(self) -> str:
         count, beam = len(self.incidences), self.beam
         title = (
             f"{'One crystal' if count == 1 else f'{count} crystals'} to deflect {show('momentum', beam['momentum'])} "
             f"{beam['particle']} of divergence {show('divergence', beam['divergence'])} "
-            f"beyond {show('beyond', self.options['beyond'])}"
+            f"beyond {show('beyond', self.options['beyond'])}\n{describe_setting(self.setting)}"
         )
         warnings = [textwrap.fill(f"Warning: {message}", 100) for message in self.flags.values()]
         if self.reachable:

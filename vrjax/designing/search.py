@@ -70,7 +70,7 @@ def goals_at(task: Task, values: np.ndarray) -> np.ndarray:
 
 def efficiency_at(task: Task, values: np.ndarray, losses: Losses | None = None) -> float:
     shares = np.asarray(evaluate_deflections(task, values, losses or Losses()).shares)
-    return float(np.clip(shares[: shares.size // 2].sum(), 0, 1))
+    return float(np.clip(np.nan_to_num(shares[: shares.size // 2].sum()), 0, 1))
 
 
 @jax.jit

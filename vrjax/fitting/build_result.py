@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from vrjax.core.pytree import SPACING
 from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.costs import MeanAngleCost, ProfileCost, WidthCost
 from vrjax.fitting.curves import MOST_CURVES
@@ -14,7 +15,7 @@ from vrjax.fitting.uncertainties import Neighbourhood
 from vrjax.io.files import plain
 from vrjax.matter.particles import species
 from vrjax.potentials.catalogue import to_record
-from vrjax.text.quantities import base_unit
+from vrjax.text.quantities import base_unit, show
 from vrjax.version import __version__
 
 _POOR_FIT = 1e-3
@@ -41,6 +42,9 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         flags["poor_fit"] = (
             f"the model does not describe the data within their errors (p = {p_value:.2g}), so the errors are too small"
         )
+    for term in problem.terms:
+        if isinstance(term, ProfileCost) and (doubt := term.doubt_of_sign()):
+            flags["flipped"] = doubt
     flags |= _thin_crystals(problem, dict(zip(names, near.quantities, strict=True)))
 
     parameters = {}
@@ -57,6 +61,11 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
     potentials = [to_record(family.potential(near.quantities, index)) for index in range(len(family.setups))]
+    width = dict(zip(names, near.quantities, strict=True)).get("spacing", SPACING.usual[0])
+    if converged and not SPACING.usual[0] <= width <= SPACING.usual[1]:
+        flags["implausible"] = (
+            f"the fitted well is {show('spacing', width)} wide, unlike any crystal's. Check the units and the beam"
+        )
     return FitResult(
         parameters=parameters,
         free=free,
@@ -144,9 +153,19 @@ def _inputs(problem: Problem) -> list[dict[str, Any]]:
             }
             rows = zip(table.particle, table.momentum.tolist(), table.material, table.plane, strict=True)
             setup["combinations"] = list(dict.fromkeys(rows))[:MOST_CURVES]
-            inputs.append({"source": table.source, "sha256": table.sha256, "note": table.note} | use | setup)
+            inputs.append(
+                {
+                    "source": table.source,
+                    "sha256": table.sha256,
+                    "note": table.note,
+                    "defaults": table.defaults,
+                    "selection": table.selection,
+                }
+                | use
+                | setup
+            )
         elif isinstance(term, ProfileCost):
-            keys = ("name", "radius", "radius_error", "length", "span", "background", "material", "plane")
+            keys = ("name", "radius", "radius_error", "length", "span", "background", "material", "plane", "defaults")
             setup = {key: getattr(term, key) for key in keys} | {
                 "momentum": term.beam.momentum,
                 "particle": term.beam.particle,

@@ -1,18 +1,22 @@
 """The measurements that a fit can use. Costs add: `MeanAngleCost(table) + WidthCost(table)`."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.core.pytree import FINITE, NON_NEGATIVE, POSITIVE
-from vrjax.errors import InputError
+from vrjax.core.pytree import ANGULAR_WIDTH, FINITE, LENGTH, NON_NEGATIVE, POSITIVE
+from vrjax.crystal import BEND
+from vrjax.errors import InputError, warn_of_data
 from vrjax.io.files import PathLike
+from vrjax.io.histograms import read_histogram
 from vrjax.io.measurement_tables import read_measurements
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.measured.histogram import Histogram, Window
 from vrjax.measured.measurements import Measurements
+from vrjax.measured.peak import measure_peak
+from vrjax.text.setting import Default, defaults_among
 
 
 class Cost:
@@ -56,7 +60,7 @@ class WidthCost(Cost):
 
     def __init__(self, data: Measurements | PathLike, systematic: float = 0.0) -> None:
         self.data = table = _table(data)
-        self.systematic = NON_NEGATIVE.check("systematic", systematic)
+        self.systematic = ANGULAR_WIDTH.check("systematic", systematic)
         self.rows = np.flatnonzero(np.isfinite(table.sigma + table.amorphous_sigma))
         if not self.rows.size:
             raise InputError(f"{table.source}: widths need the columns 'sigma [urad]' and 'amorphous_sigma [urad]'")
@@ -101,14 +105,22 @@ class ProfileCost(Cost):
     span: Window
     amorphous: Histogram | None = None
     background: int | None = 1
-    material: str = "Si"
-    plane: str = "110"
+    material: str = Default("Si")
+    plane: str = Default("110")
     name: str = ""
     length: float | None = None
     radius_error: float = 0.0
+    defaults: tuple[str, ...] = field(default=(), init=False)
 
     def __post_init__(self) -> None:
+        for name in ("histogram", "amorphous"):
+            if not isinstance(getattr(self, name), Histogram | None):
+                object.__setattr__(self, name, read_histogram(getattr(self, name)))
+        assumed = defaults_among(particle=self.beam.particle, material=self.material, plane=self.plane)
+        object.__setattr__(self, "defaults", tuple(assumed))
         POSITIVE.check("radius", self.radius)
+        if self.length is not None:
+            BEND.check("the bend, length over radius,", LENGTH.check("length", self.length) / self.radius)
         NON_NEGATIVE.check("radius_error", self.radius_error)
         if self.background not in (None, 0, 1, 2, 3, 4):
             raise InputError(f"background must be a degree from 0 to 4, or None, not {self.background!r}")
@@ -117,10 +129,22 @@ class ProfileCost(Cost):
         for histogram in (self.histogram, self.amorphous):
             if histogram is not None and histogram.variances is not None:
                 raise InputError(
-                    f"{histogram.source}: has weighted entries, and a Poisson likelihood needs plain counts"
+                    f"{histogram.source}: has weighted entries or shares, and a Poisson likelihood needs plain counts"
                 )
         object.__setattr__(self, "material", material_symbol(self.material))
         object.__setattr__(self, "plane", plane_name(self.plane))
         object.__setattr__(
             self, "name", self.name or (Path(self.histogram.source).stem if self.histogram.sha256 else "profile")
         )
+        if doubt := self.doubt_of_sign():
+            warn_of_data(doubt)
+
+    def doubt_of_sign(self) -> str | None:
+        """What to say if the deflections in the range lie on the side of the bend."""
+        part = self.histogram.within(self.span)
+        mean = np.average(part.centres, weights=part.counts) - (
+            measure_peak(self.amorphous).angle if self.amorphous else 0
+        )
+        if mean < np.sqrt(np.cov(part.centres, aweights=part.counts, ddof=0)) / 2:
+            return None
+        return f"{part.source}: its deflections are positive, and reflection is negative here. Try --flip deflection"

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.pytree import any_magnitude
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
@@ -31,11 +32,13 @@ def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve
     curvature, curves = largest_curvature * np.linspace(0.02, 1, 60) ** 2, []
     for particle, momentum, material, plane in _combinations(result):
         try:
-            potential = result.for_crystal(material, plane).potential if len(result.planes) > 1 else result.potential
+            potential = (
+                result.for_crystal(material, plane) if len(result.planes) > 1 else result
+            ).unchecked_potential()
         except InputError:
             continue
         beam = Beam(momentum, particle)
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), any_magnitude():
             angle, error = _angle_and_error(result, potential, beam, 1 / curvature)
         depth, force = (
             result.values.get(name) or result.values[f"{material}{plane}.{name}"] for name in ("depth", "max_force")

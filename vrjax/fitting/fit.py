@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from vrjax.core.pytree import NON_NEGATIVE
+from vrjax.core.pytree import NON_NEGATIVE, SMALL
 from vrjax.errors import InputError
 from vrjax.fitting.build_likelihood import CommonErrors, Problem, build_problem
 from vrjax.fitting.build_result import summarise
@@ -22,7 +22,7 @@ from vrjax.measured.measurements import Measurements
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import model_name, to_record
 
-Data = Cost | Measurements | PathLike
+Data = Cost | Measurements | PathLike | Any
 _STRENGTHS = ("depth", "max_force", "scale")
 
 
@@ -42,7 +42,7 @@ def fit(
     """Fit a potential to measurements with optax L-BFGS, in float64. All values are in base units.
 
     Args:
-        data: data-set names, table paths, `Measurements` or costs. The default is "ua9-si110".
+        data: costs, `Measurements`, or anything that `read_measurements` reads. The default is "ua9-si110".
         model: "parabolic", "moliere", "doyle-turner", or a potential to start from.
         spacing: the parabola's width d, which ties max_force to the depth.
         free: parameters to free beyond the default ones.
@@ -113,6 +113,10 @@ def _prepare(data: tuple[Any, ...], **options: Any) -> tuple[Problem, list[np.nd
     if len(set(hashes)) < len(hashes):
         raise InputError("the same table is given twice, which would shrink the errors for nothing")
     terms += [GaussianConstraint(name, *pair) for name, pair in options["constraints"].items()]
+    SMALL.check("common_offset", options["common_offset"])
+    for name in ("radius_error", "common_scale"):
+        if options[name] > 1:
+            raise InputError(f"{name} is a share, as 0.05 is for 5%, and cannot be {options[name]:g}")
     common = CommonErrors(
         *(NON_NEGATIVE.check(name, options[name]) for name in ("radius_error", "common_offset", "common_scale"))
     )

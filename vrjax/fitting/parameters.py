@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.pytree import FINITE, POSITIVE, Node, static
+from vrjax.core.pytree import FINITE, POSITIVE, SMALL, Node, any_magnitude, static
 from vrjax.errors import InputError
 from vrjax.potentials.atomic import AtomicPotential
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import standard_potential
 from vrjax.potentials.tabulated import Tabulated
-from vrjax.text.quantities import show
+from vrjax.text.quantities import dimension_of, show
 from vrjax.units import angstrom
 
 Setup = tuple[str, str]  # material and plane
@@ -65,6 +65,8 @@ class Choices:
             raise InputError(
                 f"{name} = {show(name, given)} is outside its bounds, {show(name, low)} to {show(name, high)}"
             )
+        if given is not None and dimension_of(name) == "angle":
+            SMALL.check(name, given)
         value = parameter.value if free or given is None else given
         return replace(parameter, value=float(np.clip(value, low, high)), free=free, low=low, high=high)
 
@@ -78,7 +80,8 @@ class Family(Node):
 
     def potential(self, values: Any, index: int) -> Potential:
         """The potential's parameters come first in `values`."""
-        return self.templates[index].with_parameters(**{name: values[i] for i, name in enumerate(self.names)})
+        with any_magnitude():
+            return self.templates[index].with_parameters(**{name: values[i] for i, name in enumerate(self.names)})
 
     def derived(self) -> list[tuple[str, int, str]]:
         """For each quantity that follows from the parameters: its name, its potential and its attribute."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import numpy as np
 
-from vrjax.errors import InputError
+from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.callable_cost import CostFunction
 from vrjax.fitting.result_fields import Estimate, FitFields
 from vrjax.fitting.result_text import describe
@@ -32,6 +32,23 @@ class FitResult(FitFields):
     @property
     def potential(self) -> Potential:
         """The fitted potential. In a fit across planes, that of the first."""
+        if not self.converged:
+            warn_of_data(f"this potential comes from a fit that failed: {'; '.join(self.flags.values())}")
+        return self.unchecked_potential()
+
+    def trusted(self) -> Self:
+        """Itself, for use in a prediction. It refuses a failed fit, and repeats any other flag as a warning."""
+        if not self.converged:
+            raise InputError(f"the fit failed, so its potential cannot be used: {'; '.join(self.flags.values())}")
+        for message in self.flags.values():
+            warn_of_data(f"the fit that gives the potential is flagged: {message}")
+        return self
+
+    def origin(self) -> dict[str, Any]:
+        """What a result that builds on this fit should state of it."""
+        return {"plane": self.planes[0][1], "fit_flags": self.flags}
+
+    def unchecked_potential(self) -> Potential:
         if self._neighbourhood is None:
             return from_record(self.potentials[0])
         return self._neighbourhood.likelihood.family.potential(self._neighbourhood.quantities, 0)
@@ -108,7 +125,7 @@ class FitResult(FitFields):
             record[name] = None if record[name] is None else np.array(record[name], float).reshape(size, size)
         return cls(**record)
 
-    def __str__(self) -> str:
+    def describe(self) -> str:
         return describe(self)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from vrjax.io.records import Record
-from vrjax.text.setting import Setting, describe_window
+from vrjax.text.setting import Setting, describe_selection
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,6 @@ class FitFields(Record):
         keys = ("source", "particle", "momentum", "material", "plane", "radius", "length", "defaults")
         settings = []
         for each in self.inputs:
-            cuts = describe_window(each.get("window")), describe_window(each.get("span"), "deflection")
-            selection = ", ".join(filter(None, cuts)) or "all rows"
+            selection = describe_selection(each) if "span" in each else each.get("selection") or "all rows"
             settings.append({key: each[key] for key in keys if key in each} | {"selection": selection})
         return settings

@@ -1,6 +1,7 @@
 """Adding a measured peak to a table that `read_measurements` reads."""
 
 import codecs
+import contextlib
 import csv
 import io
 import os
@@ -9,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from vrjax.errors import DataWarning, InputError
-from vrjax.io.cells import Cells
+from vrjax.errors import DataWarning, InputError, warn_of_data
+from vrjax.io.beam_columns import DEFAULTS
 from vrjax.io.files import PathLike, atomic_write, decode, detect_encoding, read_bounded
-from vrjax.io.headers import Column
-from vrjax.io.measurement_tables import VOCABULARY
+from vrjax.io.headers import FRACTION, Column
+from vrjax.io.hepdata import is_hepdata_yaml
+from vrjax.io.latex import is_latex
+from vrjax.io.measurement_tables import OWN_HEADER, VOCABULARY, read_rows
+from vrjax.io.sources import Document
 from vrjax.io.tables import parse_table
+from vrjax.matter.kinematics import KINDS
+from vrjax.matter.particles import species
 from vrjax.text.quantities import printable
 
-_NEW_TABLE = (
-    "crystal,particle,momentum [GeV/c],material,plane,length [mm],radius [m],angle [urad],angle_stat [urad],"
-    "angle_sys [urad],sigma [urad],sigma_stat [urad],amorphous_angle [urad],amorphous_sigma [urad],"
-    "amorphous_sigma_stat [urad],format\n"
-)
-_ASSUMED = {"particle": "proton", "material": "Si", "plane": "110"}
+_NEW_TABLE = OWN_HEADER + ",format\n"
 
 
 def append_row(path: PathLike, entry: dict[str, Any]) -> None:
@@ -32,29 +33,43 @@ def append_row(path: PathLike, entry: dict[str, Any]) -> None:
     """
     content = (read_bounded(path) if os.path.exists(path) else b"") or _NEW_TABLE.encode()
     text = decode(content, path)
+    if is_latex(text) or is_hepdata_yaml(text):
+        raise InputError(f"{path}: a row can be added to a plain text table only")
     table = parse_table(text, str(path), VOCABULARY)
     present = {column.quantity for column in table.columns if column.role == "value"}
     if "angle" not in present or not present & {"radius", "curvature", "bending"}:
         raise InputError(f"{path}: is not a table of radii and angles, so no row was added")
     if not present & {"radius", "curvature"} and entry.get("length") is None:
         raise InputError(f"{path}: gives bending angles, so the new row needs --length")
-    for quantity, assumed in _ASSUMED.items():
-        if quantity not in present and entry[quantity] != assumed:
-            raise InputError(f"{path}: has no {quantity} column to hold {entry[quantity]!r}, so no row was added")
-    if "momentum" in present and entry.get("momentum") is None:
+    if present & set(KINDS) and entry.get("momentum") is None:
         raise InputError(f"{path}: the new row needs --momentum")
     if entry.get("angle_sys") and not table.find("angle", "sys"):
         raise InputError(f"{path}: has no column for a systematic error, so no row was added")
+    if lost := [
+        name for name in ("momentum", "length", "sigma", "amorphous_angle") if entry.get(name) and name not in present
+    ]:
+        warn_of_data(f"{path}: has no column for the {' or '.join(lost)}, so the new row leaves that out")
 
-    entry = {**entry, "format": "1", "curvature": 1 / entry["radius"]}
+    entry = {**entry, "format": "1", "curvature": 1 / entry["radius"], "charge": str(species(entry["particle"]).charge)}
     entry["bending"] = (entry.get("length") or np.nan) / entry["radius"]
+    if entry.get("momentum"):
+        entry["energy"] = np.hypot(entry["momentum"], species(entry["particle"]).mass)
+        entry["kinetic_energy"] = entry["energy"] - species(entry["particle"]).mass
     if table.rows:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            angles = Cells(table, VOCABULARY).with_errors("angle")[0]
-        entry["angle"] *= -1 if np.all(angles >= 0) and np.any(angles > 0) else 1
+        rows = _rows(text, path, entry)
+        if np.any(
+            np.isclose(np.abs(rows["angle"]), abs(entry["angle"]), 1e-6, 0)
+            & np.isclose(rows["radius"], entry["radius"])
+        ):
+            raise InputError(f"{path}: already has this peak, which would count twice, so no row was added")
+        if np.any((rows["name"] == entry["name"]) & np.isclose(rows["radius"], entry["radius"])):
+            raise InputError(
+                f"{path}: already has a row {entry['name']!r} with this radius. Delete it, or give another --name"
+            )
+        entry["angle"] *= -1 if rows["angle"].sum() > 0 else 1
 
     def cell(column: Column) -> str:
-        if column.quantity is None:
+        if column.quantity is None or column.quantity not in VOCABULARY:
             return ""
         suffix = {"value": "", "error": "_stat"}.get(column.role, "_" + column.role)
         value = entry.get(column.quantity + suffix)
@@ -64,7 +79,8 @@ def append_row(path: PathLike, entry: dict[str, Any]) -> None:
             return "'" + value if value.startswith(tuple("=+-@#%!/'")) else value
         if value is None or np.isnan(value):
             return ""
-        size = abs(entry[column.quantity]) / 100 if column.unit == "%" else column.size(VOCABULARY, table.source)
+        share = {"%": 0.01, FRACTION: 1.0}.get(column.unit)
+        size = abs(entry[column.quantity]) * share if share else column.size(VOCABULARY, table.source)
         number = f"{value / size * (-1 if column.side == '-' else 1):#.7g}"
         inline = column.role == "value" and not table.find(column.quantity, "stat") + table.find(
             column.quantity, "error"
@@ -81,8 +97,25 @@ def append_row(path: PathLike, entry: dict[str, Any]) -> None:
     else:
         line.write("  ".join(each.replace(" ± ", "+-").replace(" ", "_") or "-" for each in cells) + newline)
     addition = ("" if text.endswith(("\n", "\r")) else newline) + line.getvalue()
+    last = {name: column[-1] for name, column in _rows(text + addition, path, entry).items()}
+    for name in (*DEFAULTS, "momentum"):
+        if entry.get(name) and not (
+            last[name] == entry[name] if name in DEFAULTS else np.isclose(last[name], entry[name], 1e-5)
+        ):
+            raise InputError(f"{path}: has no {name} column to hold {entry[name]!r}, so no row was added")
     with atomic_write(path) as file:
         file.write(content + addition.encode(_without_mark(content), errors="replace"))
+
+
+def _rows(text: str, path: PathLike, entry: dict[str, Any]) -> dict[str, Any]:
+    """The table as a fit would read it."""
+    nothing = dict.fromkeys((*DEFAULTS, "momentum", "length", "bending"))
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        with contextlib.suppress(InputError):
+            return read_rows(Document(text, str(path), None), nothing, None, False)[0]
+        return read_rows(
+            Document(text, str(path), None), nothing | {"momentum": entry.get("momentum") or 1.0}, None, False
+        )[0]
 
 
 def _without_mark(content: bytes) -> str:

@@ -1,38 +1,35 @@
 """The cells of a measurement table as values with errors, in base units."""
 
+import functools
+import itertools
+import math
 import re
-import warnings
-from typing import Any
 
 import numpy as np
 
-from vrjax.errors import DataWarning, InputError
-from vrjax.io.headers import Vocabulary, classify
+from vrjax.errors import InputError, warn_of_data
+from vrjax.io.blocks import Block
+from vrjax.io.headers import FRACTION, Vocabulary
 from vrjax.io.records import check_format
-from vrjax.io.tables import PLUS_MINUS, Row, Table, is_comment, is_numeric, split_cell, split_line
-from vrjax.matter.materials import material_symbol, plane_name
-from vrjax.matter.particles import species
-from vrjax.text.quantities import parse
+from vrjax.io.tables import PLUS_MINUS, Row, is_numeric, split_cell
 
-_BLANK = ("", "-", "--", "—", "n/a", "na", "nan", "none", "null", "#n/a")
+_NOT_MEASURED = ("-", "--", "---", "—", "n/a", "na", "nan", "none", "null", "#n/a")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=4)
+_ROUNDING = 0.1  # by which a printed total error may fall short of its parts
 
 
 class Cells:
-    """A table's columns as arrays in base units, with NaN for what is absent."""
+    """A block's columns as arrays in base units, with NaN for what is absent."""
 
-    def __init__(self, table: Table, vocabulary: Vocabulary) -> None:
-        self.table, self.source, self.vocabulary = table, table.source, vocabulary
-        if not table.columns:
+    def __init__(self, block: Block, vocabulary: Vocabulary) -> None:
+        self.table, self.qualifiers = block.table, block.qualifiers
+        self.source, self.vocabulary = block.table.source, vocabulary
+        if not any(column.quantity for column in self.table.columns):
             raise InputError(
-                f"{self.source}: no header names the columns. "
-                "It needs 'radius [m]', 'angle [urad]' and 'angle_stat [urad]'"
+                f"{self.source}: no header names the columns. It needs 'radius [m]', 'angle [urad]' and "
+                "'angle_stat [urad]', in the file or in --columns"
             )
-        self.rows = [row for row in table.rows if self._is_data(row)]
+        self.rows = [row for row in self.table.rows if self._is_data(row)]
         if not self.rows:
             raise InputError(f"{self.source}: has a header but no rows")
         for version in set(self.text("format")) - {""}:
@@ -41,11 +38,9 @@ class Cells:
     def _is_data(self, row: Row) -> bool:
         columns, filled = self.table.columns, [cell for cell in row.cells if cell]
         if not any(is_numeric(cell) for cell in row.cells) and len(filled) <= max(1, len(columns) // 2):
-            warn(f"{self.source}, line {row.line}: passed over, as it holds no numbers")
-            return False
+            return self._pass_over(row, "it holds no numbers")
         if filled[0].lower().rstrip(":") in _SUMMARIES:
-            warn(f"{self.source}, line {row.line}: passed over, as it sums up the other rows")
-            return False
+            return self._pass_over(row, "it sums up the other rows")
         if row.cells == [column.header for column in columns]:
             return False
         used = max(i for i, column in enumerate(columns) if column.header)
@@ -53,75 +48,127 @@ class Cells:
             raise InputError(
                 f"{self.source}, line {row.line}: has {len(row.cells)} cells where the header has {len(columns)}"
             )
+        if any(row.cells[i].lower() in _NOT_MEASURED for i in self.table.find("angle")):
+            return self._pass_over(row, "its angle was not measured")
         return True
+
+    def _pass_over(self, row: Row, reason: str) -> bool:
+        warn_of_data(f"{self.source}, line {row.line}: passed over, as {reason}")
+        return False
+
+    def has(self, quantity: str) -> bool:
+        return bool(self.table.find(quantity)) or quantity in self.qualifiers
 
     def text(self, quantity: str) -> list[str]:
         index = self.table.only(quantity)
         return [""] * len(self.rows) if index is None else [row.cells[index] for row in self.rows]
 
-    def _number(self, text: str, row: Row, index: int, of: float = np.nan) -> float:
-        """One number in base units. An error may be a percentage `of` its value."""
+    def _number(self, text: str, row: Row, index: int, of: float | None = None) -> float:
+        """One number in base units. An error may be a share `of` its value."""
         column = self.table.columns[index]
-        if text.lower() in _BLANK:
+        if not text or text.lower() in _NOT_MEASURED:
             return np.nan
-        if (text.endswith("%") or column.unit == "%") and not np.isnan(of):
-            return self.table.number(text.rstrip("% "), row.line, column.header) * abs(of) / 100
+        if of is not None and (text.endswith("%") or column.unit in ("%", FRACTION)):
+            share = 1.0 if column.unit == FRACTION and not text.endswith("%") else 0.01
+            number = self.table.number(text.rstrip("% "), row.line, column.header) * share
+            if column.unit == FRACTION and number > 1:
+                raise InputError(f"{self.source}, line {row.line}: a relative error of {text} needs its % sign")
+            return number * abs(of)
         text, unit = split_cell(text)
-        size = column._replace(unit=unit or column.unit).size(self.vocabulary, self.source)
+        size = (column._replace(unit=unit) if unit else column).size(self.vocabulary, self.source)
         return self.table.number(text, row.line, column.header) * size
+
+    def values(self, quantity: str, errors_follow: bool = False) -> np.ndarray:
+        """From the column, or else the qualifier. Errors are left unread."""
+        index, values = self.table.only(quantity), np.full(len(self.rows), np.nan)
+        if index is not None:
+            parts = [self._parts(row.cells[index]) for row in self.rows]
+            values = np.array([self._number(each[0], row, index) for each, row in zip(parts, self.rows, strict=True)])
+            self._check_bin(quantity, values)
+            if not errors_follow and max(map(len, parts)) > 1:
+                warn_of_data(f"{self.source}: the error on the {quantity} is unused")
+        if qualifier := self.qualifiers.get(quantity):
+            try:
+                stated = self.vocabulary[quantity].read(qualifier.text)
+            except InputError as error:
+                raise InputError(f"{self.source}: qualifier {qualifier.name}: {error}") from None
+            values = self.merged(values, stated, f"the {quantity} differs from that of the qualifier {qualifier.name}")
+        return values
+
+    def merged(
+        self, values: np.ndarray, other: np.ndarray | float, contradiction: str, tolerance: float = 1e-6
+    ) -> np.ndarray:
+        """Two statements of one quantity, which must agree where both are made."""
+        self.require(~(abs(values - other) > tolerance * abs(values)), contradiction)
+        return np.where(np.isnan(values), other, values)
+
+    def _check_bin(self, quantity: str, values: np.ndarray) -> None:
+        for role, sign in (("low", 1), ("high", -1)):
+            for index in self.table.take(quantity, role):
+                ends = np.array([self._number(row.cells[index], row, index) for row in self.rows])
+                self.require(~(sign * (ends - values) > 0), f"the {quantity} lies outside its bin")
+
+    @staticmethod
+    def _parts(cell: str) -> list[str]:
+        """A unit at the end of "13.9 ± 0.2 µrad" is that of both numbers."""
+        unit = split_cell(cell)[1]
+        return [f"{part} {unit}".strip() if part[-1:].isdigit() else part for part in re.split(PLUS_MINUS, cell)]
 
     def with_errors(self, quantity: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values, statistical errors and systematic errors. Errors of one kind add in quadrature."""
-        index = self.table.only(quantity)
+        values, index = self.values(quantity, True), self.table.only(quantity)
         if index is None:
-            return np.full(len(self.rows), np.nan), np.full(len(self.rows), np.nan), np.zeros(len(self.rows))
-        # A plain "error" beside a statistical one is the total, which would count twice.
-        stat_columns = self.table.find(quantity, "stat") or self.table.find(quantity, "error")
-        sys_columns = self.table.find(quantity, "sys")
-        if self.table.find(quantity, "stat") and self.table.find(quantity, "error"):
-            if sys_columns:
-                warn(f"{self.source}: the {quantity}'s total error is ignored in favour of its parts")
-            else:
-                raise InputError(
-                    f"{self.source}: the {quantity} has a 'stat' and a plain error. Label the second 'sys', or drop one"
-                )
-        result = []
-        for row in self.rows:
-            # A unit at the end of "13.9 ± 0.2 µrad" is that of both numbers.
-            unit, parts = split_cell(row.cells[index])[1], re.split(PLUS_MINUS, row.cells[index])
-            text, *attached = (f"{part} {unit}".strip() if part[-1:].isdigit() else part for part in parts)
-            value = self._number(text, row, index)
-            inline = [self._number(error, row, index, value) for error in attached]
-            stat, sys = (
-                inline[:1] + self._errors(row, stat_columns, value),
-                inline[1:] + self._errors(row, sys_columns, value),
+            return values, np.full(len(self.rows), np.nan), np.zeros(len(self.rows))
+        stat_at, sys_at, plain_at, total_at = (
+            self.table.take(quantity, role) for role in ("stat", "sys", "error", "total")
+        )
+        if stat_at and plain_at and not sys_at:
+            raise InputError(
+                f"{self.source}: the {quantity} has a 'stat' and a plain error. Label the second 'sys' or 'total'"
             )
-            if min(stat + sys, default=0) < 0 or (quantity == "angle" and 0 in stat):
+        # A plain error beside both of its parts is their total.
+        stat_at, total_at = (stat_at, total_at + plain_at) if stat_at else (plain_at, total_at)
+        result = []
+        for row, value in zip(self.rows, values.tolist(), strict=True):
+            inline = [self._number(error, row, index, value) for error in self._parts(row.cells[index])[1:]]
+            stat, sys = inline[:1] + self._errors(row, stat_at, value), inline[1:] + self._errors(row, sys_at, value)
+            total = self._errors(row, total_at, value)
+            if min(stat + sys + total, default=0) < 0 or (quantity == "angle" and 0 in stat and not any(sys)):
                 raise InputError(f"{self.source}, line {row.line}: the {quantity}'s error must be greater than zero")
-            result.append((value, np.hypot.reduce(stat) if stat else np.nan, np.hypot.reduce([0.0, *sys])))
-        values, stats, systematics = np.transpose(result)
+            statistical, systematic = math.hypot(*stat) if stat else np.nan, math.hypot(*sys)
+            if total:
+                parts = math.hypot(*stat, *sys)
+                if total[0] < (1 - _ROUNDING) * parts:
+                    raise InputError(f"{self.source}, line {row.line}: the {quantity}'s total error is below its parts")
+                if not stat and not sys:
+                    statistical = total[0]
+                elif not (stat and sys) or total[0] > (1 + _ROUNDING) * parts:
+                    systematic = math.sqrt(max(total[0] ** 2 - math.hypot(*stat) ** 2, systematic**2))
+            result.append((statistical, systematic))
+        stats, systematics = np.transpose(result)
         return values, stats, systematics
 
     def _errors(self, row: Row, indices: list[int], value: float) -> list[float]:
-        sides: dict[str, list[float]] = {"": [], "+": [], "-": []}
+        errors: list[float] = []
+        sides: dict[str, list[float]] = {"+": [], "-": []}
         for index in indices:
             error = self._number(re.sub(f"^{PLUS_MINUS}", "", row.cells[index]), row, index, value)
-            if not np.isnan(error):
-                sides[self.table.columns[index].side].append(error)
-        if len(sides["+"]) != len(sides["-"]):
-            raise InputError(f"{self.source}, line {row.line}: an asymmetric error lacks one of its sides")
-        pairs = np.abs([sides["+"], sides["-"]])
-        if not np.allclose(pairs[0], pairs[1], atol=0):
-            warn(f"{self.source}: asymmetric errors are replaced by the mean of their two sides")
-        return sides[""] + pairs.mean(0).tolist()
+            side = self.table.columns[index].side
+            (sides[side] if side else errors).append(abs(error) if side else error)
+        for up, down in itertools.zip_longest(*sides.values(), fillvalue=math.nan):
+            if math.isnan(up) != math.isnan(down):
+                warn_of_data(f"{self.source}: an error lacks one of its sides, so the other stands for both")
+                up = down = down if math.isnan(up) else up
+            elif abs(up - down) > 1e-5 * up:
+                warn_of_data(f"{self.source}: asymmetric errors are replaced by the mean of their two sides")
+            errors.append((up + down) / 2)
+        return [error for error in errors if not math.isnan(error)]
 
     def require(self, good: np.ndarray, problem: str) -> None:
         if not good.all():
             raise InputError(f"{self.source}, line {self.rows[int(np.argmin(good))].line}: {problem}")
 
     def required_with_errors(self, quantity: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        if self.table.only(quantity) is None:
-            raise InputError(f"{self.source}: the column '{quantity} [urad]' is missing")
         values, stat, sys = self.with_errors(quantity)
         self.require(~np.isnan(values), f"the {quantity} is empty")
         if np.isnan(stat).all() and not sys.any():
@@ -129,40 +176,33 @@ class Cells:
         self.require(~np.isnan(stat) | (np.isnan(stat).all() & (sys > 0)), f"the {quantity}'s error is empty")
         return values, np.nan_to_num(stat), sys
 
-    def _qualifier(self, quantity: str) -> float:
-        """A value from a HEPData line such as "#: PLAB [GEV],400"."""
-        for line in filter(is_comment, self.table.preamble):
-            name, *rest = split_line(re.sub(r'^("?)#: *', r"\1", line), self.table.separator)
-            column, values = classify([name], self.vocabulary)[0], [cell for cell in rest if cell]
-            if column.quantity == quantity and len(values) == 1:
-                return parse(
-                    f"{values[0]} {column.unit}", self.vocabulary[quantity].dimension, f"{self.source}: {name}"
-                )
-        return np.nan
-
     def setting(self, quantity: str, given: float | None) -> np.ndarray:
-        values = self.with_errors(quantity)[0]
+        values = self.values(quantity)
         self.require(~(values <= 0), f"the {quantity} must be greater than zero")
-        values = np.where(np.isnan(values), self._qualifier(quantity), values)
-        if given is None:
-            return values
-        self.require(
-            ~(abs(values / given - 1) > 1e-6), f"the table's {quantity} differs from the one given as an option"
+        return (
+            values
+            if given is None
+            else self.merged(values, given, f"the table's {quantity} differs from the one given as an option")
         )
-        return np.where(np.isnan(values), given, values)
 
-    def words(self, quantity: str, given: str | None, default: str) -> list[str]:
-        tidy: Any = {"particle": lambda name: species(name).name, "material": material_symbol, "plane": plane_name}[
-            quantity
+    def words(self, quantity: str, given: str | None) -> list[str]:
+        """From the column, the qualifier and the option, which must agree. Empty where none states it."""
+        tidy, texts = functools.cache(self.vocabulary[quantity].tidy), self.text(quantity)
+        common = [
+            each for each in (self.qualifiers[quantity].text if quantity in self.qualifiers else None, given) if each
         ]
-        texts, words = self.text(quantity), []
+        has_column, words = any(texts), []
         for row, text in zip(self.rows, texts, strict=True):
             try:
-                if not text and any(texts) and given is None:
+                stated = {tidy(each) for each in (text, *common) if each}
+                if has_column and not stated:
                     raise InputError(f"the {quantity} is empty")
-                words.append(tidy(text or given or default))
-                if given is not None and words[-1] != tidy(given):
-                    raise InputError(f"the table's {quantity} differs from the one given as an option")
+                if len(stated) > 1:
+                    raise InputError(
+                        f"the table's {quantity} differs from the one given as an option or a qualifier: "
+                        f"{' and '.join(sorted(stated))}"
+                    )
             except InputError as error:
                 raise InputError(f"{self.source}, line {row.line}: {error}") from None
+            words.append(stated.pop() if stated else "")
         return words

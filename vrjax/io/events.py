@@ -3,74 +3,79 @@
 import io
 import itertools
 import json
-import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
+from typing import TextIO
 
 import numpy as np
 
-from vrjax.errors import DataWarning, InputError
-from vrjax.io.files import PathLike, detect_encoding, open_input, plain, read_start, write_columns
-from vrjax.io.headers import Quantity
+from vrjax.errors import InputError
+from vrjax.io.event_selection import check_radians, deflection_of
+from vrjax.io.files import PathLike, open_input, plain, write_columns
+from vrjax.io.reading import EVENT_COLUMNS, Chunk, Reading
 from vrjax.io.records import FORMAT, check_format
 from vrjax.io.tables import Table, is_comment, split_line
-from vrjax.measured.histogram import Window
 from vrjax.text.setting import Setting
-from vrjax.units import urad
+from vrjax.units import mm, urad
 
-EVENT_COLUMNS = {
-    "incidence": Quantity("angle", "incidence incidenceangle thetain thetainx thetaxin theta0 tracksthetainx"),
-    "exit": Quantity("angle", "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx"),
-    "deflection": Quantity("angle", "deflection deflectionangle angle dtheta dthetax deltatheta deltathetax theta"),
-    "single": Quantity("number", "singletrack"),
-}
 _LINES_AT_ONCE = 100_000
-_EVENTS_TO_SET_BINS = 2000
-_BINS_EACH_SIDE = 50_000
+_UA9_UNITS = {r"theta(in|out)_x": 1.0, r"goniopos": urad, r"d0_y": mm}
 
 
-def select(incidence: np.ndarray | None, deflection: np.ndarray, window: Window | None, source: PathLike) -> np.ndarray:
-    """The finite deflections whose incidence is in the window."""
-    keep = np.isfinite(deflection)
-    if not keep.all():
-        warnings.warn(f"{source}: events without a finite angle are left out", DataWarning, stacklevel=2)
-    if window is not None:
-        if incidence is None:
-            raise InputError(f"{source}: has no incidence column, so a window cannot be selected in it")
-        keep &= (incidence >= window[0]) & (incidence < window[1])
-    return deflection[keep]
+def ua9_unit(name: str) -> float | None:
+    """The size of the unit that UA9 uses for a branch of this name."""
+    return next((size for pattern, size in _UA9_UNITS.items() if re.search(pattern, name, re.I)), None)
 
 
-def text_events(path: PathLike, head: Table, size: float | None, window: Window | None) -> Iterator[np.ndarray]:
-    """Chunks of selected deflections. `head` is the parsed start of the file."""
-    indices = {name: index for name in EVENT_COLUMNS if (index := head.only(name)) is not None}
-    if "deflection" not in indices and not {"incidence", "exit"} <= set(indices):
-        raise InputError(
-            f"{path}: the column 'deflection [urad]' is missing, and so is one of thetaIn_x and thetaOut_x"
-        )
+def event_indices(head: Table, reading: Reading) -> dict[str, int]:
+    """The columns to read, by quantity."""
+    wanted = (name for name in EVENT_COLUMNS if name != "height" or reading.torsion is not None)
+    return {name: index for name in wanted if (index := head.only(name)) is not None}
 
-    def size_of(index: int) -> float:
-        column = head.columns[index]
-        if column.unit or column.quantity == "single":
-            return column.size(EVENT_COLUMNS, head.source)
-        # UA9's own names are in radians.
-        return size or (
-            1.0 if re.search(r"theta(in|out)_x", column.header, re.I) else column.size(EVENT_COLUMNS, head.source)
-        )
 
-    sizes = np.array([size_of(index) for index in indices.values()])
-    with io.TextIOWrapper(open_input(path), detect_encoding(read_start(path, 1 << 16)), errors="replace") as file:
+def in_base_units(chunks: Iterable[Chunk], head: Table, reading: Reading, from_python: bool) -> Iterator[Chunk]:
+    """Scale each column by its own unit, or else by the option's, or else by the one that its name implies."""
+    columns = {name: head.columns[index] for name, index in event_indices(head, reading).items()}
+    sizes = {
+        name: each.size(EVENT_COLUMNS, head.source)
+        for name, each in columns.items()
+        if each.unit or name in ("single", "weight")
+    }
+    angles = [name for name in ("incidence", "exit", "deflection") if name in columns]
+    reading.check_unit_is_needed([sizes.get(name) for name in angles])
+    for name in ("goniometer", "height"):
+        if name in columns.keys() - sizes.keys():
+            sizes[name] = ua9_unit(columns[name].header) or (
+                1.0 if from_python else columns[name].size(EVENT_COLUMNS, head.source)
+            )
+    bare = [name for name in angles if name not in sizes]
+    for chunk in chunks:
+        in_radians = False
+        if bare and bare[0] not in sizes:
+            in_radians = (
+                not reading.size
+                and head.has_header
+                and (from_python or all(ua9_unit(columns[name].header) for name in bare))
+            )
+            if not (in_radians or reading.size) and head.has_header:
+                columns[bare[0]].size(EVENT_COLUMNS, head.source)
+            typical = np.nanquantile(np.abs(deflection_of(chunk)), [0.9]) if chunk[bare[0]].size else np.zeros(1)
+            sizes |= dict.fromkeys(bare, 1.0 if in_radians else reading.unit_of_bare(typical, True))
+        chunk = {name: values * sizes[name] for name, values in chunk.items()}
+        if in_radians:
+            check_radians(chunk, head.source)
+        yield chunk
+
+
+def text_events(file: TextIO, head: Table, reading: Reading) -> Iterator[Chunk]:
+    """Chunks of a file's numbers. `head` is its parsed start."""
+    indices = event_indices(head, reading)
+    with file:
         lines = itertools.islice(file, len(head.preamble), None)
         first_line = len(head.preamble) + 1
         while chunk := list(itertools.islice(lines, _LINES_AT_ONCE)):
-            event = dict(
-                zip(indices, (_numbers(chunk, first_line, head, list(indices.values())) * sizes).T, strict=True)
-            )
-            if "single" in event:
-                event = {name: values[event["single"] == 1] for name, values in event.items()}
-            deflection = event["deflection"] if "deflection" in event else event["exit"] - event["incidence"]
-            yield select(event.get("incidence"), deflection, window, path)
+            yield dict(zip(indices, _numbers(chunk, first_line, head, list(indices.values())).T, strict=True))
             first_line += len(chunk)
 
 
@@ -78,7 +83,7 @@ def _numbers(lines: list[str], first_line: int, head: Table, indices: list[int])
     text = "".join(lines)
     if head.decimal == "," and head.separator != ",":
         text = text.replace(",", ".")
-    last = max(i for i, column in enumerate(head.columns) if column.header)
+    last = max(i for i, column in enumerate(head.columns) if column.header or i in indices)
     try:
         with warnings.catch_warnings(action="ignore"):
             # Reading the last column too finds a line that was cut short.
@@ -103,31 +108,6 @@ def _numbers(lines: list[str], first_line: int, head: Table, indices: list[int])
             ]
         )
     return np.reshape(rows, (-1, len(indices)))
-
-
-def bin_events(chunks: Iterable[np.ndarray], bin_width: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """Edges and counts. The first few thousand events set the bins."""
-    chunks, first = iter(chunks), np.empty(0)
-    for chunk in chunks:
-        first = np.concatenate([first, chunk])
-        if first.size >= _EVENTS_TO_SET_BINS:
-            break
-    if not first.size:
-        return np.array([0.0, urad]), np.zeros(1)
-    ordered = np.sort(first[: 10 * _EVENTS_TO_SET_BINS])
-    if bin_width is None:
-        # The densest third of a Gaussian spans 0.86 sigma.
-        third = max(ordered.size // 3, 1)
-        sigma = np.min(ordered[third:] - ordered[:-third], initial=np.inf) / 0.86
-        bin_width = urad * math.ldexp(1.0, round(math.log2(sigma / 6 / urad))) if 0 < sigma < np.inf else urad
-    lowest = round(float(np.median(ordered)) / bin_width) - _BINS_EACH_SIDE
-    counts = np.zeros(2 * _BINS_EACH_SIDE)
-    for chunk in itertools.chain([first], chunks):
-        index = np.floor(chunk / bin_width - lowest)
-        counts += np.bincount(index[(index >= 0) & (index < counts.size)].astype(int), minlength=counts.size)
-    filled = np.flatnonzero(counts)
-    start, stop = max(filled[0] - 10, 0), min(filled[-1] + 11, counts.size)
-    return (lowest + np.arange(start, stop + 1)) * bin_width, counts[start:stop]
 
 
 def write_events(path: PathLike, incidence: np.ndarray, deflection: np.ndarray, setting: Setting) -> None:

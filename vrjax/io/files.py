@@ -69,7 +69,7 @@ def detect_encoding(start: bytes) -> str:
 
 def decode(content: bytes, path: PathLike) -> str:
     """Text in any usual encoding."""
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if is_spreadsheet(content):
         raise InputError(f"{path}: is a spreadsheet or an archive, not text. Save the table as CSV")
     if is_root(content):
         raise InputError(f"{path}: is a ROOT file, not a text table. `vrjax peak` reads those")
@@ -79,6 +79,10 @@ def decode(content: bytes, path: PathLike) -> str:
     if not text.strip():
         raise InputError(f"{path}: is empty")
     return text
+
+
+def is_spreadsheet(start: bytes) -> bool:
+    return start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
 def is_root(start: bytes) -> bool:
@@ -91,6 +95,7 @@ def sha256_of(path: PathLike) -> str:
 
 
 def protect_inputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike | None]) -> None:
+    inputs = [each for path in inputs if path is not None for each in (path, str(path).rpartition(":")[0])]  # FILE:NAME
     existing = [path for path in inputs if path is not None and os.path.exists(path)]
     for output in outputs:
         if os.path.exists(output) and any(os.path.samefile(output, path) for path in existing):

@@ -1,135 +1,171 @@
-"""A histogram of deflections from any file that holds one, or holds the events for one."""
+"""A histogram or a map of deflections from anything that holds one, or holds the events for one."""
 
-import warnings
+from typing import Any
 
 import numpy as np
 
-from vrjax.errors import DataWarning, InputError
-from vrjax.io import root_files
-from vrjax.io.events import EVENT_COLUMNS, bin_events, saved_setting, text_events
-from vrjax.io.files import PathLike, decode, is_root, read_bounded, read_start, sha256_of
-from vrjax.io.headers import Quantity
-from vrjax.io.tables import Table, parse_table
-from vrjax.measured.histogram import Histogram, Window
-from vrjax.text.quantities import unit_size
-from vrjax.units import urad
+from vrjax.errors import InputError, warn_of_data
+from vrjax.io.binning import bin_events
+from vrjax.io.deflection_sources import opened
+from vrjax.io.event_selection import select
+from vrjax.io.files import PathLike
+from vrjax.io.headers import Names
+from vrjax.io.reading import Binned, Reading
+from vrjax.io.sources import is_path, split_name
+from vrjax.measured.histogram import Histogram, Window, centres_within
+from vrjax.measured.map import MeasuredMap
 
-_VOCABULARY = EVENT_COLUMNS | {
-    "counts": Quantity("number", "counts count entries events n y content bincontent frequency")
-}
-_SNIFFED = 1 << 16
+_NOMINAL_ENTRIES = 1e5  # set the relative weights of shares, whose errors are not reported
 
 
 def read_histogram(
-    path: PathLike,
+    path: PathLike | Any,
     name: str | None = None,
     *,
     window: Window | None = None,
     unit: str | None = None,
     bin_width: float | None = None,
+    columns: Names | None = None,
+    flip: str | None = None,
+    goniometer_zero: float | None = None,
+    torsion: float | None = None,
+    density: bool = False,
 ) -> Histogram:
-    """Read the deflections in a ROOT histogram or tree, a two-column text histogram, or a text file of events.
+    """Read the deflections in a histogram or in events.
 
     Args:
-        name: the object in a ROOT file. A 2-D histogram has the incidence on x and the deflection on y.
+        path: a file, "file.root:name", an open file, a DataFrame or dict of columns, `Tracks`, what `np.histogram`
+            returns, or a histogram of uproot, hist or another UHI library.
+        name: the object in a ROOT file, or the sheet. A 2-D histogram has the incidence on x and the deflection on y.
         window: the least and greatest incidence to keep, in radians. It keeps the bins whose centres are inside.
         unit: of angles that the file gives no unit for, such as "urad".
         bin_width: for events, in radians. The default is about a sixth of the narrowest peak's sigma.
+        columns: a name for each column, with "-" to skip one, or {name: header} for some.
+        flip: "incidence", "deflection" or "both", for data with the other sign.
+        goniometer_zero: the goniometer's reading at alignment, in radians.
+        torsion: the fall of the incidence with the height d0_y, in rad/m.
+        density: whether each bin's content is divided by its width.
+
+    Returns:
+        The counts, with edges in radians.
+
+    >>> events = {"deflection [urad]": [-15.2, -14.1, -13.9, -12.5]}
+    >>> float(read_histogram(events, bin_width=1e-6).counts.sum())
+    4.0
     """
-    if window is not None and not window[0] < window[1]:
-        raise InputError("the window is empty: its first end must be below its second")
-    if bin_width is not None and not bin_width > 0:
-        raise InputError("the bin width must be greater than zero")
-    size = None if unit is None else unit_size(unit, "angle")
-    if unit is not None and size is None:
-        raise InputError(f"unit must be one of angle, such as urad, mrad or rad, not {unit!r}")
-    start = read_start(path, _SNIFFED)
-    setting = saved_setting(start.decode(errors="replace").partition("\n")[0], path)
-    if is_root(start) or str(path).lower().endswith(".root"):
-        edges, counts, variances = _from_root(path, name, window, size, bin_width)
-    elif name is not None:
-        raise InputError(f"{path}: is not a ROOT file, so it holds no histogram named {name!r}")
-    else:
-        text = decode(start, path)
-        head = parse_table(
-            text if len(start) < _SNIFFED else text[: max(text.rfind("\n"), text.rfind("\r"))], str(path), _VOCABULARY
-        )
-        if _holds_events(head):
-            edges, counts = bin_events(text_events(path, head, size, window), bin_width)
-        else:
-            _refuse_window(path, window)
-            edges, counts = _from_text(parse_table(decode(read_bounded(path), path), str(path), _VOCABULARY), size)
-        variances = counts
+    source, reading = _reading(path, name, window, unit, bin_width, columns, flip, goniometer_zero, torsion, density)
+    (axes, counts, variances), about = _read(source, reading, ("deflection",))
+    if len(axes) == 2:
+        if window is None:
+            raise InputError(
+                f"{reading.source}: a 2-D histogram needs an incidence window, such as --window 30urad:130urad. "
+                "`vrjax map` suggests one"
+            )
+        inside = centres_within(axes[0], window)
+        counts, variances = counts[inside].sum(0), None if variances is None else variances[inside].sum(0)
     if not counts.sum() > 0:
-        raise InputError(f"{path}: {'the window is empty: no entries fall in it' if window else 'holds no entries'}")
-    weighted = not np.allclose(variances, counts, rtol=1e-4)
-    selection = {"histogram": name, "window": window and list(window), "unit": unit, "bin_width": bin_width}
-    return Histogram(edges, counts, variances if weighted else None, str(path), sha256_of(path), selection, setting)
-
-
-def _holds_events(table: Table) -> bool:
-    return not table.find("counts") and bool(table.find("incidence") or table.find("exit"))
-
-
-def _refuse_window(path: PathLike, window: Window | None) -> None:
-    if window is not None:
-        raise InputError(f"{path}: a 1-D histogram has no incidence, so a window cannot be selected in it")
-
-
-def _in_radians(edges: np.ndarray, stated: float | None, given: float | None, source: str) -> np.ndarray:
-    if stated and given and stated != given:
-        raise InputError(f"{source}: states a unit other than the one given as an option")
-    if not (stated or given):
-        if np.ptp(edges) < 10:
-            raise InputError(f"{source}: the angles have no unit. Give it with --unit")
-        warnings.warn(f"{source}: the angles have no unit, and are read as µrad. --unit changes that", DataWarning, 4)
-    return edges * (stated or given or urad)
-
-
-def _from_root(
-    path: PathLike, name: str | None, window: Window | None, size: float | None, bin_width: float | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    with root_files.opened(path) as file:
-        found = root_files.choose(file, name, path)
-        if root_files.is_tree(found):
-            edges, counts = bin_events(root_files.tree_events(found, path, size, window), bin_width)
-            return edges, counts, counts
-        axes, counts, variances = root_files.histogram_arrays(found, path)
-    *incidence, edges = (_in_radians(axis, stated, size, str(path)) for axis, stated in axes)
-    if not incidence:
-        _refuse_window(path, window)
-        return edges, counts, variances
-    if window is None:
-        raise InputError(f"{path}: a 2-D histogram needs an incidence window, such as --window 30urad:130urad")
-    centres = (incidence[0][1:] + incidence[0][:-1]) / 2
-    slack = 1e-6 * np.diff(incidence[0]).min()
-    inside = (centres >= window[0] - slack) & (centres < window[1] - slack)
-    return edges, counts[inside].sum(0), variances[inside].sum(0)
-
-
-def _from_text(table: Table, size: float | None) -> tuple[np.ndarray, np.ndarray]:
-    source, named = table.source, [table.only("deflection"), table.only("counts")]
-    if None not in named:
-        table = table.narrowed(named)
-    if len(table.rows) < 3 or any(len([cell for cell in row.cells if cell]) != 2 for row in table.rows):
         raise InputError(
-            f"{source}: must be a histogram (two columns: the bin's centre and its counts) or events "
-            "(columns 'incidence [urad]' and 'deflection [urad]')"
+            f"{reading.source}: {'the window is empty: no entries fall in it' if window else 'holds no entries'}"
         )
-    data = np.array([[table.number(cell, row.line, "the value") for cell in row.cells if cell] for row in table.rows])
-    columns = [column for column in table.columns if column.header]
-    if columns and columns[0].quantity == "counts":
-        data, columns = data[:, ::-1], columns[::-1]
-    centres, counts = data[np.argsort(data[:, 0])].T
-    steps = np.diff(centres)
-    # Tables often leave out their empty bins.
-    width = np.median(steps[steps < 1.5 * steps.min()]) if steps.min() > 0 else np.nan
-    index = np.cumsum(np.round(np.append(0, steps / width)))
-    width = np.ptp(centres) / index[-1]
-    if not (np.abs(centres - centres[0] - index * width).max() < 0.1 * width and index[-1] < 1e6 and counts.min() >= 0):
-        raise InputError(f"{source}: a histogram needs evenly spaced bins and counts of zero or more")
-    stated = (
-        columns[0]._replace(quantity="deflection").size(_VOCABULARY, source) if columns and columns[0].unit else None
+    return Histogram(axes[-1], counts, variances, reading.source, selection=reading.selection(), **about)
+
+
+def read_map(path: PathLike | Any, name: str | None = None, **options: Any) -> MeasuredMap:
+    """Read deflection against incidence, from a 2-D histogram or from events.
+
+    Args:
+        path: as for `read_histogram`, or what `np.histogram2d` returns.
+        name: the object in a ROOT file.
+        options: those of `read_histogram`.
+
+    Returns:
+        The counts, with edges in radians.
+
+    >>> read_map(np.histogram2d([1, 5, 9], [-14, -13, 0], 2), unit="urad").counts.tolist()
+    [[1.0, 0.0], [1.0, 1.0]]
+    """
+    source, reading = _reading(path, name, **options)
+    (axes, counts, variances), about = _read(source, reading, ("incidence", "deflection"))
+    if len(axes) != 2:
+        raise InputError(f"{reading.source}: a 1-D histogram has no incidence, so it is not a map")
+    found = MeasuredMap(axes[0], axes[1], counts, variances, reading.source, selection=reading.selection(), **about)
+    return found.within(reading.window)
+
+
+def _reading(source: Any, name: str | None, *options: Any, **named: Any) -> tuple[Any, Reading]:
+    source, inner = split_name(source)
+    if inner is not None and name not in (None, inner):
+        raise InputError(f"{source}: the object is named both {inner!r} and {name!r}")
+    label = str(source) if is_path(source) else type(source).__name__
+    return source, Reading(label, inner or name, *options, **named)
+
+
+def _read(source: Any, reading: Reading, names: tuple[str, ...]) -> tuple[Binned, dict[str, Any]]:
+    with opened(source, reading) as (found, about):
+        if isinstance(found, Binned):
+            found = _oriented(found, reading)
+        else:
+            found = bin_events(select(found, reading, len(names) > 1 or reading.window is not None), reading, names)
+    found, has_errors = _as_counts(found, reading)
+    return found, {"setting": getattr(source, "setting", None)} | about | {"has_errors": has_errors}
+
+
+def _oriented(found: Binned, reading: Reading) -> Binned:
+    """Apply the options to bins that are already there."""
+    (axes, counts, variances), source = found, reading.source
+    if len(axes) == 1 and (reading.window is not None or reading.sign("incidence") < 0):
+        raise InputError(f"{source}: a 1-D histogram has no incidence, so a window or a flip cannot be applied to it")
+    if reading.torsion is not None:
+        raise InputError(f"{source}: a histogram has no d0_y, so --torsion does not apply")
+    if reading.bin_width is not None:
+        warn_of_data(f"{source}: is already binned, so --bin-width is unused")
+    if reading.goniometer_zero is not None:
+        if len(axes) == 1:
+            raise InputError(f"{source}: a 1-D histogram has no incidence, so --goniometer-zero does not apply")
+        axes = [axes[0] - reading.goniometer_zero, axes[1]]
+    for axis, name in zip(range(-len(axes), 0), ("incidence", "deflection")[-len(axes) :], strict=True):
+        if reading.sign(name) < 0:
+            axes[axis], counts = -axes[axis][::-1], np.flip(counts, axis)
+            variances = None if variances is None else np.flip(variances, axis)
+    return Binned(axes, counts, variances)
+
+
+def _is_density(found: Binned) -> bool:
+    """In uneven bins, counts over the width have a variance over the content that goes as 1/width."""
+    widths, filled = np.broadcast_to(np.diff(found.axes[-1]), found.counts.shape), found.counts > 0
+    if found.variances is None or not filled.any() or np.ptp(widths[filled]) < 0.1 * widths.min():
+        return False
+    weights = (found.variances * widths)[filled] / found.counts[filled]
+    return bool(np.ptp(weights) < 0.01 * weights.min())
+
+
+def _as_counts(found: Binned, reading: Reading) -> tuple[Binned, bool]:
+    """With variances only where they are not the counts, and whether the errors mean anything."""
+    (axes, counts, variances), source = found, reading.source
+    widths = np.diff(axes[-1])
+    if not (np.isfinite(counts).all() and np.all(widths > 0)):
+        raise InputError(f"{source}: edges must increase, and counts must be finite")
+    if not reading.density and _is_density(found):
+        warn_of_data(f"{source}: its errors show that each bin is divided by its width, so it is read as a density")
+        reading.density = True
+    are_whole = np.allclose(counts, np.round(counts), 1e-7, 1e-7) and not reading.density
+    if reading.density:
+        counts, variances = (
+            counts * widths / widths.mean(),
+            None if variances is None else variances * (widths / widths.mean()) ** 2,
+        )
+    if variances is not None:
+        return Binned(
+            axes, counts, None if are_whole and np.allclose(variances, counts, rtol=1e-4) else variances
+        ), True
+    if counts.min() < 0:
+        raise InputError(f"{source}: a histogram without errors needs counts of zero or more")
+    if are_whole:
+        return Binned(axes, counts, None), True
+    uneven = " If its uneven bins hold densities, give --density." * bool(
+        np.ptp(widths) > 0.1 * widths.min() and not reading.density
     )
-    edges = centres[0] + width * (np.arange(index[-1] + 2) - 0.5)
-    return _in_radians(edges, stated, size, source), np.bincount(index.astype(int), counts)
+    warn_of_data(
+        f"{source}: these are shares or densities, not counts, so they give no errors. Add a column of errors.{uneven}"
+    )
+    return Binned(axes, counts, counts * counts.sum() / _NOMINAL_ENTRIES), False

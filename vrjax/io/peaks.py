@@ -1,5 +1,6 @@
 """A peak as JSON, with the bins around it so that it can be drawn again."""
 
+import math
 from typing import Any
 
 from vrjax.io.files import PathLike, protect_inputs, write_json
@@ -8,7 +9,7 @@ from vrjax.measured.histogram import Histogram
 from vrjax.measured.peak import Peak
 
 SHOWN_SIGMAS = 6
-_SELECTION = ("histogram", "window", "unit", "bin_width")
+_SELECTION = ("histogram", "window", "unit", "bin_width", "flip", "goniometer_zero", "torsion")
 
 
 def peak_record(peak: Peak) -> dict[str, Any]:
@@ -31,7 +32,7 @@ def save_peak(peak: Peak, path: PathLike) -> None:
 def load_peak(path: PathLike) -> Peak:
     def build(record: dict[str, Any]) -> Peak:
         record["span"] = tuple(record["span"])
-        peak = Peak._make(record[name] for name in Peak._fields)
+        peak = Peak._make(math.nan if record[name] is None else record[name] for name in Peak._fields)
         if "bins" in record:
             about = {name: record[name] for name in ("source", "sha256", "setting")}
             peak.histogram = Histogram(

@@ -1,11 +1,15 @@
 """Potentials from ECHARM tables and from two-column text."""
 
+import re
+from typing import Any
+
 import numpy as np
 
-from vrjax.errors import InputError
-from vrjax.io.files import PathLike, decode, read_bounded
-from vrjax.io.headers import Quantity
-from vrjax.io.tables import BLANKS, Table, parse_table, split_line
+from vrjax.errors import InputError, warn_of_data
+from vrjax.io.files import PathLike
+from vrjax.io.headers import Names, Quantity
+from vrjax.io.sources import load_document, split_name
+from vrjax.io.tables import BLANKS, Table, parse_table, split_line, split_lines
 from vrjax.units import angstrom
 
 _VOCABULARY = {
@@ -17,41 +21,61 @@ _PERIODS = (0.4 * angstrom, 20 * angstrom)
 _BARE_UNITS = (1.0, angstrom)
 
 
-def read_potential_table(path: PathLike) -> tuple[np.ndarray, float]:
+def read_potential_table(path: PathLike | Any, columns: Names | None = None) -> tuple[np.ndarray, float]:
     """The energies in eV over one period, and the period in metres."""
-    text = decode(read_bounded(path), path)
-    lines = [split_line(line, BLANKS) for line in text.splitlines() if line.strip()]
-    if [len(cells) for cells in lines[:3]] == [3, 3, 1] and all(cell.isdigit() for cell in lines[0]):
-        return _echarm(lines, str(path))
-    return _two_columns(parse_table(text, str(path), _VOCABULARY))
+    text, source, *_ = load_document(*split_name(path))
+    lines = [
+        (number, split_line(line, BLANKS)) for number, line in enumerate(split_lines(text, source), 1) if line.strip()
+    ]
+    if [len(cells) for _, cells in lines[:3]] in ([3, 3, 1], [1, 1, 1]) and all(
+        re.fullmatch("[0-9]{1,9}", cell) for cell in lines[0][1]
+    ):
+        energies, period = _echarm(lines, source)
+    else:
+        energies, period = _two_columns(parse_table(text, source, _VOCABULARY, columns))
+    jump = abs(energies[0] - energies[-1])
+    if jump > 0.1 * np.ptp(energies) and jump > 3 * np.abs(np.diff(energies)).max(initial=0):
+        raise InputError(
+            f"{source}: its ends differ by {jump:.3g} eV, so it is not one whole period. Is it half of one?"
+        )
+    return energies, period
 
 
-def _echarm(lines: list[list[str]], source: str) -> tuple[np.ndarray, float]:
-    counts = [int(cell) for cell in lines[0]]
-    if counts[1:] != [1, 1]:
+def _echarm(lines: list[tuple[int, list[str]]], source: str) -> tuple[np.ndarray, float]:
+    """The header has three counts and three periods, or in older files one of each."""
+    counts = [int(cell) for cell in lines[0][1]]
+    if counts[1:] not in ([1, 1], []):
         raise InputError(f"{source}: holds an axial potential on {counts} points. A planar one has N 1 1")
-    numbers = Table(source, BLANKS, [], [], [], "," if "," in lines[1][0] else ".")
-    values = [numbers.number(" ".join(cells), line, "the energy") for line, cells in enumerate(lines[2:], 3)]
+    numbers = Table(source, BLANKS, [], [], [], "," if "," in lines[1][1][0] else ".")
+    values = [numbers.number(" ".join(cells), line, "the energy") for line, cells in lines[2:]]
     if len(values) != counts[0]:
         raise InputError(f"{source}: has {len(values)} values where its header says {counts[0]}. Is it truncated?")
-    return np.array(values), numbers.number(lines[1][0], 2, "the period")
+    return np.array(values), numbers.number(lines[1][1][0], lines[1][0], "the period")
 
 
 def _two_columns(table: Table) -> tuple[np.ndarray, float]:
     source = table.source
-    if len(table.rows) < 3 or any(len([cell for cell in row.cells if cell]) != 2 for row in table.rows):
-        raise InputError(f"{source}: must be an ECHARM table, or two columns of position and energy")
-    data = np.array([[table.number(cell, row.line, "the value") for cell in row.cells if cell] for row in table.rows])
-    columns = [column for column in table.columns if column.header]
-    if columns and (columns[0].quantity == "energy" or columns[-1].quantity == "position"):
-        data, columns = data[:, ::-1], columns[::-1]
-    positions, energies = data[np.argsort(data[:, 0])].T
+    if len(table.rows) < 4 or table.width < 2:
+        raise InputError(f"{source}: must be an ECHARM table, or columns of position and energy")
+    named = table.only("position"), table.only("energy")
+    unnamed = (
+        i for i in range(table.width) if i not in named and not (table.columns[i:] and table.columns[i].quantity)
+    )
+    at = [next(unnamed, -1) if index is None else index for index in named]
+    if -1 in at:
+        raise InputError(f"{source}: needs a position and an energy. Name them with --columns")
+    positions, energies = map(table.numbers, at)
+    positions, energies = np.sort(positions), energies[np.argsort(positions)]
+    columns = [table.columns[i] for i in at] if max(at) < len(table.columns) else []
+    table.warn_of_unused()
     step = np.ptp(positions) / (len(positions) - 1)
     if not step > 0 or np.abs(positions - positions[0] - step * np.arange(len(positions))).max() > 0.2 * step:
         raise InputError(f"{source}: the positions must be evenly spaced")
 
     if columns and columns[-1].unit:
         energies = energies * columns[-1]._replace(quantity="energy").size(_VOCABULARY, source)
+    else:
+        warn_of_data(f"{source}: the energies have no unit, and are read as eV")
     if columns and columns[0].unit:
         step *= columns[0]._replace(quantity="position").size(_VOCABULARY, source)
     else:
@@ -59,6 +83,7 @@ def _two_columns(table: Table) -> tuple[np.ndarray, float]:
         if not units:
             raise InputError(f"{source}: the positions have no unit. Add a header such as 'x [nm]  V [eV]'")
         step *= units[0]
+        warn_of_data(f"{source}: the positions have no unit, and are read as {'m' if units[0] == 1 else 'Å'}")
     if _repeats_first_point(energies):
         energies = energies[:-1]
     return energies, step * len(energies)
@@ -71,4 +96,4 @@ def _repeats_first_point(energies: np.ndarray) -> bool:
     # About a smooth extremum the first two steps are as 1:3 from a point on it, and 1:2 from half a step off.
     first, second = energies[1] - energies[0], energies[2] - energies[1]
     mirrored = abs(energies[1] - energies[-2]) <= 1e-6 * np.ptp(energies)
-    return not (mirrored and abs(first) > 1e-5 * np.ptp(energies) and 1.6 < second / first < 2.3)
+    return not (mirrored and abs(first) > 1e-5 * np.ptp(energies) > 0 and 1.6 < second / first < 2.3)

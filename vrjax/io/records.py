@@ -2,12 +2,14 @@
 
 import html
 import json
+import sys
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, ClassVar, Self, TypeVar
 
 from vrjax.errors import InputError
 from vrjax.io.files import PathLike, decode, plain, protect_inputs, read_bounded, write_json
+from vrjax.text.encoding import readable
 from vrjax.version import __version__
 
 T = TypeVar("T")
@@ -65,8 +67,14 @@ class Record:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Record) and self.to_dict() == other.to_dict()
 
+    def describe(self) -> str:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return readable(self.describe(), sys.stdout)
+
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return f"<pre>{html.escape(self.describe())}</pre>"

@@ -92,8 +92,14 @@ def material_symbol(name: str) -> str:
 
 
 def plane_name(plane: str | int) -> str:
-    """The plain indices for 110, "(110)" or "1 1 0"."""
-    name = re.sub(r"[\s(){}\[\],]|[.,]0+$", "", str(plane))
+    """The family of planes with these Miller indices, in any order, sign or multiple.
+
+    >>> [plane_name(each) for each in ("220", "(0 1 1)", "1-10", "004")]
+    ['110', '110', '110', '100']
+    """
+    text = re.sub(r"\\bar|\\overline|[\s(){}\[\]$,\u0304\u0305−-]", "", re.sub(r"(?<=\d{3})[.,]0+$", "", str(plane)))
+    indices = sorted(map(int, text), reverse=True) if re.fullmatch(r"[0-9]{3}", text) else [0]
+    name = "".join(str(index // (math.gcd(*indices) or 1)) for index in indices)
     if name not in _PLANES["diamond"]:
-        raise InputError(f"plane must be 100, 110 or 111, not {plane!r}")
+        raise InputError(f"plane must be of the family 100, 110 or 111, not {plane!r}")
     return name

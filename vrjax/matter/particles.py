@@ -2,26 +2,21 @@
 
 import functools
 import re
+import unicodedata
 from typing import NamedTuple
 
 from vrjax.errors import InputError
 from vrjax.units import MeV
 
 _ALIASES = {
-    "proton": "p",
-    "protons": "p",
-    "p+": "p",
-    "antiproton": "p~",
-    "antiprotons": "p~",
-    "pbar": "p~",
-    "p-": "p~",
-    "electron": "e-",
-    "positron": "e+",
-    "muon": "mu-",
-    "antimuon": "mu+",
-    "deuteron": "D2",
-    "alpha": "He4",
+    **dict.fromkeys(("proton", "p+", "proton+"), "p"),
+    **dict.fromkeys(("antiproton", "antiproton-", "anti-proton", "pbar", "p-bar", "p-"), "p~"),
+    **{"electron": "e-", "electron-": "e-", "positron": "e+", "positron+": "e+", "muon": "mu-", "antimuon": "mu+"},
+    **{name + sign: symbol + sign for name, symbol in (("pion", "pi"), ("kaon", "K"), ("muon", "mu")) for sign in "+-"},
+    **{"deuteron": "D2", "alpha": "He4", "lead": "Pb208", "gold": "Au197", "argon": "Ar40", "oxygen": "O16"},
 }
+# Elements whose beams are always of one isotope.
+_MASS_NUMBERS = {"he": 4, "c": 12, "o": 16, "ne": 20, "ar": 40, "fe": 56, "in": 115, "au": 197, "pb": 208, "u": 238}
 _SPELLED_OUT = {"p": "proton", "p~": "antiproton"}
 
 
@@ -33,15 +28,33 @@ class Species(NamedTuple):
     is_hadron: bool
 
 
-@functools.cache
+def _spelling(name: str) -> tuple[str, int | None]:
+    """The name as the particle tables have it, and an ion's charge if one is given."""
+    text = re.sub(r"\^\{?(\d+\+)\}?\$?$", r" \1", name.strip())
+    text = unicodedata.normalize("NFKC", text).casefold().replace("−", "-").replace("π", "pi").replace("μ", "mu")
+    text = re.sub(r"\\(mathrm|text|rm)|[\\${}^_]|\s+(ions?|beam|nuclei|nucleus)$", "", text.replace("\\bar{p}", "pbar"))
+    text = re.sub(r"^(positive|negative)\s+(.*)", lambda m: m[2] + ("+" if m[1] == "positive" else "-"), text)
+    text = re.sub(r"\s*minus$", "-", re.sub(r"\s*plus$", "+", text))
+    text = re.sub(r"(?<=on)s|(?<=alpha)s|\s+(?=[+-]$)|(?<=anti)\s", "", text)
+    ion = re.fullmatch(
+        r"(\d{1,3})?-?([a-z]{1,2})(?:-?(\d{1,3})(?![\d+]|\+$)|-?(\d{1,3})(?=\+\d))?\s*(?:\+(\d{1,3})|(\d{1,3})\+)?",
+        text,
+    )
+    if text in _ALIASES or not ion or not (nucleons := ion[1] or ion[3] or ion[4] or _MASS_NUMBERS.get(ion[2])):
+        return _ALIASES.get(text, text), None
+    return f"{ion[2]}{nucleons}", int(ion[5] or ion[6]) if ion[5] or ion[6] else None
+
+
+@functools.lru_cache(maxsize=1024)
 def species(name: str) -> Species:
-    """Look a particle up in any letter case. "Pb208" is the bare nucleus, and "Pb208+54" an ion of charge 54."""
+    """Look a particle up in any letter case. "Pb208" is the bare nucleus, and "Pb208+54" an ion of charge 54.
+
+    >>> [species(name).name for name in ("208Pb", "Pb82+", "Pb54+", "negative pions")]
+    ['Pb208', 'Pb208', 'Pb208+54', 'pi-']
+    """
     from particle import InvalidParticle, Particle, ParticleNotFound
 
-    text = name.strip().replace("−", "-").replace("⁻", "-").replace("⁺", "+")
-    text = text.casefold().replace("π", "pi").replace("μ", "mu")
-    ion = re.fullmatch(r"([a-z]+\d+)\+(\d+)", text)
-    base = ion[1] if ion else _ALIASES.get(text, text)
+    base, ion = _spelling(name)
     for spelling in (base, base.capitalize()):
         try:
             found = Particle.from_name(spelling)
@@ -55,8 +68,8 @@ def species(name: str) -> Species:
     if not found.charge or found.charge % 1 or found.mass is None:
         raise InputError(f"particle {name!r} must have a known mass and a whole charge other than zero")
     label, charge = _SPELLED_OUT.get(found.name, found.name), int(found.charge)
-    if ion:
-        if not 1 <= int(ion[2]) <= charge:
+    if ion is not None and ion != charge:
+        if not 1 <= ion <= charge:
             raise InputError(f"particle {name!r}: the ion's charge must be from 1 to {charge}")
-        label, charge = f"{label}+{ion[2]}", int(ion[2])
+        label, charge = f"{label}+{ion}", ion
     return Species(label, found.mass * MeV, charge, found.pdgid.A or 1, not found.pdgid.is_lepton)

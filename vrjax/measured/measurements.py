@@ -1,13 +1,20 @@
 """Measured reflection angles, one row per crystal and beam."""
 
+import functools
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
+from vrjax.beam import Beam
+from vrjax.core.pytree import LENGTH, SMALL, Magnitude
+from vrjax.crystal import BEND
 from vrjax.errors import InputError
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.matter.particles import species
+from vrjax.text.setting import Default, defaults_among
+
+_RADIUS = Magnitude("m", (0.0, np.inf), (1e-4, 2e3), "Radii are in metres. Is it in mm?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +31,9 @@ class Measurements:
     _: KW_ONLY
     momentum: Any
     angle_sys: Any = 0.0
-    particle: Any = "proton"
-    material: Any = "Si"
-    plane: Any = "110"
+    particle: Any = Default("proton")
+    material: Any = Default("Si")
+    plane: Any = Default("110")
     name: Any = None
     length: Any = np.nan
     radius_error: Any = 0.0
@@ -37,24 +44,42 @@ class Measurements:
     source: str = "arrays"
     sha256: str | None = None
     note: str = ""
+    defaults: tuple[str, ...] = ()
+    selection: str = ""
 
     def __post_init__(self) -> None:
         count = np.size(self.angle)
+        assumed = defaults_among(particle=self.particle, material=self.material, plane=self.plane)
+        object.__setattr__(self, "defaults", (*self.defaults, *assumed))
         if self.name is None:
             object.__setattr__(self, "name", [f"row{i + 1}" for i in range(count)])
-        words = {"particle": lambda p: species(p).name, "material": material_symbol, "plane": plane_name, "name": str}
-        for field in (name for name in vars(self) if name not in ("source", "sha256", "note")):
+        words: dict[str, Any] = {
+            "particle": lambda p: species(p).name,
+            "material": material_symbol,
+            "plane": plane_name,
+            "name": str,
+        }
+        for field in (name for name in vars(self) if name not in ("source", "sha256", "note", "defaults", "selection")):
             try:
                 column = np.broadcast_to(np.array(getattr(self, field), str if field in words else float), count)
             except ValueError:
                 raise InputError(f"{field} must be one value, or one for each of the {count} angles") from None
-            object.__setattr__(self, field, tuple(map(words[field], column.tolist())) if field in words else column)
+            object.__setattr__(
+                self, field, tuple(map(functools.cache(words[field]), column.tolist())) if field in words else column
+            )
         for field in ("radius", "momentum", "angle_error"):
             if not (count and np.all(np.isfinite(getattr(self, field)) & (getattr(self, field) > 0))):
                 raise InputError(f"{self.source}: {field} must be finite and greater than zero in every row")
         for field in ("angle_stat", "angle_sys", "radius_error", "sigma", "sigma_error", "amorphous_sigma"):
             if np.any(getattr(self, field) < 0):
                 raise InputError(f"{self.source}: {field} must not be negative")
+        for field in ("angle", "angle_stat", "angle_sys", "sigma", "sigma_error", "amorphous_sigma"):
+            SMALL.check(f"{self.source}: {field}", getattr(self, field))
+        LENGTH.check(f"{self.source}: length", self.length[~np.isnan(self.length)])
+        BEND.check(f"{self.source}: the bend, length over radius,", self.length / self.radius)
+        _RADIUS.check(f"{self.source}: radius", self.radius)
+        for particle in set(self.particle):
+            Beam(self.momentum[np.array(self.particle) == particle], particle)
         if not np.all(np.isfinite(self.angle)) or np.all(self.angle > 3 * self.angle_error):
             raise InputError(f"{self.source}: angle must be finite, and is negative for reflection")
 

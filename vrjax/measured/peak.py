@@ -1,5 +1,6 @@
 """The Gaussian at a histogram's peak."""
 
+import dataclasses
 import os
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -45,6 +46,15 @@ class Peak(_Gaussian):
         """The Gaussian's entries between these edges."""
         return self.area * _gaussian_bins(edges, self.angle, self.sigma)[0]
 
+    def counted_from(self, other: "Peak") -> "Peak":
+        """The same peak and histogram with the zero of angle at another peak, such as the amorphous one."""
+        error, span = float(np.hypot(self.angle_error, other.angle_error)), np.subtract(self.span, other.angle)
+        moved = self._replace(angle=self.angle - other.angle, angle_error=error, span=(span[0], span[1]))
+        moved.histogram = self.histogram and dataclasses.replace(
+            self.histogram, edges=self.histogram.edges - other.angle
+        )
+        return moved
+
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         from vrjax.plots import plot_peak
 
@@ -75,7 +85,7 @@ def _gaussian_bins(edges: np.ndarray, centre: float, sigma: float) -> tuple[np.n
 
 def _first_guess(histogram: Histogram) -> tuple[float, float]:
     """From the half-height points of the highest peak, smoothed until noise no longer makes it."""
-    density = histogram.counts / np.diff(histogram.edges) * np.median(np.diff(histogram.edges))
+    density = histogram.counts / histogram.weight / np.diff(histogram.edges) * np.median(np.diff(histogram.edges))
     width = int(np.clip(100 / density.max(), 1, max(density.size // 10, 1))) | 1
     smooth = np.convolve(density, np.ones(width), "same")
     top = smooth.argmax()
@@ -90,7 +100,7 @@ def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:
     from scipy.optimize import least_squares
     from scipy.special import kl_div
 
-    weight = 1.0 if part.variances is None else part.variances.sum() / part.counts.sum()
+    weight = part.weight
     counts = part.counts / weight
     observed_variances = counts if part.variances is None else part.variances / weight**2
     # Only a subtraction gives a negative bin, and its errors are Gaussian.
@@ -114,15 +124,22 @@ def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:
     if not (found.success and part.edges[0] < centre < part.edges[-1] and errors[2] < sigma < np.ptp(part.edges)):
         raise InputError(f"{part.source}: no peak was found. Check the window, or narrow the search with --range")
     chi2, span = np.sum((counts - area * shares) ** 2 / variances), (part.edges[0], part.edges[-1])
+    if not part.has_errors:
+        errors, chi2 = errors * np.nan, np.nan
     return Peak(centre, errors[1], sigma, errors[2], area * weight, chi2, counts.size - 3, span)
 
 
-def measure_peak(histogram: Histogram, search: Window | None = None) -> Peak:
+def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Peak:
     """Fit a Gaussian within two sigma of the highest peak, repeating until the range settles.
 
     Args:
+        histogram: a `Histogram`, or anything that `read_histogram` reads.
         search: the deflections among which to look, in radians. The default is all of them.
     """
+    if not isinstance(histogram, Histogram):
+        from vrjax.io.histograms import read_histogram
+
+        histogram = read_histogram(histogram)
     histogram = histogram.within(search or (-np.inf, np.inf))
     centre, sigma = _first_guess(histogram)
     peaks: list[Peak] = []

@@ -6,4 +6,5 @@ from .beams import plot_trajectory as plot_trajectory
 from .design import plot_design as plot_design
 from .fit import plot_contour as plot_contour
 from .fit import plot_fit as plot_fit
+from .maps import plot_map as plot_map
 from .scan import plot_scan as plot_scan

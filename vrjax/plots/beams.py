@@ -17,7 +17,7 @@ from vrjax.measured.peak import Peak
 from vrjax.plots.common import axes_or_new, drawing, literal, new_figure, titled
 from vrjax.reflection.trajectory import across_the_planes
 from vrjax.text.quantities import show
-from vrjax.text.setting import Setting, describe_setting, describe_window, setting_of
+from vrjax.text.setting import Setting, describe_selection, describe_setting, setting_of
 from vrjax.tracking.track import Tracks
 from vrjax.units import angstrom, mm, nm, urad
 
@@ -74,8 +74,7 @@ def plot_histogram(histogram: Histogram, *, ax: Axes | None = None) -> Figure:
     axes = axes_or_new(ax)
     axes.stairs(histogram.counts, histogram.edges / urad, color="k", label="data")
     axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
-    window = describe_window(histogram.selection.get("window"))
-    setting = (histogram.setting or {}) | ({"selection": window} if window else {})
+    setting = (histogram.setting or {}) | {"selection": describe_selection(histogram.selection)}
     return titled(axes, [Path(histogram.source).name, describe_setting(setting)])
 
 
@@ -103,9 +102,11 @@ def plot_peak(peak: Peak, *, ax: Axes | None = None) -> Figure:
 
 def draw_map(axes: Any, x_edges: np.ndarray, y_edges: np.ndarray, counts: np.ndarray) -> Any:
     """Deflection against incidence, with each column as shares of its own entries."""
-    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1e-300)
     axes.set(xlabel="incidence [µrad]", ylabel="deflection [µrad]")
-    return axes.pcolormesh(x_edges / urad, y_edges / urad, np.ma.masked_equal(shares.T, 0), norm=LogNorm(3e-4, 0.3))
+    return axes.pcolormesh(
+        x_edges / urad, y_edges / urad, np.ma.masked_less_equal(shares.T, 0), norm=LogNorm(3e-4, 0.3)
+    )
 
 
 @drawing

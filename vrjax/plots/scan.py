@@ -52,7 +52,5 @@ def plot_scan(result: ScanResult, *, ax: Axes | None = None) -> Figure:
             axes.plot(np.sort(x), values, ".-" if x.size < 40 else "-")
             axes.set_ylabel(label(name))
         axes.set(xlabel=label(varying[0]), xscale=_scale_of(x))
-    held = {name: float(result[name][0]) if name not in varying else "as on the axis" for name in result.axes}
-    if "momentum" in varying:
-        held["momentum"] = "scanned momentum,"
+    held = {name: float(result[name][0]) for name in result.axes if name not in varying}
     return titled(panels[0], [describe_setting(result.setting | held)], whole=ax is None)

@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax.core.numerics import derivative, largest
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import POSITIVE, Node, Real, as_real
+from vrjax.core.pytree import POSITIVE, SPACING, Node, Real, as_real
 from vrjax.errors import InputError
 from vrjax.matter.materials import MATERIALS, material_symbol
 from vrjax.potentials.curve import Curve, Landmarks, count_pockets, find_landmarks, follow_turns, where_slope_is
@@ -50,7 +50,7 @@ class Potential(Node):
         if "material" in vars(self) and not isinstance(self.material, Default):
             self._set("material", material_symbol(self.material))
         if "spacing" in self.leaf_names:
-            POSITIVE.check("spacing", self.spacing)
+            POSITIVE.of_size(SPACING).check("spacing", self.spacing)
         if not self._knows_pockets and self.is_single_and_concrete():
             self._check_pockets()
 
@@ -101,7 +101,7 @@ class Potential(Node):
         return MATERIALS[self.material].thermal_amplitude
 
     def is_valid(self) -> Array:
-        return super().is_valid() & POSITIVE.holds(self.spacing)
+        return super().is_valid() & POSITIVE.holds(self.spacing) & (self.spacing <= SPACING.possible[1])
 
     def __getattr__(self, name: str) -> Any:
         # Not properties, so that a subclass may have fields of these names.

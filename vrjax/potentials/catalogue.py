@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from vrjax.core.pytree import any_magnitude
 from vrjax.errors import InputError, ModelWarning
 from vrjax.matter.materials import MATERIALS, material_symbol, plane_name
 from vrjax.potentials.atomic import DoyleTurner, Moliere
@@ -56,4 +57,5 @@ def from_record(record: dict[str, Any]) -> Potential:
     model = fields.pop("model")
     if model not in _SAVED:
         raise InputError(f"the potential is a user's own {model}. Build it from these fields: {fields}")
-    return _SAVED[model](**fields)
+    with any_magnitude():
+        return _SAVED[model](**fields)

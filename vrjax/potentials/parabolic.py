@@ -3,12 +3,16 @@
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vrjax.core.pytree import POSITIVE, Range, Real
+from vrjax.core.pytree import POSITIVE, SPACING, Magnitude, Range, Real, is_concrete
 from vrjax.potentials.base import Potential
 from vrjax.text.setting import Default
 from vrjax.units import GeV, angstrom
+
+_DEPTH = Magnitude("eV", (1e-6, 1e6), (0.1, 5e3), "A plane's well is tens of eV deep. Is it in another unit?")
+_WIDTH = SPACING._replace(advice="Planes are a few Å apart. max_force is in eV/m. Is it in GeV/cm? 1 GeV/cm is 1e11")
 
 
 class Parabolic(Potential):
@@ -31,10 +35,17 @@ class Parabolic(Potential):
     _knows_pockets: ClassVar[bool] = True
     has_closed_forms: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if is_concrete(self.depth, self.max_force):
+            _DEPTH.check("depth", self.depth)
+            widths = [4 * end(np.asarray(self.depth)) / end(np.asarray(self.max_force)) for end in (np.min, np.max)]
+            _WIDTH.check("the well's width, 4·depth/max_force,", widths)
+
     @classmethod
     def from_spacing(cls, depth: Real, spacing: Real, material: str = Default("Si")) -> "Parabolic":
         """The parabola of depth V₀ (eV) and width d (metres): F_max = 4V₀/d."""
-        depth, spacing = POSITIVE.check("depth", depth), POSITIVE.check("spacing", spacing)
+        depth, spacing = POSITIVE.check("depth", depth), POSITIVE.of_size(SPACING).check("spacing", spacing)
         return cls(depth, 4 * depth / (spacing * (1 / angstrom)) * (1 / angstrom), material)
 
     @property

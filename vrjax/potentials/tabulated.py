@@ -2,7 +2,7 @@
 
 import functools
 import os
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from vrjax.text.setting import Default
 _FEWEST_VALUES, _MOST_VALUES = 8, 1 << 16
 _MOST_POCKETS = 8
 _HARMONICS = 64
+_SILICON = Default("Si")
 # Detail beyond those harmonics is noise if it is below this share of the depth, and a corner if above.
 _NOISE_CEILING = 3e-4
 
@@ -63,11 +64,11 @@ class Tabulated(Potential):
         super()._check_pockets()
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str], material: str = Default("Si")) -> "Tabulated":
+    def read(cls, path: str | os.PathLike[str], material: str = _SILICON, columns: Any = None) -> "Tabulated":
         """Read an ECHARM table, or two columns of position and energy with their units in a header."""
         from vrjax.io.potential_tables import read_potential_table
 
-        return cls(*read_potential_table(path), material)
+        return cls(*read_potential_table(path, columns), material)
 
     def core_ranks(self) -> Self:
         ranks = super().core_ranks()

@@ -8,9 +8,8 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import NON_NEGATIVE, Real, as_real, is_concrete
+from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges
 from vrjax.crystal import Crystal, check_applies
-from vrjax.errors import InputError
 from vrjax.reflection.reduced import Indicatrix
 
 _EXACT_NODES, _FINE_NODES = 129, 1025
@@ -32,11 +31,7 @@ def profile(crystal: Crystal, beam: Beam, edges: Real, smearing: Real = 0.0) -> 
     1.0
     """
     check_applies(crystal, beam)
-    edges, smearing = as_real("edges", edges), NON_NEGATIVE.check("smearing", smearing)
-    if jnp.ndim(edges) < 1 or jnp.shape(edges)[-1] < 2:
-        raise InputError("edges must hold at least two values")
-    if is_concrete(edges) and not np.all(np.diff(edges) > 0):
-        raise InputError("edges must increase")
+    edges, smearing = check_edges("edges", edges), ANGULAR_WIDTH.check("smearing", smearing)
     never_smeared = isinstance(smearing, float) and smearing == 0
     return _profile(crystal, beam, edges, smearing, never_smeared=never_smeared)
 
@@ -58,7 +53,7 @@ def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Arr
         shares = jax.vmap(share_below)(finite_edges)
     else:
         shares = jax.lax.map(jax.checkpoint(share_below), finite_edges, batch_size=_EDGES_AT_ONCE)
-    valid = NON_NEGATIVE.holds(smearing) & (jnp.diff(edges) > 0) & jnp.isfinite(coarse.unit)
+    valid = ANGULAR_WIDTH.holds(smearing) & (jnp.diff(edges) > 0) & jnp.isfinite(coarse.unit)
     return nan_unless(valid, at_least(jnp.diff(shares), 0.0))
 
 

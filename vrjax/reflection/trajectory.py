@@ -14,12 +14,14 @@ from jax import Array, lax
 from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, clamp, epsilon, safe_divide, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import FINITE, NON_NEGATIVE, Real, is_concrete
+from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, FINITE, LENGTH, NON_NEGATIVE, SPACING, Real, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, ModelWarning
 from vrjax.reflection.parabola import Parabola
 from vrjax.reflection.reduced import parabola_of
 from vrjax.units import angstrom
+
+_IMPACT = FINITE.of_size(SPACING._replace(possible=(0.0, np.inf), usual=(0.0, 1e-6)))
 
 
 class Trajectory(NamedTuple):
@@ -47,15 +49,15 @@ def trajectory(crystal: Crystal, beam: Beam, impact: Real, incidence: Real, z: R
         z: depths in metres. The crystal is taken to go on as far as they do.
     """
     _require_parabola(crystal, "trajectory")
-    z = NON_NEGATIVE.check("z", z)
+    z = NON_NEGATIVE.of_size(LENGTH.magnitude).check("z", z)
     _warn_beyond_exit(crystal, z, "z")
-    return _trajectory(crystal, beam, FINITE.check("impact", impact), FINITE.check("incidence", incidence), z)
+    return _trajectory(crystal, beam, _IMPACT.check("impact", impact), ANGLE.check("incidence", incidence), z)
 
 
 def turning_point(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -> Reflection:
     """The angle of Eq. `thetarefl`, with t_refl, the number of planes crossed and ν."""
     _require_parabola(crystal, "a reflection at a finite incidence")
-    result = _turning_point(crystal, beam, FINITE.check("impact", impact), NON_NEGATIVE.check("incidence", incidence))
+    result = _turning_point(crystal, beam, _IMPACT.check("impact", impact), ANGULAR_WIDTH.check("incidence", incidence))
     if is_concrete(result) and np.isnan(result.angle).any():
         warnings.warn("a channeled particle is not reflected, so its angle is NaN", ModelWarning, stacklevel=2)
     _warn_beyond_exit(crystal, result.depth, "the turning point")
@@ -208,7 +210,7 @@ def _turning_point(crystal: Crystal, beam: Beam, impact: Array, incidence: Array
     if model.sign < 0:
         nu = jnp.where(model.k < 1, nu, (nu - (1 - model.k) ** 2 / (4 * model.k)) % 1)
     result = Reflection(unit * angle, -time * half_spacing * angstrom / unit, entry.planes, nu)
-    return nan_unless(~entry.channeled & (incidence >= 0), result)
+    return nan_unless(~entry.channeled & ANGULAR_WIDTH.holds(incidence), result)
 
 
 @pointwise
@@ -220,4 +222,6 @@ def _trajectory(crystal: Crystal, beam: Beam, impact: Array, incidence: Array, z
     moved = jnp.where(entry.channeled, bound_y, y - 2 * entry.planes) - entry.y
     velocity = jnp.where(entry.channeled, bound_velocity, velocity)
     x = impact + (time * (entry.velocity + model.k * time / 2) - moved) * half_spacing * angstrom
-    return nan_unless(z >= 0, Trajectory(x, unit * (entry.velocity + model.k * time - velocity)))
+    return nan_unless(
+        (z >= 0) & ANGLE.holds(incidence), Trajectory(x, unit * (entry.velocity + model.k * time - velocity))
+    )

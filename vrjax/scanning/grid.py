@@ -9,7 +9,8 @@ import numpy as np
 
 from vrjax.core.pytree import as_real
 from vrjax.errors import InputError
-from vrjax.text.quantities import dimension_of, parse
+from vrjax.matter.kinematics import parse_momentum
+from vrjax.text.quantities import dimension_of, parse, share_unit
 
 MOST_POINTS = 10**12
 
@@ -24,20 +25,24 @@ class Axis:
     logarithmic: bool = False
 
     @classmethod
-    def of(cls, name: str, given: Any) -> "Axis":
+    def of(cls, name: str, given: Any, particle: str = "proton") -> "Axis":
         """From values in base units, or from text such as "1m:100m:50", "1m:100m:50:log" or "1m,2m,5m"."""
         what, dimension = f"the axis {name}", dimension_of(name)
+
+        def read(text: str) -> float:
+            return parse_momentum(text, particle, what) if name == "momentum" else parse(text, dimension, what)
+
         if isinstance(given, str) and ":" in given:
             start, stop, count, spacing, *extra = [*(part.strip().lower() for part in given.split(":")), "lin", ""][:6]
             if spacing not in ("lin", "linear", "log") or set(extra) - {"lin", ""} or count == "lin":
                 raise InputError(f"{what}: write it as START:STOP:COUNT, START:STOP:COUNT:log, or a list with commas")
-            ends, number = (parse(start, dimension, what), parse(stop, dimension, what)), parse(count, "number", what)
+            ends, number = tuple(map(read, share_unit([start, stop]))), parse(count, "number", what)
             if not (number >= 1 and number % 1 == 0):
                 raise InputError(f"{what}: the count must be a whole number of 1 or more, not {count}")
             if spacing == "log" and min(ends) <= 0:
                 raise InputError(f"{what}: a logarithmic axis needs ends greater than zero")
-            return cls(int(number), None, ends, spacing == "log")
-        listed = [parse(each, dimension, what) for each in given.split(",")] if isinstance(given, str) else given
+            return cls(int(number), None, (ends[0], ends[1]), spacing == "log")
+        listed = list(map(read, share_unit(given.split(",")))) if isinstance(given, str) else given
         values = np.atleast_1d(np.asarray(as_real(what, listed), float))
         if values.ndim != 1 or not values.size:
             raise InputError(f"{what} must be a list of one or more values")

@@ -67,6 +67,7 @@ class ScanResult:
         """The beam and the crystal, but for what the axes vary."""
         settings = self.about["settings"]
         stored = {name: settings["potential"].get(name) for name in ("material", "plane", "model")}
+        stored |= {name: "scanned momentum," if name == "momentum" else "scanned" for name in self.axes}
         return stored | settings["fixed values"] | {"particle": settings["particle"]} | self.about.get("setting", {})
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":

@@ -14,9 +14,18 @@ import numpy as np
 from vrjax.beam import Beam
 from vrjax.core.devices import spread
 from vrjax.core.pointwise import pointwise
-from vrjax.core.pytree import FINITE, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, whole_number
+from vrjax.core.pytree import (
+    ANGLE,
+    ANGULAR_WIDTH,
+    FINITE,
+    POSITIVE,
+    SMALL,
+    SPACING,
+    UNIT_INTERVAL,
+    whole_number,
+)
 from vrjax.crystal import Crystal, require_single
-from vrjax.errors import InputError, ModelWarning
+from vrjax.errors import InputError, ModelWarning, warn_of_data
 from vrjax.io.files import PathLike, plain
 from vrjax.io.records import FORMAT
 from vrjax.potentials.catalogue import to_record
@@ -26,6 +35,7 @@ from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits,
 from vrjax.scanning.store import MemoryStore, ZarrStore
 from vrjax.text.progress import progress_bar
 from vrjax.text.quantities import base_unit, gradient_name
+from vrjax.text.setting import Setting, setting_of
 from vrjax.version import __version__
 
 _BUDGET = {"cpu": 1 << 19}  # points of unit weight on one device
@@ -33,11 +43,11 @@ _ACCELERATOR_BUDGET = 1 << 23
 _GENERAL_POTENTIAL_WEIGHT = 128
 _ARGUMENTS = {
     "nu": UNIT_INTERVAL,
-    "beyond": NON_NEGATIVE,
-    "incidence": FINITE,
+    "beyond": ANGULAR_WIDTH,
+    "incidence": ANGLE,
     "impact": FINITE,
-    "carried": POSITIVE,
-    "spacing": POSITIVE,
+    "carried": POSITIVE.of_size(SMALL),
+    "spacing": POSITIVE.of_size(SPACING),
 }
 
 
@@ -52,6 +62,7 @@ def scan(
     float32: bool = False,
     chunk: int | None = None,
     progress: bool = False,
+    setting: Setting | None = None,
     **arguments: float,
 ) -> ScanResult:
     """Compute observables at every combination of the axes' values, on every device and host that JAX sees.
@@ -63,6 +74,7 @@ def scan(
         gradients: the parameters to differentiate by, or True for all the axes.
         out: a .csv or .npz file, or a .zarr store, which a repeated call resumes.
         chunk: the most points that one device computes at a time.
+        setting: entries for the result's `setting`, such as the plane that a parabola stands for.
         arguments: fixed values of `nu`, `beyond`, `incidence`, `impact` or `carried`, or a parabola's `spacing`,
             which ties its max_force to its depth.
 
@@ -73,7 +85,7 @@ def scan(
     """
     require_single(crystal, beam, "scan")
     chosen = _choose(observables)
-    grid = {name: Axis.of(name, given) for name, given in axes.items()}
+    grid = {name: Axis.of(name, given, beam.particle) for name, given in axes.items()}
     by = tuple(
         grid if gradients is True else dict.fromkeys([gradients] if isinstance(gradients, str) else gradients or ())
     )
@@ -115,6 +127,7 @@ def scan(
             "variables": variables,
         }
         about = plain(about | {"units": {name: base_unit(name) for name in [*grid, *variables]}, "settings": settings})
+        about["setting"] = {"defaults": setting_of(crystal.potential, beam)["defaults"]} | (setting or {})
         store = (
             ZarrStore(Path(out or ""), grid, blocks, about, jax.process_index() == 0)
             if in_store
@@ -129,6 +142,10 @@ def scan(
     result = store.finish()
     if out is not None and not in_store:
         result.save(out)
+    if result.bad_points == points:
+        warn_of_data(
+            "every point of the scan is bad. Values are in metres, radians and eV: does an axis lack its unit?"
+        )
     if thin := result.about["thin_points"]:
         warnings.warn(
             f"at {thin:,} points the crystal is thinner than 2Rθ_c, where the model does not apply", ModelWarning, 2

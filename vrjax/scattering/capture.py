@@ -15,7 +15,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, clamp, epsilon, largest, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import POSITIVE, Real
+from vrjax.core.pytree import POSITIVE, SMALL, Real
 from vrjax.crystal import Crystal, critical_angle
 from vrjax.reflection.reduced import reduce
 from vrjax.scattering.collisions import Collisions, densities
@@ -35,13 +35,17 @@ def capture_probability(crystal: Crystal, beam: Beam, carried: Real = None) -> A
     Args:
         carried: in radians. The default is 3θ_c.
     """
-    carried = USUAL_CARRY * critical_angle(crystal, beam) if carried is None else POSITIVE.check("carried", carried)
+    carried = (
+        USUAL_CARRY * critical_angle(crystal, beam)
+        if carried is None
+        else POSITIVE.of_size(SMALL).check("carried", carried)
+    )
     return _capture_probability(crystal, beam, carried)
 
 
 @pointwise
 def _capture_probability(crystal: Crystal, beam: Beam, carried: Array) -> Array:
-    return nan_unless(POSITIVE.holds(carried), Pockets.of(crystal, beam).share_carried(carried))
+    return nan_unless(POSITIVE.of_size(SMALL).holds(carried), Pockets.of(crystal, beam).share_carried(carried))
 
 
 class Pockets(NamedTuple):

@@ -15,7 +15,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.numerics import clamp, normal_cdf
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import FINITE, NON_NEGATIVE, Real
+from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Real
 from vrjax.crystal import Crystal, check_applies, critical_angle, require_length
 from vrjax.errors import InputError
 from vrjax.reflection.profile import smeared_share_below
@@ -58,7 +58,7 @@ def efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidence: Real = Non
         incidence: θ₀ of the beam's axis. The default is L/2R.
     """
     require_length(crystal, "efficiency")
-    incidence = crystal.length / (2 * crystal.radius) if incidence is None else FINITE.check("incidence", incidence)
+    incidence = crystal.length / (2 * crystal.radius) if incidence is None else ANGLE.check("incidence", incidence)
     return row_efficiency(
         crystal, beam, beyond, (jnp if isinstance(incidence, jax.Array) else np).expand_dims(incidence, -1)
     )
@@ -73,18 +73,18 @@ def row_efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidences: Real,
     """
     require_length(crystal, "efficiency")
     check_applies(crystal, beam)
-    incidences = FINITE.check("incidences", incidences)
+    incidences = ANGLE.check("incidences", incidences)
     if not (jnp.ndim(incidences) and 1 <= jnp.shape(incidences)[-1] <= MOST_CRYSTALS):
         raise InputError(f"incidences must list one angle for each of 1 to {MOST_CRYSTALS} crystals")
     beyond, alignment_error = (
-        NON_NEGATIVE.check("beyond", beyond),
-        NON_NEGATIVE.check("alignment_error", alignment_error),
+        ANGULAR_WIDTH.check("beyond", beyond),
+        ANGULAR_WIDTH.check("alignment_error", alignment_error),
     )
     return _row_efficiency(crystal, beam, beyond, incidences, alignment_error)
 
 
 def _one_row(crystal: Crystal, beam: Beam, beyond: Array, incidences: Array, alignment_error: Array) -> Array:
-    valid = NON_NEGATIVE.holds(beyond) & NON_NEGATIVE.holds(alignment_error) & FINITE.holds(incidences).all()
+    valid = ANGULAR_WIDTH.holds(beyond) & ANGULAR_WIDTH.holds(alignment_error) & ANGLE.holds(incidences).all()
     return nan_unless(valid, deflections(crystal, beam, beyond, incidences, alignment_error, Losses()).efficiency())
 
 

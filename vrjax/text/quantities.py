@@ -1,5 +1,6 @@
 """Quantities as people write them: reading "6GeV/cm", and printing in the field's units."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -15,18 +16,21 @@ _LENGTHS = {
     **{"km": u.km, "cm": u.cm, "mm": u.mm, "nm": u.nm, "pm": u.pm},
 }
 _ENERGIES = {"ev": u.eV, "kev": u.keV, "mev": u.MeV, "gev": u.GeV, "tev": u.TeV}
+_ANGLES = {
+    **dict.fromkeys(("rad", "radian", "radians"), u.rad),
+    **dict.fromkeys(("urad", "murad", "microrad", "microradian", "microradians"), u.urad),
+    **dict.fromkeys(("mrad", "millirad", "milliradian", "milliradians"), u.mrad),
+    **dict.fromkeys(("deg", "°", "degree", "degrees"), math.pi / 180),
+    "nrad": u.nrad,
+}
 _FACTORS: dict[str, dict[str, float]] = {
     "length": _LENGTHS,
     "energy": _ENERGIES,
     "momentum": {name + per_c: size for name, size in _ENERGIES.items() for per_c in ("", "/c")},
     "force": {f"{e}/{x}": _ENERGIES[e] / _LENGTHS[x] for e in _ENERGIES for x in _LENGTHS},
     "curvature": {form.format(x): 1 / _LENGTHS[x] for x in _LENGTHS for form in ("1/{}", "/{}", "{}-1")},
-    "angle": {
-        **dict.fromkeys(("rad", "radian", "radians"), u.rad),
-        **dict.fromkeys(("urad", "murad", "microrad", "microradian", "microradians"), u.urad),
-        **dict.fromkeys(("deg", "°"), math.pi / 180),
-        **{"mrad": u.mrad, "nrad": u.nrad},
-    },
+    "angle": _ANGLES,
+    "torsion": {f"{a}/{x}": _ANGLES[a] / _LENGTHS[x] for a in _ANGLES for x in _LENGTHS},
     "number": {"": 1.0, "%": 0.01},
 }
 
@@ -34,10 +38,11 @@ _FACTORS: dict[str, dict[str, float]] = {
 _STYLES = {
     "length": ("m", "m", u.m, "10m, 2mm or 1.92angstrom"),
     "energy": ("eV", "eV", u.eV, "22.7eV"),
-    "momentum": ("eV/c", "GeV/c", u.GeV, "400GeV"),
+    "momentum": ("eV/c", "GeV/c", u.GeV, "400GeV, or for an ion 150AGeV or 6.8ZTeV"),
     "force": ("eV/m", "GeV/cm", u.GeV / u.cm, "6GeV/cm"),
     "curvature": ("1/m", "1/m", 1.0, "0.1/m"),
     "angle": ("rad", "µrad", u.urad, "10urad"),
+    "torsion": ("rad/m", "µrad/mm", u.urad / u.mm, "10urad/mm"),
     "number": ("", "", 1.0, "1.05"),
 }
 _NAMED = {
@@ -55,10 +60,12 @@ _NAMED = {
     "energy": ("depth",),
     "momentum": ("momentum",),
     "force": ("max_force",),
+    "torsion": ("torsion",),
     "angle": (
         *("deflection", "mean_deflection", "median_deflection", "rms_deflection"),
         *("divergence", "incidence", "beyond", "smearing", "offset", "common_offset", "alignment_error", "carried"),
         *("mean_angle", "angle_spread", "thick_angle", "critical_angle", "scattering_angle", "reflection_angle"),
+        *("bending_angle", "goniometer_zero"),
     ),
 }
 _SMALL_LENGTHS = {
@@ -66,13 +73,43 @@ _SMALL_LENGTHS = {
     **dict.fromkeys(("spacing", "thermal_amplitude", "impact"), ("Å", u.angstrom)),
     "step": ("µm", u.um),
 }
+_SHARES = {
+    "nucleon": r"a([kmgt]ev(?:/c)?)|([kmgt]ev(?:/c)?)(?:/|per)(?:u|a|n|amu|nucleon)(/c)?",
+    "charge": r"z([kmgt]ev(?:/c)?)|([kmgt]ev(?:/c)?)(?:/|per)(?:z|q|charge)(/c)?",
+}
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 
 
+@functools.lru_cache(maxsize=4096)
 def unit_size(unit: str, dimension: str) -> float | None:
-    """The size of a unit in base units, in any letter case, or None if it is no unit of this dimension."""
+    """The size of a unit in base units, or None if it is no unit of this dimension.
+
+    It reads any letter case, the markup of LaTeX and ROOT, and a power of ten in front.
+
+    >>> unit_size("10^{-5} #it{rad}", "angle")
+    1e-05
+    """
     text = unicodedata.normalize("NFKC", unit).casefold().replace("μ", "u").replace("−", "-")
-    return _FACTORS[dimension].get(re.sub(r"[\s^{}$\\*]|mathrm|text|rm(?=\W)", "", text))
+    text = re.sub(r"[#\\](mathrm|textrm|text(?!mu)|rm|it|bf|si|unit|,|;|!)|[#\\](up|text)(?=mu)", "", text)
+    text = re.sub(r"[\s^{}$\\*#~]", "", text.replace("\\micro", "u").replace("\\times", ""))
+    power = re.fullmatch(r"[x×]?(?:10|1e)([-+]?\d{1,2})[x×·]?([a-z].*)", text)
+    size = _FACTORS[dimension].get(power[2] if power else text)
+    return size and size * (float(f"1e{power[1]}") if power else 1.0)
+
+
+def split_share(unit: str) -> tuple[str, str]:
+    """A unit of momentum or energy without its "per nucleon" or "per charge", and which of those it had."""
+    text = re.sub(r"[\s*·×]", "", unit).casefold()
+    for share, pattern in _SHARES.items():
+        if found := re.fullmatch(pattern, text):
+            return "".join(filter(None, found.groups())), share
+    return (text[:-1] + "ev", "charge") if text in ("mv", "gv", "tv") else (unit, "")
+
+
+def share_unit(texts: list[str]) -> list[str]:
+    """In "16:32urad" or "1,2,5m", the last value's unit serves those that have none."""
+    unit = re.sub(rf"^\s*{NUMBER}", "", texts[-1].replace("−", "-"))
+    return [text + unit if re.fullmatch(rf"\s*{NUMBER}\s*", text.replace("−", "-")) else text for text in texts]
 
 
 def parse(text: str, dimension: str, what: str) -> float:
@@ -134,7 +171,7 @@ def show(name: str, value: float, error: float | None = None) -> str:
     '5.64 ± 0.95 GeV/cm'
     """
     unit, size = field_unit(name)
-    if error is None or not error > 0:
+    if error is None or not 0 < error < math.inf:
         return f"{value / size + 0.0:.5g} {unit}".rstrip()
     decimals = max(1 - math.floor(math.log10(error / size / 2)), 0)
     return f"{value / size:.{decimals}f} ± {error / size:.{decimals}f} {unit}".rstrip()

@@ -60,6 +60,8 @@ def describe_setting(setting: Mapping[str, Any] | None) -> str:
 
     beam = f"{words('momentum')} {words('particle')}".strip() or "beam not stated"
     crystal = f"{words('material')} {words('plane', '({})')}".strip()
+    if known.get("per_nucleon"):
+        beam += f" ({show('momentum', known['per_nucleon'])} per nucleon)"
     parts = [
         f"{beam} in {crystal}" if crystal else f"{beam}, crystal not stated",
         words("radius", "R = {}"),
@@ -67,9 +69,30 @@ def describe_setting(setting: Mapping[str, Any] | None) -> str:
         words("divergence", "divergence {}"),
         words("model", "{} potential"),
         words("selection"),
+        f"from a flagged fit ({', '.join(known['fit_flags'])})" if known.get("fit_flags") else "",
     ]
     return printable(", ".join(filter(None, parts)))
 
 
-def describe_window(window: Any, what: str = "incidence") -> str | None:
-    return window and f"{what} from {show('incidence', window[0])} to {show('incidence', window[1])}"
+def describe_window(window: Any, what: str = "incidence") -> str:
+    if not window:
+        return ""
+    low, high = (
+        show("incidence", end if end is not None else sign * float("inf"))
+        for sign, end in zip((-1, 1), window, strict=True)
+    )
+    return f"{what} {low}" if low == high else f"{what} from {low} to {high}"
+
+
+def describe_selection(selection: Mapping[str, Any]) -> str:
+    """What was read of a histogram or of events, from its `selection`."""
+    zero, torsion = selection.get("goniometer_zero"), selection.get("torsion")
+    parts: list[Any] = [
+        selection.get("histogram"),
+        describe_window(selection.get("window")) or "all incidences",
+        describe_window(selection.get("span"), "deflection"),
+        selection.get("flip") and f"{selection['flip']} flipped",
+        zero is not None and f"goniometer's zero at {zero * 1e6:.1f} µrad",
+        torsion and f"torsion {show('torsion', torsion)}",
+    ]
+    return ", ".join(filter(None, parts))

@@ -12,7 +12,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.devices import on_every_core, spread
-from vrjax.core.pytree import FINITE, POSITIVE, Real, check_seed, whole_number
+from vrjax.core.pytree import ANGLE, POSITIVE, Real, check_seed, whole_number
 from vrjax.crystal import Crystal, require_length, require_single
 from vrjax.errors import InputError
 from vrjax.text.progress import progress_bar
@@ -110,7 +110,7 @@ def track(
     require_length(crystal, "track")
     require_single(crystal, beam, "track")
     check_count(count)
-    if np.shape(FINITE.check("incidence", incidence)) not in ((), (1,), (count,)):
+    if np.shape(ANGLE.check("incidence", incidence)) not in ((), (1,), (count,)):
         raise InputError(f"incidence must be one angle, or one for each of the {count} particles")
     chunk = None if chunk is None else whole_number("chunk", chunk, MOST_PARTICLES)
     devices = jax.local_device_count()

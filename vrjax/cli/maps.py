@@ -1,0 +1,110 @@
+"""`vrjax map`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from vrjax.cli.options import POTENTIAL_VALUES, Json, NoSave, Out, SetUp, Text, option, span_of, with_set_up
+from vrjax.cli.output import Folder, quantity_table, report, tell
+from vrjax.cli.reading import FileOptions
+from vrjax.errors import InputError
+from vrjax.text.quantities import printable, show
+from vrjax.text.setting import describe_selection, describe_setting
+
+
+@with_set_up
+def draw_map(
+    set_up: SetUp,
+    files: FileOptions,
+    file: Annotated[
+        Path | None, typer.Argument(help="A 2-D histogram or events. Without one, the model's map.")
+    ] = None,
+    span: Annotated[Text, option("The deflections to show, like -50:200urad.", "LOW:HIGH", "--range")] = None,
+    out: Out = None,
+    no_save: NoSave = False,
+    as_json: Json = False,
+) -> None:
+    """Draw deflection against incidence in vrjax-map/. For a measured map, suggest the windows for `vrjax peak`."""
+    import vrjax as vr
+
+    folder = Folder(None if no_save else out or Path("vrjax-map"), [file, *set_up.files])
+    data, windows, record, text = _measured(set_up, files, file, span_of(span, "--range"))
+    if folder:
+        folder.save_json("map.json", record)
+        folder.save_figure("map.png", vr.plots.plot_map(data, windows))
+    report(record, text, as_json)
+
+
+def _read(file: Path, files: FileOptions) -> Any:
+    from vrjax.io.event_selection import GoniometerUnknown
+    from vrjax.io.histograms import read_map
+    from vrjax.measured.regions import find_regions
+
+    try:
+        return read_map(file, **files.keywords())
+    except GoniometerUnknown as unknown:
+        rough: dict[str, Any] = files.keywords() | {"goniometer_zero": unknown.reading, "window": None, "flip": None}
+        regions = find_regions(read_map(file, **rough))
+        if regions.alignment is not None:
+            zero = unknown.reading + regions.alignment * (-1 if regions.flip in ("incidence", "both") else 1)
+            tell(
+                f"warning: the goniometer's zero is estimated from the channeling spot: --goniometer-zero "
+                f"{zero * 1e6:.1f}urad"
+            )
+        else:
+            zero = unknown.reading
+            tell(
+                f"warning: no channeling shows the alignment, so the incidence counts from "
+                f"--goniometer-zero {zero * 1e6:.1f}urad"
+            )
+        settled: dict[str, Any] = files.keywords() | {"goniometer_zero": round(zero, 7)}
+        return read_map(file, **settled)
+
+
+def _measured(
+    set_up: SetUp, files: FileOptions, file: Any, span: Any
+) -> tuple[Any, dict[str, Any], dict[str, Any], str]:
+    from vrjax.cli.objects import stated_of_data
+    from vrjax.io.records import versioned
+    from vrjax.measured.peak import measure_peak
+    from vrjax.measured.regions import find_regions, flipped
+
+    set_up.refuse((*POTENTIAL_VALUES, "model", "potential", "fit"), "to a measured map")
+    data = _read(file, files)
+    data = dataclasses.replace(data, setting=stated_of_data(set_up, data.setting))
+    regions = find_regions(data)
+    if regions.flip:
+        advice = "Change --flip" if files.flip else f"Give --flip {regions.flip}"
+        tell(
+            f"warning: the {regions.flip.replace('both', 'incidence and deflection')} looks flipped. "
+            f"{advice}, which the windows assume"
+        )
+    upright, windows, peaks = flipped(data, regions.flip), {}, {}
+    shown: dict[str, Any] = {}
+    for name in ("reflection", "amorphous"):
+        windows[name] = window = getattr(regions, name) and tuple(float(f"{end:.3g}") for end in getattr(regions, name))
+        try:
+            peak = measure_peak(upright.projected(window), (-float("inf"), 4 * regions.sigma)) if window else None
+        except InputError:
+            peak = None
+        peaks[f"{name}_peak"] = peak and peak._asdict()
+        shown[f"{name} window"] = f"{window[0] * 1e6:g}urad:{window[1] * 1e6:g}urad" if window else "not found"
+        shown[f"{name} peak"] = peak and show("deflection", peak.angle, peak.angle_error)
+    if regions.alignment is not None:
+        shown |= {
+            "channeling at the incidence": show("incidence", round(regions.alignment, 7)),
+            "to the deflection": show("incidence", regions.channeling or 0),
+        }
+    values = {f"{name}_window": window for name, window in windows.items()} | peaks
+    values |= {"alignment": regions.alignment, "channeling": regions.channeling, "suggested_flip": regions.flip}
+    about = {"entries": data.counts.sum(), "source": data.source, "sha256": data.sha256, "setting": data.setting}
+    setting = describe_setting(data.setting | {"selection": describe_selection(data.selection)})
+    text = f"Map of {printable(str(file))}, with {data.counts.sum():,.0f} entries\n{setting}\n\n{quantity_table(shown)}"
+    return (
+        data.within(None, span),
+        {} if regions.flip else windows,
+        versioned("map", values | about | data.selection),
+        text,
+    )

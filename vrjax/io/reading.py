@@ -1,0 +1,118 @@
+"""How a file of deflections is to be read, and the two forms that it can turn out to have."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vrjax.core.pytree import ANGLE, FINITE, POSITIVE, SMALL
+from vrjax.errors import InputError, warn_of_data
+from vrjax.io.headers import Names, Quantity
+from vrjax.measured.histogram import Window
+from vrjax.text.quantities import unit_size
+from vrjax.units import urad
+
+FLIPS = ("incidence", "deflection", "both")
+EVENT_COLUMNS = {
+    "incidence": Quantity(
+        "angle",
+        "incidence incidenceangle thetain thetainx thetaxin theta0 tracksthetainx incomingangle "
+        "impactangle impactanglethetax",
+    ),
+    "exit": Quantity("angle", "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx outgoingangle"),
+    "deflection": Quantity(
+        "angle",
+        "deflection deflectionangle angle dtheta dthetax deltatheta deltathetax theta thetaoutthetain kick "
+        "x centre center bincentre bincenter bin",
+    ),
+    "single": Quantity("number", "single singletrack singletrackevent singletracksingletrackevent"),
+    "goniometer": Quantity("angle", "goniometer goniometerangle gonio gonioangle goniopos gonioposx"),
+    "height": Quantity("length", "height d0y tracksd0y"),
+    "weight": Quantity("number", "weight weights w wgt eventweight evtweight"),
+}
+Chunk = dict[str, np.ndarray]  # of events, by the names of `EVENT_COLUMNS`, in base units
+
+
+@dataclass
+class Reading:
+    """The options of `read_histogram` and `read_map`."""
+
+    source: str
+    name: str | None = None
+    window: Window | None = None
+    unit: str | None = None
+    bin_width: float | None = None
+    columns: Names | None = None
+    flip: str | None = None
+    goniometer_zero: float | None = None
+    torsion: float | None = None
+    density: bool = False
+    left_out: dict[str, int] = field(default_factory=dict)  # events, by the reason
+
+    def __post_init__(self) -> None:
+        if self.window is not None:
+            if not self.window[0] < self.window[1]:
+                raise InputError("the window is empty: its first end must be below its second")
+            ANGLE.check("an end of the window", [end for end in self.window if abs(end) not in (1, np.inf)])
+        if self.bin_width is not None:
+            POSITIVE.of_size(SMALL).check("the bin width", self.bin_width)
+        if self.unit is not None and self.size is None:
+            raise InputError(f"unit must be one of angle, such as urad, mrad or rad, not {self.unit!r}")
+        if self.flip not in (None, *FLIPS):
+            raise InputError(f"flip must be incidence, deflection or both, not {self.flip!r}")
+        if self.goniometer_zero is not None:
+            FINITE.of_size(SMALL._replace(possible=(0, 7), usual=(0, 7))).check(
+                "the goniometer's zero", self.goniometer_zero
+            )
+        if self.torsion is not None:
+            FINITE.of_size(SMALL._replace(unit="rad/m", possible=(0, 1e3), usual=(0, 0.5))).check(
+                "the torsion", self.torsion
+            )
+
+    @property
+    def size(self) -> float | None:
+        return None if self.unit is None else unit_size(self.unit, "angle")
+
+    def sign(self, axis: str) -> int:
+        return -1 if self.flip in (axis, "both") else 1
+
+    def selection(self) -> dict[str, Any]:
+        always = {
+            "histogram": self.name,
+            "window": self.window and list(self.window),
+            "unit": self.unit,
+            "bin_width": self.bin_width,
+        }
+        others = ("columns", "flip", "goniometer_zero", "torsion", "density", "left_out")
+        return always | {
+            name: value for name in others if (value := getattr(self, name)) not in (None, {}) and value is not False
+        }
+
+    def check_unit_is_needed(self, stated: list[float | None]) -> None:
+        """`stated` has the deflection's last."""
+        if self.size and all(stated) and stated[-1] != self.size:
+            raise InputError(f"{self.source}: states a unit other than the one given as an option")
+
+    def unit_of_bare(self, values: np.ndarray, from_python: bool) -> float:
+        """The size of the unit of angles that state none."""
+        if self.size:
+            return self.size
+        largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+        if from_python and largest < 0.01:
+            return 1.0
+        if largest < 5:
+            raise InputError(f"{self.source}: the angles have no unit. Give it with --unit")
+        warn_of_data(f"{self.source}: angles without a unit are read as µrad. --unit changes that")
+        return urad
+
+
+class Binned(NamedTuple):
+    """A histogram of one or two dimensions, with the deflection last."""
+
+    axes: list[np.ndarray]  # edges in radians
+    counts: np.ndarray
+    variances: np.ndarray | None  # None where the source gives no errors
+
+
+Found = Binned | Iterator[Chunk]
