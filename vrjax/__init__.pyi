@@ -16,6 +16,7 @@ from .fitting.costs import ProfileCost as ProfileCost
 from .fitting.costs import WidthCost as WidthCost
 from .fitting.fit import cost_function as cost_function
 from .fitting.fit import fit as fit
+from .fitting.map_cost import MapCost as MapCost
 from .fitting.result import FitResult as FitResult
 from .io.histograms import read_histogram as read_histogram
 from .io.histograms import read_map as read_map
@@ -46,4 +47,8 @@ from .scattering.efficiency import efficiency as efficiency
 from .scattering.efficiency import row_efficiency as row_efficiency
 from .tracking.track import Tracks as Tracks
 from .tracking.track import track as track
+from .transport.detector import Detector as Detector
+from .transport.grid import PhaseGrid as PhaseGrid
+from .transport.maps import deflection_map as deflection_map
+from .transport.profile import exit_profile as exit_profile
 from .version import __version__ as __version__

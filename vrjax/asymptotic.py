@@ -18,7 +18,7 @@ from vrjax.core.numerics import safe_divide, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, UNIT_INTERVAL, Real, as_real
 from vrjax.core.special import hurwitz_zeta, lambert_w, lambert_w_of_exp
-from vrjax.crystal import Crystal, critical_angle, critical_radius
+from vrjax.crystal import Crystal, critical_angle, critical_radius, require_even
 from vrjax.errors import InputError
 from vrjax.reflection.reduced import charge_sign
 
@@ -64,6 +64,7 @@ def _for_charge(sign: int | None) -> Callable[[Callable[P, Array]], Callable[P, 
 
 
 def _scales(crystal: Crystal, beam: Beam) -> tuple[Array, Array]:
+    require_even(crystal)
     return critical_angle(crystal, beam), critical_radius(crystal, beam) / crystal.radius
 
 

@@ -1,7 +1,7 @@
 """A bent crystal, and the two scales that it sets for a beam."""
 
 import warnings
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,35 +10,53 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.pointwise import pointwise
-from vrjax.core.pytree import LENGTH, POSITIVE, Magnitude, Node, Range, Real, is_concrete
+from vrjax.core.pytree import LENGTH, NON_NEGATIVE, POSITIVE, Magnitude, Node, Range, Real, is_concrete
 from vrjax.errors import InputError, ModelWarning
 from vrjax.potentials.base import Potential
 from vrjax.units import GeV
 
+MOST_SHAPE_VALUES = 1024
 BEND = Magnitude("rad", (0.0, 1.0), (0.0, 0.1), "Both are in metres. Is the length in mm, or are the two swapped?")
 
 
 class Crystal(Node):
-    """A uniformly bent crystal.
+    """A bent crystal.
 
     Args:
         potential: the potential of its planes.
         radius: the bending radius R, in metres.
         length: the thickness L along the beam, in metres. Thick-crystal results do not need it.
+        curvature_shape: the relative curvature at evenly spaced depths from the entrance to the exit. It is linear
+            between them, and scaled to a mean of 1, so that the whole bend stays L/R. None is even curvature.
+
+    >>> from vrjax import DoyleTurner
+    >>> Crystal(DoyleTurner("Si", "110"), radius=10.0, length=2e-3).replace(radius=20.0).radius
+    20.0
     """
 
     potential: Potential
     radius: Real
     length: Real = None
+    curvature_shape: Real = None
 
-    ranges: ClassVar[dict[str, Range]] = {"radius": POSITIVE, "length": LENGTH}
+    ranges: ClassVar[dict[str, Range]] = {"radius": POSITIVE, "length": LENGTH, "curvature_shape": NON_NEGATIVE}
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.potential, Potential):
             raise InputError(f"potential must be a Potential such as Parabolic(...), not {self.potential!r}")
+        if (shape := self.curvature_shape) is not None:
+            if not (np.ndim(shape) and 2 <= np.shape(shape)[-1] <= MOST_SHAPE_VALUES):
+                raise InputError(f"curvature_shape must list 2 to {MOST_SHAPE_VALUES} values along its last axis")
+            if is_concrete(shape) and not np.all(np.asarray(shape).max(-1) > 0):
+                raise InputError("curvature_shape must be greater than zero somewhere")
         if self.length is not None and is_concrete(self.length, self.radius):
             BEND.check("the bend, length over radius,", np.asarray(self.length).min() / np.asarray(self.radius).max())
+
+    def core_ranks(self) -> Self:
+        ranks = super().core_ranks()
+        ranks._set("curvature_shape", None if self.curvature_shape is None else 1)
+        return ranks
 
     def is_valid(self) -> Array:
         return super().is_valid() & (self.length is None or self.length <= BEND.possible[1] * self.radius)
@@ -47,6 +65,30 @@ class Crystal(Node):
 def require_length(crystal: Crystal, purpose: str) -> None:
     if crystal.length is None:
         raise InputError(f"{purpose} needs the crystal's length")
+
+
+def require_even(crystal: Crystal) -> None:
+    if crystal.curvature_shape is not None:
+        raise InputError(
+            "this function assumes even curvature, and the crystal has a curvature_shape. "
+            "exit_profile, deflection_map and track take one, and so does --scattering"
+        )
+
+
+def relative_curvature(shape: Real) -> Real:
+    """A `curvature_shape` scaled so that its mean over the depth is 1."""
+    return shape * ((shape.shape[0] - 1) / (shape.sum() - (shape[0] + shape[-1]) / 2))
+
+
+def share_of_bend(crystal: Crystal, depths: np.ndarray) -> Real:
+    """The share of L/R by which the planes have turned at these shares of the length."""
+    if crystal.curvature_shape is None:
+        return depths
+    values = relative_curvature(jnp.asarray(crystal.curvature_shape))
+    count = values.shape[0] - 1
+    piece = np.minimum(depths * count, count - 1).astype(int)
+    t, before = depths * count - piece, jnp.append(0.0, jnp.cumsum(values[1:] + values[:-1]) / 2)
+    return (before[piece] + t * (values[piece] + t / 2 * (values[piece + 1] - values[piece]))) / count
 
 
 def require_single(crystal: Crystal, beam: Beam, purpose: str) -> None:
@@ -78,6 +120,7 @@ def critical_radius(crystal: Crystal, beam: Beam) -> Array:
 
 def check_applies(crystal: Crystal, beam: Beam) -> None:
     """Warn of a crystal too thin for the thick-crystal limit. Traced input cannot be checked."""
+    require_even(crystal)
     if crystal.length is None or not is_concrete(crystal, beam):
         return
     with jax.ensure_compile_time_eval():

@@ -11,6 +11,8 @@ from vrjax.cli.options import (
     Json,
     NoSave,
     Out,
+    Refinement,
+    Scattering,
     SetUp,
     Text,
     Texts,
@@ -29,6 +31,7 @@ from vrjax.cli.output import Folder, report, tell
 from vrjax.cli.reading import AmorphousWindow, FileOptions
 from vrjax.errors import InputError
 from vrjax.text.quantities import dimension_of, parse
+from vrjax.text.setting import Default
 
 _STARTS = ("depth", "max_force", "scale", "thermal_amplitude")
 
@@ -60,7 +63,7 @@ def fit(
         ),
     ] = None,
     span: Annotated[
-        Text, option("The profile's deflections to fit, like -30urad:10urad.", "LOW:HIGH", "--range")
+        Text, option("The deflections to fit in a profile or a map, like -30urad:10urad.", "LOW:HIGH", "--range")
     ] = None,
     amorphous: Annotated[
         Text, option("A histogram out of alignment, which fixes the smearing and the offset.", "FILE")
@@ -72,6 +75,18 @@ def fit(
     background: Annotated[
         Text, option("The degree of the profile's background, or none. The default is 1.", "DEGREE")
     ] = None,
+    maps: Annotated[
+        Texts,
+        option(
+            "Fit a whole map, from a 2-D histogram or events. Needs --radius, --length and --momentum.", "FILE", "--map"
+        ),
+    ] = None,
+    map_table: Annotated[
+        Text, option("Fit the maps that a table lists, each with its crystal and beam.", "TABLE", "--maps")
+    ] = None,
+    map_bins: Annotated[Text, option("A map's bins in incidence and deflection, like 12,6urad.", "WIDTHS")] = None,
+    scattering: Scattering = False,
+    refinement: Refinement = 1.0,
     intervals: Annotated[bool, typer.Option("--intervals", help="Find the profile-likelihood intervals.")] = False,
     contour: Annotated[Text, option("Find the 68% and 95% contours, like depth,max_force.", "NAME,NAME")] = None,
     toys: Annotated[int, count_option("Test the intervals' coverage on this many synthetic experiments.")] = 0,
@@ -80,13 +95,24 @@ def fit(
     no_save: NoSave = False,
     as_json: Json = False,
 ) -> None:
-    """Fit a potential to measured angles, widths and profiles, and save the result and figure in vrjax-fit/."""
+    """Fit a potential to measured angles, widths, profiles and maps, and save the result and figure in vrjax-fit/."""
     set_up.refuse(("fit",), "to a fit")
     shared = {"range": span, "amorphous": amorphous, "amorphous_window": amorphous_window, "background": background}
-    of_histograms = shared | {"radius": set_up.radius} | files.given() | {"columns": None, "flip": None}
-    if not profile and (stray := [name for name, text in of_histograms.items() if text is not None]):
-        raise InputError(f"{flag(stray[0])} applies to a histogram given with --profile FILE")
-    warn_of_unused("by a fit of angles and profiles", divergence=set_up.divergence)
+    has_maps = bool(maps or map_table)
+    if not has_maps:
+        set_up.refuse(("curvature_shape",), "without --map or --maps")
+        warn_of_unused("without --map or --maps", map_bins=map_bins)
+    # Each option for histograms, unless something that is given can use it.
+    stray = (
+        {}
+        if profile
+        else shared
+        | {"radius": None if maps else set_up.radius}
+        | ({"range": None} if has_maps else files.given() | {"columns": None, "flip": None})
+    )
+    if names := [name for name, text in stray.items() if text is not None]:
+        raise InputError(f"{flag(names[0])} applies to a histogram given with --profile FILE")
+    warn_of_unused("by a fit", divergence=set_up.divergence)
     if not toys:
         warn_of_unused("without --toys", seed=seed or None)
     pair = names_in([contour] if contour else [])
@@ -97,30 +123,33 @@ def fit(
     )
 
     import vrjax as vr
-    from vrjax.cli.fit_data import profile_cost, table_costs
+    from vrjax.cli.fit_data import listed_map_costs, map_cost, profile_cost, table_costs
 
     systematic = value_of(width_systematic, "width_systematic", "incidence")
     costs = table_costs(
         set_up,
         files,
         subtract_amorphous,
-        data or ([] if profile else ["ua9-si110"]),
+        data or ([] if profile or has_maps else ["ua9-si110"]),
         widths or systematic is not None,
         systematic or 0.0,
     )
     costs += [profile_cost(set_up, files, text, shared) for text in profile or ()]
-    folder = Folder(None if no_save else out or Path("vrjax-fit"), set_up.files)
+    of_maps = {"range": span, "map_bins": map_bins}
+    costs += [map_cost(set_up, files, text, of_maps) for text in maps or ()]
+    costs += listed_map_costs(set_up, files, map_table, of_maps) if map_table else []
+    folder = Folder(None if no_save else out or Path("vrjax-fit"), [*set_up.files, map_table])
     if set_up.potential:
         set_up.refuse(("model", "spacing"), "to a tabulated potential")
     model = (
         vr.Tabulated.read(set_up.potential, set_up.material or "Si")
         if set_up.potential
-        else set_up.model or "parabolic"
+        else set_up.model or ("parabolic" if set_up.given("depth", "max_force") else Default("parabolic"))
     )
     with ThreadPoolExecutor(1) as meanwhile:
         # These load on a second core while XLA compiles.
         meanwhile.map(import_module, ["scipy.special", *(["vrjax.plots.common"] if folder else [])])
-        result = vr.fit(*costs, model=model, **options)
+        result = vr.fit(*costs, model=model, scattering=scattering, refinement=refinement, progress=True, **options)
     folder.inputs += [each["source"] for each in result.inputs]
     if result.converged:
         _uncertainties(result, intervals, pair, toys, seed)

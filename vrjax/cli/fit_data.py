@@ -10,11 +10,25 @@ from vrjax.cli.options import SetUp, Text, assignments, flag, span_of, warn_of_u
 from vrjax.cli.reading import FileOptions
 from vrjax.errors import InputError
 from vrjax.fitting.costs import Cost, MeanAngleCost, ProfileCost, WidthCost
-from vrjax.io.histograms import read_histogram
+from vrjax.fitting.map_cost import USUAL_SHAPE_TERMS, MapCost
+from vrjax.io.histograms import read_histogram, read_map
+from vrjax.io.map_tables import read_map_table
 from vrjax.io.measurement_tables import read_measurements
+from vrjax.text.quantities import parse, share_unit
 from vrjax.text.setting import Default
 
-_SET_UP = ("momentum", "energy", "kinetic_energy", "particle", "material", "plane", "length", "radius", "bending_angle")
+_SET_UP = (
+    "momentum",
+    "energy",
+    "kinetic_energy",
+    "particle",
+    "material",
+    "plane",
+    "length",
+    "radius",
+    "bending_angle",
+    "curvature_shape",
+)
 
 
 def table_costs(
@@ -94,3 +108,74 @@ def profile_cost(set_up: SetUp, files: FileOptions, text: str, shared: dict[str,
         name=options["name"] or "",
         **crystal,
     )
+
+
+def _map_cost(file: str, reading: dict[str, Any], span: Any, bins: Text, shape: int, **crystal: Any) -> Cost:
+    widths = [parse(each, "angle", "--map-bins") for each in share_unit(bins.split(","))] if bins else None
+    if widths and len(widths) != 2:
+        raise InputError("--map-bins needs the widths in incidence and in deflection, like 12,6urad")
+    # The whole map shows where its regions lie, so the window cuts only what is fitted.
+    data = read_map(file, **reading | {"window": None})
+    return MapCost(
+        data,
+        window=reading["window"],
+        span=span,
+        bins=(widths[0], widths[1]) if widths else None,
+        curvature_shape=shape,
+        **crystal,
+    )
+
+
+def map_cost(set_up: SetUp, files: FileOptions, text: str, shared: dict[str, Text]) -> Cost:
+    file, own = split_own(text, "--map")
+    set_up, files, options = own_options(set_up, files, shared, own, "--map")
+    crystal = crystal_keywords(set_up, f"--map {file}", "length") | {"name": options["name"] or ""}
+    return _map_cost(
+        file,
+        files.keywords(),
+        span_of(options["range"], "--range"),
+        options["map_bins"],
+        set_up.shape_count(USUAL_SHAPE_TERMS),
+        **crystal,
+    )
+
+
+def listed_map_costs(set_up: SetUp, files: FileOptions, table: str, shared: dict[str, Text]) -> list[Cost]:
+    """What a row states takes the place of the option for reading its file."""
+    given: dict[str, Any] = {name: getattr(set_up, name) for name in ("particle", "material", "plane")}
+    given |= {
+        "momentum": set_up.momentum_text,
+        "length": set_up.value("length"),
+        "bending": set_up.value("bending_angle"),
+    }
+    costs = []
+    for row in read_map_table(table, given):
+        own = {name: row[name] for name in ("window", "unit", "columns", "flip", "goniometer_zero", "torsion")} | {
+            "name": row["histogram"]
+        }
+        reading = files.keywords() | {name: value for name, value in own.items() if value is not None}
+        words = {
+            name: Default(row[name]) if name in row["defaults"] else row[name]
+            for name in ("particle", "material", "plane")
+        }
+        shape = dataclasses.replace(
+            set_up, curvature_shape=row["curvature_shape"] or set_up.curvature_shape
+        ).shape_count(USUAL_SHAPE_TERMS)
+        crystal = {
+            "beam": Beam(row["momentum"], words.pop("particle")),
+            "radius": row["radius"],
+            "length": row["length"],
+            "name": row["name"] or "",
+            **words,
+        }
+        costs.append(
+            _map_cost(
+                row["file"],
+                reading,
+                row["range"] or span_of(shared["range"], "--range"),
+                shared["map_bins"],
+                shape,
+                **crystal,
+            )
+        )
+    return costs

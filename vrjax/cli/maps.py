@@ -6,12 +6,28 @@ from typing import Annotated, Any
 
 import typer
 
-from vrjax.cli.options import POTENTIAL_VALUES, Json, NoSave, Out, SetUp, Text, option, span_of, with_set_up
+from vrjax.cli.options import (
+    POTENTIAL_VALUES,
+    Json,
+    NoSave,
+    Out,
+    Refinement,
+    SetUp,
+    Text,
+    flag,
+    option,
+    span_of,
+    value_of,
+    warn_of_unused,
+    with_set_up,
+)
 from vrjax.cli.output import Folder, quantity_table, report, tell
 from vrjax.cli.reading import FileOptions
 from vrjax.errors import InputError
 from vrjax.text.quantities import printable, show
 from vrjax.text.setting import describe_selection, describe_setting
+
+_MODEL_BINS = 130
 
 
 @with_set_up
@@ -22,6 +38,10 @@ def draw_map(
         Path | None, typer.Argument(help="A 2-D histogram or events. Without one, the model's map.")
     ] = None,
     span: Annotated[Text, option("The deflections to show, like -50:200urad.", "LOW:HIGH", "--range")] = None,
+    resolution: Annotated[
+        Text, option("Of the model's map: the rms error of a deflection, shared by both tracks.", "ANGLE")
+    ] = None,
+    refinement: Refinement = 1.0,
     out: Out = None,
     no_save: NoSave = False,
     as_json: Json = False,
@@ -30,11 +50,67 @@ def draw_map(
     import vrjax as vr
 
     folder = Folder(None if no_save else out or Path("vrjax-map"), [file, *set_up.files])
-    data, windows, record, text = _measured(set_up, files, file, span_of(span, "--range"))
+    if file is None:
+        data, windows, record, text = _modelled(set_up, files, span_of(span, "--range"), resolution, refinement)
+    else:
+        warn_of_unused("by a measured map", resolution=resolution, refinement=refinement != 1)
+        data, windows, record, text = _measured(set_up, files, file, span_of(span, "--range"))
     if folder:
         folder.save_json("map.json", record)
         folder.save_figure("map.png", vr.plots.plot_map(data, windows))
     report(record, text, as_json)
+
+
+def _modelled(
+    set_up: SetUp, files: FileOptions, span: Any, resolution: Text, refinement: float
+) -> tuple[Any, dict[str, Any], dict[str, Any], str]:
+    import numpy as np
+
+    import vrjax as vr
+    from vrjax.cli.objects import beam_of, crystal_of, describe
+    from vrjax.io.records import versioned
+    from vrjax.text.progress import waiting
+    from vrjax.transport.response import Rows
+
+    if stray := files.given().keys() - {"window"}:
+        raise InputError(f"{flag(stray.pop())} applies to a measured map, and no file is given")
+    set_up.require("radius", "10m")
+    set_up.require("length", "2mm")
+    crystal, beam = crystal_of(set_up, "doyle-turner"), beam_of(set_up)
+    error, theta_c = value_of(resolution, "resolution", "incidence") or 0.0, float(vr.critical_angle(crystal, beam))
+    # In a scan of the goniometer, the divergence blurs the incidence and leaves each particle's deflection alone.
+    detector, bend = vr.Detector(error / 2**0.5, error / 2**0.5, blur=beam.divergence), crystal.length / crystal.radius
+    margin = 2 * theta_c + 4 * np.hypot(float(vr.scattering_angle(crystal, beam)), error)
+    window = files.keywords()["window"] or (-margin - 2 * beam.divergence, bend + margin + 2 * beam.divergence)
+    columns, edges = (
+        np.linspace(low, high, _MODEL_BINS + 1) for low, high in (window, span or (-margin, bend + margin))
+    )
+    incidences = (columns[1:] + columns[:-1]) / 2
+    pencil, reach = beam.replace(divergence=0.0), 2 * theta_c + 3 * np.hypot(error, beam.divergence)
+    grid = vr.PhaseGrid.covering(
+        crystal, pencil, [columns[0] - reach, columns[-1] + reach], refinement, blur=beam.divergence
+    )
+    first, last = Rows.of(grid, crystal.curvature_shape is None).solved
+    with waiting(f"Solving {grid.describe(last - first)}"):
+        shares = np.asarray(vr.deflection_map(crystal, pencil, incidences, edges, detector, grid))
+    title, settings = describe(
+        set_up, crystal, beam, f"resolution {show('incidence', error)}" + " [default]" * (resolution is None)
+    )
+    values = {
+        "incidences": incidences,
+        "edges": edges,
+        "probabilities": shares,
+        "resolution": error,
+        "refinement": refinement,
+    }
+    data = vr.MeasuredMap(columns, edges, shares, source="The model's map", setting=settings["setting"])
+    shown = {
+        "critical_angle": theta_c,
+        "bending_angle": bend,
+        "incidences": f"{_MODEL_BINS}",
+        "bins of deflection": f"{_MODEL_BINS}",
+    }
+    return data, {}, versioned("map", values | settings), f"The model's map\n{title}\n\n{quantity_table(shown)}"
 
 
 def _read(file: Path, files: FileOptions) -> Any:
@@ -71,7 +147,7 @@ def _measured(
     from vrjax.measured.peak import measure_peak
     from vrjax.measured.regions import find_regions, flipped
 
-    set_up.refuse((*POTENTIAL_VALUES, "model", "potential", "fit"), "to a measured map")
+    set_up.refuse((*POTENTIAL_VALUES, "model", "potential", "fit", "curvature_shape"), "to a measured map")
     data = _read(file, files)
     data = dataclasses.replace(data, setting=stated_of_data(set_up, data.setting))
     regions = find_regions(data)

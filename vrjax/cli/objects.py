@@ -63,7 +63,7 @@ def saved_fit(set_up: SetUp) -> Any:
 
 def crystal_of(set_up: SetUp, usual_model: str = "parabolic") -> Crystal:
     radius = set_up.require("radius", "10m")
-    return Crystal(potential_of(set_up, usual_model), radius, set_up.value("length"))
+    return Crystal(potential_of(set_up, usual_model), radius, set_up.value("length"), set_up.shape())
 
 
 def stated(

@@ -24,6 +24,12 @@ NoSave = Annotated[bool, typer.Option("--no-save", help="Save no files.")]
 Out = Annotated[Path | None, option("Save results and figures in this folder.", "DIR")]
 Text = str | None
 Texts = list[str] | None
+Scattering = Annotated[
+    bool, typer.Option("--scattering", help="Use the transport solver, with doyle-turner by default.")
+]
+Refinement = Annotated[
+    float, option("Multiplies the solver's cells and steps. Try 1.5 to check convergence.", "FACTOR")
+]
 
 
 def count_option(text: str) -> Any:
@@ -120,9 +126,17 @@ class SetUp:
     radius: Annotated[Text, option("The bending radius, like 10m.", "LENGTH")] = None
     length: Annotated[Text, option("The crystal's length along the beam, like 2mm.", "LENGTH")] = None
     bending_angle: Annotated[Text, option("L/R, like 150urad, in place of the radius or the length.", "ANGLE")] = None
+    curvature_shape: Annotated[
+        Text,
+        option(
+            "Relative curvatures from entrance to exit, like 0.5,1,1.5. In fit and design, how many to find.", "LIST"
+        ),
+    ] = None
     material: Annotated[Text, option("Si (the default), Ge, C or W.", "NAME")] = None
     plane: Annotated[Text, option("100, 110 (the default) or 111.", "HKL")] = None
-    model: Annotated[Text, option("parabolic (the default, except in track), moliere or doyle-turner.", "NAME")] = None
+    model: Annotated[
+        Text, option("parabolic, moliere or doyle-turner, which is the default wherever there is scattering.", "NAME")
+    ] = None
     depth: Annotated[Text, option("The parabola's V0, like 22.7eV.", "ENERGY")] = None
     max_force: Annotated[Text, option("The parabola's F_max, like 6GeV/cm.", "FORCE")] = None
     spacing: Annotated[Text, option("The parabola's width, like 1.92angstrom. It ties F_max to V0.", "LENGTH")] = None
@@ -159,6 +173,22 @@ class SetUp:
                 f"--length over --radius is {show('bending_angle', length / radius)}, which contradicts --bending-angle"
             )
         return {"radius": radius or (length and length / bend), "length": length or (radius and radius * bend)}
+
+    def shape(self) -> list[float] | None:
+        return (
+            None
+            if self.curvature_shape is None
+            else [parse(each, "number", "--curvature-shape") for each in self.curvature_shape.split(",")]
+        )
+
+    def shape_count(self, usual: int) -> int:
+        """How many values of the shape to find."""
+        text = (self.curvature_shape or "0").strip().lower()
+        if not (text.isdecimal() or text in ("free", "smooth")):
+            raise InputError(
+                f"--curvature-shape: here the shape is found, so give free, or a number of values such as {usual}"
+            )
+        return int(text) if text.isdecimal() else usual
 
     def given(self, *names: str) -> dict[str, float]:
         return {name: value for name in names if (value := self.value(name)) is not None}

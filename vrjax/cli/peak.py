@@ -51,7 +51,9 @@ def peak(
     from vrjax.io.peaks import peak_record
     from vrjax.measured.peak import measure_peak
 
-    set_up.refuse((*POTENTIAL_VALUES, "potential", "fit"), "to a peak, which is measured without a model")
+    set_up.refuse(
+        (*POTENTIAL_VALUES, "potential", "fit", "curvature_shape"), "to a peak, which is measured without a model"
+    )
     warn_of_unused("by a peak, which is measured without a model", model=set_up.model)
     if not (files.given() or append or span or amorphous_window) and file.exists() and is_root(read_start(file, 8)):
         return _list(file, as_json)
@@ -145,4 +147,5 @@ def _new_row(data: Any, name: str, systematic: float | None) -> dict[str, Any]:
     if assumed := [f"--{key} {default}" for key, default in DEFAULTS.items() if not data.setting[key]]:
         tell(f"note: the new row has the defaults {' '.join(assumed)}")
     words = {key: data.setting[key] or default for key, default in DEFAULTS.items()}
+    numbers |= dict(zip(("window_low", "window_high"), data.selection["window"] or (), strict=False))
     return {"name": name, "angle_sys": systematic, **words, **numbers}

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 from vrjax.cli.options import (
     Json,
     Out,
+    Refinement,
+    Scattering,
     SetUp,
     Text,
     count_option,
@@ -22,16 +24,24 @@ from vrjax.errors import InputError
 def predict(
     set_up: SetUp,
     beyond: Annotated[Text, option("Also give the efficiency beyond this deflection, like 5urad.", "ANGLE")] = None,
-    incidence: Annotated[Text, option("For the efficiency. The default is L/2R.", "ANGLE")] = None,
+    incidence: Annotated[
+        Text, option("For the efficiency, or with --scattering. The default is L/2R.", "ANGLE")
+    ] = None,
     smearing: Annotated[
-        Text, option("Of the saved profile. The default is multiple scattering, given a length.", "ANGLE")
+        Text,
+        option("Of the saved profile. The default is multiple scattering. With --scattering, a detector's.", "ANGLE"),
     ] = None,
     span: Annotated[Text, option("Of the saved profile, like -30urad:10urad.", "LOW:HIGH", "--range")] = None,
     bins: Annotated[int, count_option("Of the saved profile. The default is 300.")] = 300,
+    scattering: Scattering = False,
+    refinement: Refinement = 1.0,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
-    """Predict the mean angle, the spread and the paper's criteria. --out also saves the profile."""
+    """Predict the mean angle, the spread and the paper's criteria. --out also saves the profile.
+
+    With --scattering: the peak of the exit angle, its width, and the shares of the beam by what happens to them.
+    """
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
     from vrjax.core.pytree import whole_number
@@ -40,11 +50,22 @@ def predict(
     from vrjax.text.criteria import criteria_table
 
     whole_number("--bins", bins, 100_000)
-    if incidence and not beyond:
+    if incidence and not (beyond or scattering):
         raise InputError("--incidence applies to the efficiency, which needs --beyond")
     width, ends = value_of(smearing, "smearing"), span_of(span, "--range")
     if not out:
-        warn_of_unused("without --out, which saves the profile", smearing=smearing, range=span, bins=bins != 300)
+        warn_of_unused(
+            "without --out, which saves the profile",
+            smearing=None if scattering else smearing,
+            range=span,
+            bins=bins != 300,
+        )
+    if scattering:
+        from vrjax.cli.predict_scattering import predict_with_scattering
+
+        angles = value_of(incidence, "incidence"), value_of(beyond, "beyond"), width or 0.0
+        return predict_with_scattering(set_up, Folder(out, set_up.files), *angles, ends, bins, refinement, as_json)
+    warn_of_unused("without --scattering", refinement=refinement != 1)
     if not beyond:
         warn_of_unused("without --beyond", divergence=set_up.divergence)
     folder, crystal, beam = Folder(out, set_up.files), crystal_of(set_up), beam_of(set_up)

@@ -8,6 +8,8 @@ import typer
 
 from vrjax.cli.options import (
     Json,
+    Refinement,
+    Scattering,
     SetUp,
     Text,
     Texts,
@@ -16,11 +18,13 @@ from vrjax.cli.options import (
     names_in,
     option,
     value_of,
+    warn_of_unused,
     with_set_up,
 )
 from vrjax.cli.output import Folder, report, tell
 from vrjax.errors import InputError
 from vrjax.text.quantities import show
+from vrjax.text.setting import Default
 
 _KINDS = ("csv", "npz", "zarr")
 _MOST_PRINTED, _MOST_IN_JSON, _USUAL_CSV = 40, 10_000, 100_000
@@ -33,13 +37,18 @@ def scan(
         Texts, option("Like radius=1m:100m:50, radius=1m:100m:50:log or radius=1m,5m. Repeat for more.", "NAME=VALUES")
     ] = None,
     observable: Annotated[
-        Texts, option("mean_angle (the default), angle_spread, efficiency and so on. Repeat for more.", "NAME")
+        Texts,
+        option(
+            "mean_angle (the default), angle_spread, efficiency and so on. With --scattering, "
+            "peak_angle. Repeat for more.",
+            "NAME",
+        ),
     ] = None,
     gradients: Annotated[bool, typer.Option("--gradients", help="Also give the gradients by every axis.")] = False,
     gradient: Annotated[Texts, option("Also give the gradient by this parameter.", "NAME")] = None,
     nu: Annotated[Text, option("For thick_angle.", "NUMBER")] = None,
     beyond: Annotated[Text, option("For efficiency.", "ANGLE")] = None,
-    incidence: Annotated[Text, option("For efficiency and reflection_angle.", "ANGLE")] = None,
+    incidence: Annotated[Text, option("For efficiency, reflection_angle and --scattering.", "ANGLE")] = None,
     impact: Annotated[Text, option("For reflection_angle.", "LENGTH")] = None,
     carried: Annotated[Text, option("For capture_probability.", "ANGLE")] = None,
     out: Annotated[Path, option("A folder (the default is vrjax-scan), or a .csv, .npz or .zarr path.", "PATH")] = Path(
@@ -48,6 +57,8 @@ def scan(
     kind: Annotated[
         Text, option("csv, npz or zarr. The default is csv up to 100,000 points, then zarr.", "KIND", "--format")
     ] = None,
+    scattering: Scattering = False,
+    refinement: Refinement = 1.0,
     float32: Annotated[bool, typer.Option("--float32", help="Compute and store in single precision.")] = False,
     chunk: Annotated[int | None, count_option("The most points that one device computes at a time.")] = None,
     distributed: Annotated[
@@ -71,6 +82,8 @@ def scan(
         raise InputError(f"--format must be csv, npz or zarr, not {kind!r}")
     if kind is not None and out.suffix.lower()[1:] in set(_KINDS) - {kind.lower()}:
         raise InputError(f"--format {kind} contradicts the ending of {out}")
+    if not scattering:
+        warn_of_unused("without --scattering", refinement=refinement != 1)
     texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
     arguments = {name: value_of(text, name) for name, text in texts.items() if text is not None}
     if distributed or coordinator or processes or process_id is not None:
@@ -92,11 +105,16 @@ def scan(
         # The parabola's width then stays as given, whatever else varies.
         arguments["spacing"] = set_up.value("spacing")
     crystal = vr.Crystal(
-        potential_of(set_up), 100.0 if "radius" in axes else set_up.require("radius", "10m"), set_up.value("length")
+        potential_of(set_up, "doyle-turner" if scattering else "parabolic"),
+        100.0 if "radius" in axes else set_up.require("radius", "10m"),
+        set_up.value("length"),
+        set_up.shape(),
     )
     by = [*(axes if gradients else ()), *names_in(gradient)]
     options: dict[str, Any] = {
         "gradients": by,
+        "scattering": scattering,
+        "refinement": refinement,
         "out": folder.file(path.name),
         "float32": float32,
         "chunk": chunk,
@@ -106,7 +124,7 @@ def scan(
     setting = stated(set_up, crystal.potential, beam)
     options["setting"] = {name: value for name, value in setting.items() if name in ("plane", "fit_flags")}
     options["setting"]["defaults"] = [name for name in setting["defaults"] if name not in axes]
-    result = vr.scan(crystal, beam, axes, names_in(observable) or "mean_angle", **options, **arguments)
+    result = vr.scan(crystal, beam, axes, names_in(observable) or Default("mean_angle"), **options, **arguments)
     if jax.process_index() > 0:
         return
     tell(f"saved {path}")

@@ -49,6 +49,7 @@ def trajectory(
     from vrjax.tracking.path import integrate_path
 
     warn_of_unused("for one particle", divergence=set_up.divergence)
+    set_up.refuse(("curvature_shape",), "to a single path, which assumes even curvature")
     whole_number("--points", points, 1_000_000, 2)
     folder = Folder(None if no_save else out or Path("vrjax-trajectory"), set_up.files)
     crystal, beam, b, angle = (

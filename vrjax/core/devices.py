@@ -1,13 +1,17 @@
 """Spreading a batch over this host's devices and cores."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from vrjax.core.numerics import in_float32
+
+T = TypeVar("T")
 
 
 def spread(tree: Any) -> Any:
@@ -16,11 +20,17 @@ def spread(tree: Any) -> Any:
     return jax.device_put(tree, NamedSharding(mesh, PartitionSpec("batch")))
 
 
-def on_every_core(function: Callable[[int], int], items: range) -> Iterator[int]:
+def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
     """Results in order. XLA keeps a small batch on one core, so on a CPU several batches run side by side."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     pool = ThreadPoolExecutor(max(cores // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 1)
+    is_wide = not in_float32()
+
+    def in_this_precision(item: Any) -> T:
+        with jax.enable_x64(is_wide):  # each thread has its own setting
+            return function(item)
+
     try:
-        yield from pool.map(function, items)
+        yield from pool.map(in_this_precision, items)
     finally:
         pool.shutdown(cancel_futures=True)

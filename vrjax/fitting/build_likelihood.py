@@ -10,22 +10,25 @@ import numpy as np
 from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates
 from vrjax.errors import InputError
+from vrjax.fitting.build_solved import map_block, map_parameters, peak_solves
 from vrjax.fitting.costs import Cost, GaussianConstraint, MeanAngleCost, ProfileCost, WidthCost
 from vrjax.fitting.likelihood import AngleBlock, Block, ConstraintBlock, HistogramBlock, Likelihood, Target, WidthBlock
-from vrjax.fitting.parameters import Choices, Parameter, Setup, choose_family
+from vrjax.fitting.map_cost import MapCost
+from vrjax.fitting.parameters import Choices, Family, Parameter, Setup, choose_family
+from vrjax.fitting.solved import PeakBlock, PeakSolve
 from vrjax.measured.histogram import Histogram
 from vrjax.measured.measurements import Measurements
 from vrjax.measured.peak import measure_peak
 from vrjax.potentials.base import Potential
 
-MOST_FREE = 100
+MOST_FREE = 200
 MOST_BINS = 5000
 
 
 class Label(NamedTuple):
     """What one observation is."""
 
-    kind: str  # "angle", "width", "profile", "amorphous" or "constraint"
+    kind: str  # "angle", "width", "profile", "amorphous", "map" or "constraint"
     name: str
     position: float | None  # the radius, or the bin's centre
 
@@ -36,10 +39,15 @@ class Problem:
     parameters: list[Parameter]
     labels: list[Label]
     terms: tuple[Cost, ...]
+    scattering: bool = False  # whether tables are compared with the transport solver's peaks
 
     @property
     def free(self) -> list[Parameter]:
         return [parameter for parameter in self.parameters if parameter.free]
+
+    def set_parameters(self, parameters: list[Parameter]) -> None:
+        """The same ones, with others of them free."""
+        self.parameters, self.likelihood = parameters, self.likelihood.replace(**_layout(parameters))
 
 
 class CommonErrors(NamedTuple):
@@ -53,7 +61,7 @@ def _setups_of(terms: tuple[Cost, ...]) -> list[Setup]:
     for term in terms:
         if isinstance(term, MeanAngleCost | WidthCost):
             setups += zip(term.data.material, term.data.plane, strict=True)
-        elif isinstance(term, ProfileCost):
+        elif isinstance(term, ProfileCost | MapCost):
             setups.append((term.material, term.plane))
     if not setups:
         raise InputError("a fit needs at least one table or histogram")
@@ -61,8 +69,10 @@ def _setups_of(terms: tuple[Cost, ...]) -> list[Setup]:
 
 
 class _Builder:
-    def __init__(self, parameters: list[Parameter], setups: list[Setup], common: CommonErrors) -> None:
-        self.parameters, self.setups, self.common = list(parameters), setups, common
+    def __init__(self, parameters: list[Parameter], family: Family, common: CommonErrors, refinement: float) -> None:
+        self.parameters, self.setups, self.templates = list(parameters), family.setups, family.templates
+        self.common, self.refinement = common, refinement
+        self.solves: dict[int, list[PeakSolve]] = {}
         self.blocks: list[Block] = []
         self.order: list[int] = []
         self.points: list[tuple[Label, float, float]] = []
@@ -111,6 +121,36 @@ class _Builder:
         self.add_table(table, term.rows, lambda target, rows: WidthBlock(target, table.amorphous_sigma[rows]))
         labels = (Label("width", table.name[row], float(table.radius[row])) for row in term.rows)
         self.points += zip(labels, table.sigma[term.rows], term.errors, strict=True)
+
+    def add_peaks(self, table: Measurements, widths: WidthCost | None, common_at: list[int]) -> None:
+        """A table's angles, or else its widths, against the transport solver's peaks."""
+
+        def setup_of(row: int) -> tuple[int, Potential]:
+            index = self.setups.index((table.material[row], table.plane[row]))
+            return index, self.templates[index]
+
+        if id(table) not in self.solves:
+            radius_at = [self.radii.get(each, -1) for each in zip(table.name, table.radius.tolist(), strict=True)]
+            self.solves[id(table)] = peak_solves(table, setup_of, radius_at, self.refinement)
+        rows = (
+            zip(widths.rows, table.sigma[widths.rows], widths.errors, strict=True)
+            if widths
+            else zip(range(len(table)), table.angle, table.angle_error, strict=True)
+        )
+        for row, observed, error in rows:
+            label = Label("width" if widths else "angle", table.name[row], float(table.radius[row]))
+            self.add_block(
+                PeakBlock(self.solves[id(table)][row], bool(widths), *([-1, -1] if widths else common_at)),
+                [(label, observed, error)],
+            )
+
+    def add_map(self, term: MapCost) -> None:
+        setup, data = self.setups.index((term.material, term.plane)), term.data
+        block = map_block(
+            term, self.templates[setup], setup, [self.add(each) for each in map_parameters(term)], self.refinement
+        )
+        labels = [Label("map", term.name, centre) for centre in data.deflections.tolist()] * data.counts.shape[0]
+        self.add_block(block, [(label, count, 0.0) for label, count in zip(labels, data.counts.ravel(), strict=True)])
 
     def add_block(self, block: Block, points: list[tuple[Label, float, float]]) -> None:
         self.blocks.append(block)
@@ -161,12 +201,19 @@ class _Builder:
             self.add_histogram(name, term.amorphous.within(reference.span), None, [norm_at, *shared_at], -1)
 
 
-def build_problem(cost: Cost, model: str | Potential, choices: Choices, common: CommonErrors) -> Problem:
+def build_problem(
+    cost: Cost,
+    model: str | Potential,
+    choices: Choices,
+    common: CommonErrors,
+    scattering: bool = False,
+    refinement: float = 1,
+) -> Problem:
     terms = cost.terms()
     setups = _setups_of(terms)
     constraints = [term for term in terms if isinstance(term, GaussianConstraint)]
     family, parameters = choose_family(model, setups, choices, [each.name for each in constraints])
-    builder = _Builder(parameters, setups, common)
+    builder = _Builder(parameters, family, common, refinement)
 
     for term in terms:
         if isinstance(term, MeanAngleCost | WidthCost):
@@ -181,7 +228,15 @@ def build_problem(cost: Cost, model: str | Potential, choices: Choices, common: 
         for name, error in (("common_offset", common.offset), ("common_scale", common.scale))
     ]
     for term in terms:
-        if isinstance(term, MeanAngleCost):
+        if isinstance(term, MapCost):
+            builder.add_map(term)
+        elif scattering and isinstance(term, MeanAngleCost | WidthCost):
+            builder.add_peaks(term.data, term if isinstance(term, WidthCost) else None, common_at)
+        elif scattering and isinstance(term, ProfileCost):
+            raise InputError(
+                "a profile is fitted without scattering. Fit its whole map with --map, or leave out --scattering"
+            )
+        elif isinstance(term, MeanAngleCost):
             builder.add_angles(term.data, *common_at)
         elif isinstance(term, WidthCost):
             builder.add_widths(term)
@@ -201,21 +256,27 @@ def build_problem(cost: Cost, model: str | Potential, choices: Choices, common: 
         points = [(Label("constraint", each.name, None), each.value, each.error) for each in constraints]
         builder.add_block(ConstraintBlock(at, bool(at.max() >= len(names))), points)
 
-    parameters = [choices.apply(each) for each in builder.parameters]
-    free = [each for each in parameters if each.free]
     columns: Any = list(zip(*builder.points, strict=True))
+    parameters = [choices.apply(each) for each in builder.parameters]
     likelihood = Likelihood(
         family=family,
         blocks=tuple(builder.blocks),
         order=np.argsort(builder.order),
         observed=np.array(columns[1], float),
         errors=np.array(columns[2], float),
-        all_values=np.array([each.value for each in parameters], float),
-        free_at=np.flatnonzero([each.free for each in parameters]),
-        coordinates=Coordinates.of(
+        **_layout(parameters),
+    )
+    return Problem(likelihood, parameters, list(columns[0]), terms, scattering)
+
+
+def _layout(parameters: list[Parameter]) -> dict[str, Any]:
+    free = [each for each in parameters if each.free]
+    return {
+        "all_values": np.array([each.value for each in parameters], float),
+        "free_at": np.flatnonzero([each.free for each in parameters]),
+        "coordinates": Coordinates.of(
             [each.size is None for each in free],
             [each.size or each.value for each in free],
             [(each.low, each.high) for each in free],
         ),
-    )
-    return Problem(likelihood, parameters, list(columns[0]), terms)
+    }

@@ -8,6 +8,8 @@ from vrjax.core.pytree import SPACING
 from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.costs import MeanAngleCost, ProfileCost, WidthCost
 from vrjax.fitting.curves import MOST_CURVES
+from vrjax.fitting.map_cost import MapCost
+from vrjax.fitting.map_errors import counted, normalisations, rows_of, widen
 from vrjax.fitting.minimum import Inspection
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.result_fields import Estimate
@@ -21,7 +23,7 @@ from vrjax.version import __version__
 _POOR_FIT = 1e-3
 
 
-def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> FitResult:
+def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settled: bool = True) -> FitResult:
     from scipy.special import chdtrc
 
     likelihood, free = problem.likelihood, [each.name for each in problem.free]
@@ -29,18 +31,33 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
     names = [each.name for each in problem.parameters] + [name for name, *_ in family.derived()]
     at_limit = np.logical_or(*likelihood.coordinates.at_bounds(near.quantities[free_at], 1e-6))
     limited = [name for name, stuck in zip(free, at_limit, strict=True) if stuck]
-    ndof = best.expected.size - len(free)
-    p_value = float(chdtrc(ndof, best.cost)) if ndof > 0 else None
+    maps, used = [term for term in problem.terms if isinstance(term, MapCost)], counted(problem, best)
+    chi2 = float(best.deviances[used].sum()) if maps else best.cost
+    ndof = int(used.sum()) - len(free) - sum(normalisations(problem, best, term) for term in maps)
+    p_value = float(chdtrc(ndof, chi2)) if ndof > 0 else None
 
     covariance, flags = _covariance(near, ndof)
-    converged = not flags.keys() - {"unconstrained"}
+    if not settled:
+        covariance, flags = (
+            None,
+            {"not_converged": "the rounds of the transport solver did not settle. No errors are given"},
+        )
+    own_values: dict[str, Any] = {}
+    if maps and covariance is not None:
+        covariance, method, own_values = widen(near, covariance, names)
+        options = options | {"errors": method}
+        if method["crystals_disagree"]:
+            flags["crystals_disagree"] = (
+                "the maps disagree on the potential, so its errors include the scatter between them"
+            )
+    converged = not flags.keys() - {"unconstrained", "crystals_disagree"}
     if limited:
         flags["at_limit"] = (
             f"at a limit: {', '.join(limited)}. The other errors take that as fixed; profile intervals do not"
         )
     if p_value is not None and p_value < _POOR_FIT and converged:
-        flags["poor_fit"] = (
-            f"the model does not describe the data within their errors (p = {p_value:.2g}), so the errors are too small"
+        flags["poor_fit"] = f"the model does not describe the data within their errors (p = {p_value:.2g}), so " + (
+            "the errors are widened by √(χ²/ndof)" if maps else "the errors are too small"
         )
     for term in problem.terms:
         if isinstance(term, ProfileCost) and (doubt := term.doubt_of_sign()):
@@ -71,7 +88,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         free=free,
         correlation=correlation,
         covariance=covariance,
-        chi2=best.cost,
+        chi2=chi2,
         ndof=ndof,
         p_value=p_value,
         converged=converged,
@@ -80,7 +97,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any]) -> Fi
         model=potentials[0]["model"],
         potentials=potentials,
         planes=plain(family.setups),
-        inputs=plain(_inputs(problem)),
+        inputs=plain(_inputs(problem) + [_map_input(problem, best, term, own_values.get(term.name)) for term in maps]),
         options=plain(options),
         version=__version__,
         _neighbourhood=near,
@@ -115,7 +132,7 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
 def _thin_crystals(problem: Problem, values: dict[str, float]) -> dict[str, str]:
     crystals: list[tuple[Any, ...]] = []
     for term in problem.terms:
-        if isinstance(term, MeanAngleCost | WidthCost):
+        if isinstance(term, MeanAngleCost | WidthCost) and not problem.scattering:
             t = term.data
             crystals += zip(t.name, t.length, t.radius, t.momentum, t.particle, t.material, t.plane, strict=True)
         elif isinstance(term, ProfileCost) and term.length:
@@ -139,6 +156,32 @@ def _points(problem: Problem, best: Inspection) -> list[dict[str, Any]]:
         label._asdict() | {"observed": seen, "error": error or None, "expected": expected, "pull": pull}
         for label, seen, error, expected, pull in columns
     ]
+
+
+def _map_input(problem: Problem, best: Inspection, term: MapCost, own_values: Any) -> dict[str, Any]:
+    data, rows = term.data, rows_of(problem, term) & counted(problem, best)
+    keys = (
+        "name",
+        "radius",
+        "length",
+        "window",
+        "span",
+        "bins",
+        "comb",
+        "start",
+        "shape_terms",
+        "material",
+        "plane",
+        "defaults",
+    )
+    return (
+        {"source": data.source, "sha256": data.sha256, "use": "map", **data.selection}
+        | {key: getattr(term, key) for key in keys}
+        | {"momentum": term.beam.momentum, "particle": term.beam.particle}
+        | {"incidence_edges": data.incidence_edges, "deflection_edges": data.deflection_edges}
+        | {"chi2": best.deviances[rows].sum(), "counted_bins": rows.sum(), "own_values": own_values}
+        | {"alignment": term.regions.alignment, "reflection_window": term.regions.reflection}
+    )
 
 
 def _inputs(problem: Problem) -> list[dict[str, Any]]:

@@ -28,7 +28,8 @@ class Curve(NamedTuple):
 
 
 def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve]:
-    """One for each plane, particle and momentum in the data. None for a user's own potential, once it is saved."""
+    """One for each plane, particle and momentum in the data. None with scattering, or for a saved potential of the
+    user's."""
     curvature, curves = largest_curvature * np.linspace(0.02, 1, 60) ** 2, []
     for particle, momentum, material, plane in _combinations(result):
         try:
@@ -53,7 +54,7 @@ def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve
 def _combinations(result: FitResult) -> list[tuple[str, float, str, str]]:
     found = []
     for each in result.inputs:
-        if each["use"] == "angles":
+        if each["use"] == "angles" and not result.options.get("scattering"):
             # Release 0.1 saved each list apart.
             lists = (each[key] for key in ("particle", "momentum", "material", "plane"))
             found += [tuple(row) for row in each.get("combinations") or itertools.product(*lists)]

@@ -7,20 +7,25 @@ import jax
 import numpy as np
 
 from vrjax.core.pytree import NON_NEGATIVE, SMALL
-from vrjax.errors import InputError
+from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.build_likelihood import CommonErrors, Problem, build_problem
 from vrjax.fitting.build_result import summarise
 from vrjax.fitting.callable_cost import CostFunction
 from vrjax.fitting.costs import Cost, CostSum, GaussianConstraint, MeanAngleCost
 from vrjax.fitting.likelihood import HistogramBlock
+from vrjax.fitting.map_cost import MapCost
 from vrjax.fitting.minimum import Inspection, refine, solve
 from vrjax.fitting.parameters import Choices
 from vrjax.fitting.result import FitResult
+from vrjax.fitting.solved import SolvedBlock
+from vrjax.fitting.solver_search import search_with_solver
 from vrjax.io.files import PathLike
 from vrjax.io.measurement_tables import DATA_SETS
 from vrjax.measured.measurements import Measurements
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import model_name, to_record
+from vrjax.text.progress import reporter
+from vrjax.text.setting import Default
 
 Data = Cost | Measurements | PathLike | Any
 _STRENGTHS = ("depth", "max_force", "scale")
@@ -28,7 +33,7 @@ _STRENGTHS = ("depth", "max_force", "scale")
 
 def fit(
     *data: Data,
-    model: str | Potential = "parabolic",
+    model: str | Potential = Default("parabolic"),
     spacing: float | None = None,
     free: Iterable[str] = (),
     fixed: Mapping[str, float | None] | Iterable[str] = (),
@@ -38,12 +43,16 @@ def fit(
     radius_error: float = 0.0,
     common_offset: float = 0.0,
     common_scale: float = 0.0,
+    scattering: bool = False,
+    refinement: float = 1,
+    progress: bool = False,
 ) -> FitResult:
     """Fit a potential to measurements with optax L-BFGS, in float64. All values are in base units.
 
     Args:
         data: costs, `Measurements`, or anything that `read_measurements` reads. The default is "ua9-si110".
-        model: "parabolic", "moliere", "doyle-turner", or a potential to start from.
+        model: "parabolic", "moliere", "doyle-turner", or a potential to start from. With a map or with
+            `scattering`, the default is Doyle–Turner's.
         spacing: the parabola's width d, which ties max_force to the depth.
         free: parameters to free beyond the default ones.
         fixed: parameters to hold, by name or with their values.
@@ -53,6 +62,12 @@ def fit(
         radius_error: a relative error on each radius that has none of its own.
         common_offset: a systematic error that shifts every mean angle alike, in radians.
         common_scale: a relative one that scales them all.
+        scattering: whether to compare a table with the transport solver's peaks, and not with `mean_angle`.
+        refinement: of the solver's grid.
+        progress: whether to report the solver's rounds on standard error.
+
+    Returns:
+        The values, their errors and the quality of the fit.
 
     >>> round(fit().parameters["depth"].value, 2)
     19.68
@@ -61,6 +76,10 @@ def fit(
     with jax.enable_x64(True):
         problem, starts, settled = _prepare(data, **options)
         likelihood = problem.likelihood
+        if any(isinstance(block, SolvedBlock) for block in likelihood.blocks):
+            named = {name for key in ("free", "fixed", "start", "bounds", "constraints") for name in settled[key]}
+            best, has_settled = search_with_solver(problem, starts[0], named, reporter(progress))
+            return summarise(problem, _resolve_narrow_smearing(problem, best), settled, has_settled)
         located = [likelihood.coordinates.locate(each, margin=1e-3) for each in starts]
         # A stronger potential brings R_c below the radii, where the mean angle has a gradient.
         stronger = [
@@ -93,6 +112,16 @@ def _prepare(data: tuple[Any, ...], **options: Any) -> tuple[Problem, list[np.nd
     if unknown := options.keys() - (fit.__kwdefaults__ or {}).keys():
         raise TypeError(f"unexpected arguments: {', '.join(unknown)}")
     model, spacing, fixed = options["model"], options["spacing"], options["fixed"]
+    items = [item for each in data or DATA_SETS[:1] for item in (each if isinstance(each, list | tuple) else [each])]
+    terms = [term for item in items for term in (item if isinstance(item, Cost) else MeanAngleCost(item)).terms()]
+    options.pop("progress")
+    scattering, refinement = options["scattering"], options["refinement"]
+    if scattering or any(isinstance(term, MapCost) for term in terms):
+        model = "doyle-turner" if isinstance(model, Default) and spacing is None else model
+    else:
+        del options["scattering"], options["refinement"]
+        if refinement != 1:
+            warn_of_data("refinement is unused by a fit without the transport solver")
     model = model if isinstance(model, Potential) else model_name(model)
     options |= {name: dict(options[name] or {}) for name in ("start", "bounds", "constraints")}
     options |= {
@@ -107,8 +136,6 @@ def _prepare(data: tuple[Any, ...], **options: Any) -> tuple[Problem, list[np.nd
         tied: Any = choices.start if "spacing" in choices.free else choices.fixed
         tied["spacing"] = spacing
 
-    items = [item for each in data or DATA_SETS[:1] for item in (each if isinstance(each, list | tuple) else [each])]
-    terms = [term for item in items for term in (item if isinstance(item, Cost) else MeanAngleCost(item)).terms()]
     hashes = [term.data.sha256 for term in terms if isinstance(term, MeanAngleCost) and term.data.sha256]
     if len(set(hashes)) < len(hashes):
         raise InputError("the same table is given twice, which would shrink the errors for nothing")
@@ -120,7 +147,14 @@ def _prepare(data: tuple[Any, ...], **options: Any) -> tuple[Problem, list[np.nd
     common = CommonErrors(
         *(NON_NEGATIVE.check(name, options[name]) for name in ("radius_error", "common_offset", "common_scale"))
     )
-    problem = build_problem(CostSum(tuple(terms)), model, choices, common)
+    maps = [
+        (term.data.sha256, term.data.selection.get("histogram"), term.window)
+        for term in terms
+        if isinstance(term, MapCost) and term.data.sha256
+    ]
+    if len(set(maps)) < len(maps):
+        raise InputError("the same map is given twice, which would shrink the errors for nothing")
+    problem = build_problem(CostSum(tuple(terms)), model, choices, common, scattering, refinement)
 
     standard = np.array([each.value for each in problem.free])
     chosen = np.array([choices.start.get(each.name, each.value) for each in problem.free], float)

@@ -1,6 +1,6 @@
 """The cost as a pytree: one vector of observations, and the blocks that predict it from the parameters."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,11 +18,13 @@ from vrjax.reflection.profile import broad_profile, profile
 # Fields named `…_at` index the vector of parameter values. −1 stands for a parameter that the fit does not have.
 
 
-def _pick(values: Array, at: Real, otherwise: Real) -> Array:
+def pick(values: Array, at: Real, otherwise: Real) -> Array:
     return jnp.where(at >= 0, values[at], otherwise) if values.size else jnp.asarray(otherwise)
 
 
 class Block(Node):
+    holds_counts: ClassVar[bool] = False
+
     def expected(self, values: Array, family: Family) -> Array:
         raise NotImplementedError
 
@@ -36,7 +38,7 @@ class Target(Node):
     radius_at: Real
 
     def crystal(self, values: Array, family: Family) -> Crystal:
-        return Crystal(family.potential(values, self.setup), _pick(values, self.radius_at, self.radius))
+        return Crystal(family.potential(values, self.setup), pick(values, self.radius_at, self.radius))
 
 
 class AngleBlock(Block):
@@ -46,7 +48,7 @@ class AngleBlock(Block):
 
     def expected(self, values: Array, family: Family) -> Array:
         angles = mean_angle(self.target.crystal(values, family), self.target.beam)
-        return angles * (1 + _pick(values, self.scale_at, 0.0)) + _pick(values, self.offset_at, 0.0)
+        return angles * (1 + pick(values, self.scale_at, 0.0)) + pick(values, self.offset_at, 0.0)
 
 
 class WidthBlock(Block):
@@ -64,6 +66,8 @@ class HistogramBlock(Block):
     background_at: Real
     background_basis: Real
     exact: bool = static(default=False)
+
+    holds_counts = True
 
     def expected(self, values: Array, family: Family) -> Array:
         norm, smearing, offset = values[self.shape_at]
@@ -123,7 +127,7 @@ class Likelihood(Node):
         """Each point's share of −2 ln L, counted from a perfect fit, so that their sum is a χ²."""
         is_count, observed = self.errors == 0, self.observed
         squares = ((observed - expected) / jnp.where(is_count, 1.0, self.errors)) ** 2
-        if not any(isinstance(block, HistogramBlock) for block in self.blocks):
+        if not any(block.holds_counts for block in self.blocks):
             return squares
         mean, seen = jnp.where(is_count, at_least(expected, 0.0) + 1e-9, 1.0), is_count & (observed > 0)
         ratio = jnp.where(seen, (mean - observed) / jnp.where(seen, observed, 1.0), 0.0)
@@ -136,7 +140,7 @@ class Likelihood(Node):
         """One synthetic set of observations."""
         gaussian_key, poisson_key = jax.random.split(key)
         gaussian = expected + self.errors * jax.random.normal(gaussian_key, expected.shape)
-        if not any(isinstance(block, HistogramBlock) for block in self.blocks):
+        if not any(block.holds_counts for block in self.blocks):
             return gaussian
         is_count = self.errors == 0
         return jnp.where(is_count, jax.random.poisson(poisson_key, jnp.where(is_count, expected, 0.0)), gaussian)

@@ -46,9 +46,44 @@ def _point_row(point: dict[str, Any]) -> list[str]:
 def _histogram_rows(result: FitFields) -> list[list[str]]:
     pulls: dict[tuple[str, str], list[float]] = {}
     for point, pull in zip(result.points, result.pulls, strict=True):
-        if point["error"] is None:
+        if point["error"] is None and point["kind"] != "map":
             pulls.setdefault((point["name"], point["kind"]), []).append(pull)
     return [[*key, str(len(each)), f"{sum(pull**2 for pull in each):.1f}"] for key, each in pulls.items()]
+
+
+def _map_tables(result: FitFields) -> list[str]:
+    maps = [each for each in result.inputs if each["use"] == "map"]
+    if not maps:
+        return []
+    own = list(maps[0]["own_values"] or ()) if len(maps) > 1 else []
+    own = [name for name in own if "." not in name]
+    rows, notes = [], []
+    for each in maps:
+        held = [
+            name.rpartition(".")[2]
+            for name, estimate in result.parameters.items()
+            if name.rpartition(".")[0] == each["name"] and estimate.status == "fixed"
+        ]
+        bins = " × ".join(show("incidence", width) for width in each["bins"]) + (
+            f", for a comb of {each['comb'] * 1e6:.2g} µrad" if each["comb"] else ""
+        )
+        starts = ", ".join(f"{name} {show(name, float(f'{value:.3g}'))}" for name, value in each["start"].items())
+        rows.append(
+            [
+                each["name"],
+                f"{each['chi2']:.0f}/{each['counted_bins']}",
+                bins,
+                *(show(name, *each["own_values"][name]) for name in own),
+            ]
+        )
+        notes.append(
+            f"{each['name']} started from {starts}."
+            + (f" Held, as not needed or not shown: {', '.join(held)}." if held else "")
+        )
+    return [
+        text_table(["map", "χ²/bins", "incidence × deflection bins", *(f"its own {name}" for name in own)], rows),
+        *(textwrap.fill(printable(note), 100) for note in notes),
+    ]
 
 
 def setting_lines(result: FitFields) -> list[str]:
@@ -59,7 +94,17 @@ def setting_lines(result: FitFields) -> list[str]:
 
 def describe(result: FitFields) -> str:
     sources = ", ".join(dict.fromkeys(each["source"] for each in result.inputs))
-    parts = ["\n".join([printable(f"Fit of the {result.model} model to {sources}"), *setting_lines(result)])]
+    parts = [
+        "\n".join(
+            [
+                printable(
+                    f"Fit of the {result.model} model to {sources}"
+                    + ", with scattering" * bool(result.options.get("scattering"))
+                ),
+                *setting_lines(result),
+            ]
+        )
+    ]
     header = ["parameter", "value", "", *(["profile interval"] if result.intervals else [])]
     parts.append(text_table(header, list(_parameter_rows(result))))
 
@@ -80,16 +125,29 @@ def describe(result: FitFields) -> str:
     if histograms := _histogram_rows(result):
         parts.append(text_table(["histogram", "kind", "bins", "χ²"], histograms))
 
+    parts += _map_tables(result)
+
     notes = [
         f"{study['count']} synthetic toys: {study['converged']:.1%} converged. The 68% interval covers "
         + ", ".join(f"{name} in {share:.1%}" for name, share in study["coverage"].items())
         for study in result.toy_studies
     ]
+    if errors := result.options.get("errors"):
+        alone = ", ".join(
+            f"{name} {show(name, float(f'{error:.2g}'))}"
+            for name, error in errors["statistical"].items()
+            if "." not in name
+        )
+        notes.append(
+            f"Errors: {errors['method']}."
+            + f" The statistical ones alone: {alone}." * (errors["method"] != "statistical")
+        )
     notes += [f"Warning: {message}" for message in result.flags.values()]
     notes += [f"Note: {note}" for note in dict.fromkeys(each["note"] for each in result.inputs if each.get("note"))]
-    if any(species(name).charge < 0 for each in result.inputs for name in np.atleast_1d(each["particle"]).tolist()):
+    unscattered = [each for each in result.inputs if each["use"] != "map" and not result.options.get("scattering")]
+    if any(species(name).charge < 0 for each in unscattered for name in np.atleast_1d(each["particle"]).tolist()):
         notes.append(
-            "Note: incoherent scattering, which a fit leaves out, can shrink a negative particle's angle by a fifth "
-            "at weak bending. Compare with `vrjax track`."
+            "Note: incoherent scattering, which this fit leaves out, can shrink a negative particle's angle by a fifth "
+            "at weak bending. Fit with --scattering to include it."
         )
     return "\n\n".join(parts + [textwrap.fill(printable(note), 100) for note in notes])

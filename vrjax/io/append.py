@@ -23,7 +23,7 @@ from vrjax.matter.kinematics import KINDS
 from vrjax.matter.particles import species
 from vrjax.text.quantities import printable
 
-_NEW_TABLE = OWN_HEADER + ",format\n"
+_NEW_TABLE = OWN_HEADER + ",format,window_low [urad],window_high [urad]\n"
 
 
 def append_row(path: PathLike, entry: dict[str, Any]) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 
 from vrjax.errors import InputError, warn_of_data
 from vrjax.io.blocks import Block
-from vrjax.io.headers import FRACTION, Vocabulary
+from vrjax.io.headers import FRACTION, Vocabulary, unit_in
 from vrjax.io.records import check_format
 from vrjax.io.tables import PLUS_MINUS, Row, is_numeric, split_cell
+from vrjax.text.quantities import parse, share_unit
 
 _NOT_MEASURED = ("-", "--", "---", "—", "n/a", "na", "nan", "none", "null", "#n/a")
 _SUMMARIES = ("total", "totals", "sum", "mean", "average")
@@ -175,6 +176,23 @@ class Cells:
             raise InputError(f"{self.source}: the {quantity}'s error is missing. Add a column '{quantity}_stat [urad]'")
         self.require(~np.isnan(stat) | (np.isnan(stat).all() & (sys > 0)), f"the {quantity}'s error is empty")
         return values, np.nan_to_num(stat), sys
+
+    def span(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of a range of angles, from the columns NAME_low and NAME_high, or from text such as 30:130urad."""
+        index = self.table.only(name)
+        ends = np.full((2, len(self.rows)), np.nan)
+        for row, text in enumerate(self.text(name)):
+            what = f"{self.source}, line {self.rows[row].line}: the {name}"
+            if text and text.count(":") != 1:
+                raise InputError(f"{what}: write {text!r} as LOW:HIGH")
+            if text:
+                unit = "" if unit_in(text.partition(":")[2]) else self.table.columns[index or 0].unit
+                ends[:, row] = [parse(each, "angle", what) for each in share_unit((text + unit).split(":"))]
+        low, high = (
+            self.merged(self.values(f"{name}_{side}"), end, f"the {name} is stated twice")
+            for side, end in zip(("low", "high"), ends, strict=True)
+        )
+        return low, high
 
     def setting(self, quantity: str, given: float | None) -> np.ndarray:
         values = self.values(quantity)

@@ -46,6 +46,10 @@ VOCABULARY = BEAM_COLUMNS | {
         "peak peakposition vrdeflection",
     ),
     "sigma": Quantity("angle", "sigma width rms sigmavr vrsigma peakwidth"),
+    "resolution": Quantity("angle", "resolution angularresolution detectorresolution"),
+    "window_low": Quantity("angle", "windowlow windowmin windowfrom windowstart incidencelow incidencemin"),
+    "window_high": Quantity("angle", "windowhigh windowmax windowto windowend incidencehigh incidencemax"),
+    "window": Quantity("text", "window incidencewindow"),
     "amorphous_angle": Quantity("angle", "amorphousangle amorphouspeak amorphousoffset amorphousmean thetaam"),
     "amorphous_sigma": Quantity("angle", "amorphoussigma amorphouswidth sigmaam"),
 }
@@ -163,13 +167,15 @@ def _block_rows(cells: Cells, given: dict[str, Any], subtract: bool) -> tuple[di
         "length": cells.setting("length", given["length"]),
         "line": [row.line for row in cells.rows],
     }
-    rows["radius"], rows["radius_error"] = _radii(cells, rows["length"], given["bending"])
+    rows["radius"], rows["radius_error"] = read_radii(cells, rows["length"], given["bending"])
     if cells.table.find("angle"):
         rows["angle"], rows["angle_stat"], rows["angle_sys"] = cells.required_with_errors("angle")
         _treat_amorphous_peak(cells, rows, subtract)
     for name in ("sigma", "amorphous_sigma"):
         rows[name], stat, sys = cells.with_errors(name)
         rows[f"{name}_error"] = np.where(np.isnan(stat) & (sys > 0), sys, np.hypot(stat, sys))
+    rows["resolution"] = cells.values("resolution")
+    rows["window_low"], rows["window_high"] = cells.span("window")
     setting, defaults = read_setting(cells, given)
     return {key: np.array(column) for key, column in (rows | setting | {"name": cells.text("name")}).items()}, defaults
 
@@ -210,7 +216,7 @@ def _add_widths(rows: dict[str, Any], widths: dict[str, Any], source: str) -> No
                 rows[column][row_of[key]] = widths[column][own]
 
 
-def _radii(cells: Cells, lengths: np.ndarray, bend: float | None) -> tuple[np.ndarray, np.ndarray]:
+def read_radii(cells: Cells, lengths: np.ndarray, bend: float | None) -> tuple[np.ndarray, np.ndarray]:
     """The radius and its error, from the first of radius, curvature and bending angle that each row gives."""
     radii = errors = np.full(len(cells.rows), np.nan)
     if bend is None and not any(map(cells.has, ("radius", "curvature", "bending"))):

@@ -22,7 +22,11 @@ class Measurements:
     """Columns in metres, radians and eV/c. One value stands for every row, and NaN for what was not measured.
 
     Angles are negative. Errors are independent from row to row. `sigma` is the width of the reflected peak
-    and `amorphous_sigma` that of the same crystal out of alignment.
+    and `amorphous_sigma` that of the same crystal out of alignment. A fit with scattering also uses `resolution`, the
+    rms error of a deflection, and the incidences from `window_low` to `window_high`.
+
+    >>> Measurements([4.0, 9.0], [-10.4e-6, -13.2e-6], 0.3e-6, momentum=400e9).particle
+    ('proton', 'proton')
     """
 
     radius: Any
@@ -46,6 +50,9 @@ class Measurements:
     note: str = ""
     defaults: tuple[str, ...] = ()
     selection: str = ""
+    resolution: Any = np.nan
+    window_low: Any = np.nan
+    window_high: Any = np.nan
 
     def __post_init__(self) -> None:
         count = np.size(self.angle)
@@ -73,8 +80,26 @@ class Measurements:
         for field in ("angle_stat", "angle_sys", "radius_error", "sigma", "sigma_error", "amorphous_sigma"):
             if np.any(getattr(self, field) < 0):
                 raise InputError(f"{self.source}: {field} must not be negative")
-        for field in ("angle", "angle_stat", "angle_sys", "sigma", "sigma_error", "amorphous_sigma"):
+        for field in (
+            "angle",
+            "angle_stat",
+            "angle_sys",
+            "sigma",
+            "sigma_error",
+            "amorphous_sigma",
+            "resolution",
+            "window_low",
+            "window_high",
+        ):
             SMALL.check(f"{self.source}: {field}", getattr(self, field))
+        if (
+            np.any(self.window_low > self.window_high)
+            or np.any(np.isnan(self.window_low) != np.isnan(self.window_high))
+            or np.any(self.resolution < 0)
+        ):
+            raise InputError(
+                f"{self.source}: a window needs window_low below window_high, and a resolution must not be negative"
+            )
         LENGTH.check(f"{self.source}: length", self.length[~np.isnan(self.length)])
         BEND.check(f"{self.source}: the bend, length over radius,", self.length / self.radius)
         _RADIUS.check(f"{self.source}: radius", self.radius)

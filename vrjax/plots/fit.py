@@ -11,6 +11,7 @@ from vrjax.fitting.curves import Curve, mean_angle_curves
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.result_text import setting_lines
 from vrjax.plots.common import axes_or_new, drawing, label, literal, new_figure, titled
+from vrjax.plots.map_fit import PANELS, draw_map_fit, draw_pulls
 from vrjax.text.quantities import field_unit, show
 from vrjax.units import urad
 
@@ -20,18 +21,32 @@ _MOST_SETTINGS = 8
 
 @drawing
 def plot_fit(result: FitResult, *, ax: Axes | None = None) -> Figure:
-    """One panel over its pulls for the mean angles, for the widths, and for each histogram. `ax` takes the first."""
+    """One panel over its pulls for the mean angles, for the widths, and for each histogram, and a row for each map.
+
+    `ax` takes the first panel, or the first map's pulls.
+    """
     groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
     for point in result.points:
         if point["kind"] in ("angle", "width", "profile"):
             groups.setdefault((point["kind"], point["name"] if point["kind"] == "profile" else ""), []).append(point)
+    maps = [each for each in result.inputs if each["use"] == "map"]
     if ax is not None:
-        _draw_points(ax, result, next(iter(groups.values())))
+        if groups:
+            _draw_points(ax, result, next(iter(groups.values())))
+        else:
+            draw_pulls(ax, result, maps[0])
         return titled(ax, headline(result))
     columns = min(len(groups), 3)
-    rows = -(-len(groups) // columns)
-    figure = new_figure(6.6 if columns == 1 else 4.8 * columns, 5.2 * rows)
-    grid = figure.add_gridspec(2 * rows, columns, height_ratios=[3.2, 1] * rows)
+    rows = -(-len(groups) // max(columns, 1))
+    whole: Any = new_figure(
+        19 if maps else 6.6 if columns == 1 else 4.8 * columns, 5.2 * rows + 3.5 * len(maps) + 0.7 * bool(maps)
+    )
+    figure: Any = whole
+    if maps:
+        upper, figure = whole.subfigures(2, height_ratios=[3.5 * len(maps), 5.2 * rows]) if groups else (whole, None)
+        for panels, about in zip(upper.subplots(len(maps), PANELS, squeeze=False), maps, strict=True):
+            draw_map_fit(list(panels), result, about)
+    grid: Any = figure and figure.add_gridspec(2 * rows, columns, height_ratios=[3.2, 1] * rows)
     for index, points in enumerate(groups.values()):
         top = figure.add_subplot(grid[index // columns * 2, index % columns])
         bottom = figure.add_subplot(grid[index // columns * 2 + 1, index % columns], sharex=top)
@@ -42,7 +57,7 @@ def plot_fit(result: FitResult, *, ax: Axes | None = None) -> Figure:
         bottom.set(xlabel=top.get_xlabel(), ylabel="pull", ylim=(-reach, reach))
         top.set_xlabel("")
         top.tick_params(labelbottom=False)
-    return titled(top, headline(result), whole=True)
+    return titled(whole.axes[0], headline(result), whole=True)
 
 
 def _draw_points(axes: Any, result: FitResult, points: list[dict[str, Any]]) -> np.ndarray:

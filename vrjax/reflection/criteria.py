@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.crystal import Crystal, critical_angle, critical_radius
+from vrjax.crystal import Crystal, critical_angle, critical_radius, require_even
 from vrjax.scattering.amorphous import scattering_angle
 
 NEAT_QUALITY = 3.0
@@ -41,6 +41,7 @@ def criteria(crystal: Crystal, beam: Beam) -> Criteria:
     For a negative charge the paper's q = R/(2R_c ln(R/R_c)) never falls to 1: it turns at R = e·R_c.
     That is taken as the least radius, and q is NaN below it.
     """
+    require_even(crystal)
     theta_c, r_c = critical_angle(crystal, beam), critical_radius(crystal, beam)
     x = crystal.radius / r_c
     if beam.charge > 0:

@@ -9,7 +9,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
-from vrjax.crystal import Crystal, angle_for_energy, critical_radius, rigidity
+from vrjax.crystal import Crystal, angle_for_energy, critical_radius, require_even, rigidity
 from vrjax.potentials.curve import Curve, follow_turns
 from vrjax.reflection.parabola import Parabola
 from vrjax.reflection.terrain import Terrain
@@ -22,12 +22,14 @@ def charge_sign(beam: Beam) -> int:
 
 def parabola_of(crystal: Crystal, beam: Beam) -> tuple[Parabola, Array]:
     """The closed forms, and their unit of angle θ_c."""
+    require_even(crystal)
     k = critical_radius(crystal, beam) / crystal.radius
     return Parabola(k, charge_sign(beam)), angle_for_energy(crystal.potential.depth, beam)
 
 
 def _tilted_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array, Array]:
     """The potential over its own range, the tilt, and the unit of angle, which is close to θ_c."""
+    require_even(crystal)
     potential = crystal.potential
     curve = potential.as_curve()
     energy_unit = jnp.ptp(curve.sample())

@@ -52,7 +52,7 @@ def parameters_of(crystal: Crystal, beam: Beam) -> dict[str, Any]:
     }
 
 
-def _set_up(crystal: Crystal, beam: Beam, values: dict[str, Array]) -> tuple[Crystal, Beam]:
+def set_up_at(crystal: Crystal, beam: Beam, values: dict[str, Any]) -> tuple[Crystal, Beam]:
     def replaced(node: Any, **more: Any) -> Any:
         return node.replace(**{name: values[name] for name in node.leaf_names if name in values} | more)
 
@@ -81,7 +81,7 @@ def evaluate_blocks(
 
         def observe(*varied: Array) -> list[Array]:
             at = values | dict(zip(gradients, varied, strict=True))
-            set_up = _set_up(crystal, beam, at)
+            set_up = set_up_at(crystal, beam, at)
             return [
                 each.function(*set_up, **{n: at[n] for n in each.required + each.optional if n in at})
                 for each in observables
@@ -96,7 +96,7 @@ def evaluate_blocks(
         ]
         columns = [column for i, result in enumerate(results) for column in (result, *(each[i] for each in slopes))]
 
-        bent, incoming = _set_up(crystal, beam, values)
+        bent, incoming = set_up_at(crystal, beam, values)
         thin = jnp.array(False)
         if bent.length is not None and any(each.needs_thickness for each in observables):
             thin = jnp.less(*jnp.broadcast_arrays(bent.length, criteria(bent, incoming).least_length))

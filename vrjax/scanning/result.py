@@ -68,6 +68,10 @@ class ScanResult:
         settings = self.about["settings"]
         stored = {name: settings["potential"].get(name) for name in ("material", "plane", "model")}
         stored |= {name: "scanned momentum," if name == "momentum" else "scanned" for name in self.axes}
+        stored |= {
+            "curvature_shape": settings.get("curvature_shape"),
+            "selection": "with scattering" if settings.get("scattering") else None,
+        }
         return stored | settings["fixed values"] | {"particle": settings["particle"]} | self.about.get("setting", {})
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":

@@ -29,13 +29,14 @@ from vrjax.errors import InputError, ModelWarning, warn_of_data
 from vrjax.io.files import PathLike, plain
 from vrjax.io.records import FORMAT
 from vrjax.potentials.catalogue import to_record
+from vrjax.scanning import with_scattering
 from vrjax.scanning.grid import MOST_POINTS, Axis, Blocks
 from vrjax.scanning.observables import OBSERVABLES, Observable, evaluate_blocks, parameters_of
 from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits, kind_of
 from vrjax.scanning.store import MemoryStore, ZarrStore
 from vrjax.text.progress import progress_bar
 from vrjax.text.quantities import base_unit, gradient_name
-from vrjax.text.setting import Setting, setting_of
+from vrjax.text.setting import Default, Setting, setting_of
 from vrjax.version import __version__
 
 _BUDGET = {"cpu": 1 << 19}  # points of unit weight on one device
@@ -55,8 +56,10 @@ def scan(
     crystal: Crystal,
     beam: Beam,
     axes: Mapping[str, Any],
-    observables: str | Iterable[str] | Mapping[str, Callable[[Crystal, Beam], Any]] = "mean_angle",
+    observables: str | Iterable[str] | Mapping[str, Callable[[Crystal, Beam], Any]] = Default("mean_angle"),
     *,
+    scattering: bool = False,
+    refinement: float = 1,
     gradients: bool | str | Iterable[str] = False,
     out: PathLike | None = None,
     float32: bool = False,
@@ -71,6 +74,8 @@ def scan(
         axes: by the name of a crystal, beam or potential parameter or of an observable's argument, its values in
             base units, or text such as "1m:100m:50", "1m:100m:50:log" or "1m,2m,5m".
         observables: names of vrjax functions, or your own functions of one crystal and one beam, by name.
+        scattering: whether to use the transport solver, for which the default observable is peak_angle.
+        refinement: of its grid.
         gradients: the parameters to differentiate by, or True for all the axes.
         out: a .csv or .npz file, or a .zarr store, which a repeated call resumes.
         chunk: the most points that one device computes at a time.
@@ -84,7 +89,7 @@ def scan(
     ([nan, -14.58, -15.64], 1)
     """
     require_single(crystal, beam, "scan")
-    chosen = _choose(observables)
+    chosen = _choose("peak_angle" if scattering and isinstance(observables, Default) else observables, scattering)
     grid = {name: Axis.of(name, given, beam.particle) for name, given in axes.items()}
     by = tuple(
         grid if gradients is True else dict.fromkeys([gradients] if isinstance(gradients, str) else gradients or ())
@@ -104,7 +109,15 @@ def scan(
     )
 
     with jax.enable_x64(not float32):
-        settings = {
+        solved = [
+            name
+            for name in chosen
+            if scattering and name in with_scattering.NAMES and not isinstance(observables, Mapping)
+        ]
+        if solved:
+            cells = with_scattering.grid_for(crystal, beam, grid, constants, refinement)
+            chosen |= {name: with_scattering.observable(name, cells) for name in solved}
+        settings: dict[str, Any] = {
             "potential": to_record(crystal.potential),
             "particle": beam.particle,
             "fixed values": {
@@ -112,12 +125,16 @@ def scan(
             },
             "axes": [[name, axis.fingerprint()] for name, axis in grid.items()],
             "observables": [
-                name if each is OBSERVABLES.get(name) else [name, _fingerprint(each, crystal, beam)]
+                name if each is OBSERVABLES.get(name) or name in solved else [name, _fingerprint(each, crystal, beam)]
                 for name, each in chosen.items()
             ],
             "gradients": by,
             "precision": "float32" if float32 else "float64",
         }
+        if solved:
+            settings |= {"scattering": True, "refinement": refinement}
+        if crystal.curvature_shape is not None:
+            settings["curvature_shape"] = crystal.curvature_shape
         about = {
             "format": FORMAT,
             "kind": "scan",
@@ -153,17 +170,28 @@ def scan(
     return result
 
 
-def _choose(observables: Any) -> dict[str, Observable]:
+def _choose(observables: Any, scattering: bool) -> dict[str, Observable]:
     chosen = {}
     for name in [observables] if isinstance(observables, str) else observables:
         if isinstance(observables, Mapping):
             if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in ("about", "progress", "file"):
                 raise InputError(f"{name!r} cannot name an observable. Use letters, digits and underscores")
             chosen[name] = Observable(pointwise(observables[name]), OBSERVABLES["angle_spread"].weight)
+        elif name in with_scattering.NAMES and (scattering or name not in OBSERVABLES):
+            if not scattering:
+                raise InputError(f"{name} comes from the transport solver, so it needs --scattering")
+            chosen[name] = with_scattering.observable(name)
         elif name in OBSERVABLES:
+            if scattering and name not in ("critical_angle", "critical_radius", "scattering_angle"):
+                warn_of_data(
+                    f"{name} has no scattering in it. The transport solver gives: {', '.join(with_scattering.NAMES)}"
+                )
             chosen[name] = OBSERVABLES[name]
         else:
-            raise InputError(f"there is no observable {name!r}. Choose from: {', '.join(OBSERVABLES)}")
+            raise InputError(
+                f"there is no observable {name!r}. Choose from: "
+                f"{', '.join(dict.fromkeys([*OBSERVABLES, *with_scattering.NAMES]))}"
+            )
     if not chosen:
         raise InputError("a scan needs at least one observable")
     return chosen
@@ -204,6 +232,8 @@ def _usual_chunk(crystal: Crystal, chosen: dict[str, Observable], gradients: int
     weight = sum(each.weight for each in chosen.values())
     if not crystal.potential.has_closed_forms:
         weight = min(weight * _GENERAL_POTENTIAL_WEIGHT, 4096 + weight)
+    if weight >= 1 << 30:
+        return 1
     return max(_BUDGET.get(jax.default_backend(), _ACCELERATOR_BUDGET) // (weight * (1 + gradients)), 16)
 
 

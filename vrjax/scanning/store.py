@@ -59,7 +59,7 @@ class ZarrStore(MemoryStore):
             time.sleep(0.2)
         self.group, self.about = open_group(path, "r+")
         ours, theirs = json.loads(json.dumps(about["settings"])), self.about["settings"]
-        if changed := [name for name in ours if ours[name] != theirs.get(name)]:
+        if changed := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
             raise InputError(
                 f"{path}: was made with other settings ({', '.join(changed)}). Choose another output, or delete it"
             )

@@ -33,11 +33,16 @@ def _scattering_angle(crystal: Crystal, beam: Beam) -> Array:
 
 
 def survival(crystal: Crystal, beam: Beam) -> Array:
-    """The share of the beam that passes without an inelastic nuclear collision.
+    """The share of the beam that passes without an inelastic nuclear collision."""
+    return jnp.exp(-collision_lengths(crystal, beam))
+
+
+def collision_lengths(crystal: Crystal, beam: Beam) -> Array:
+    """The crystal's length over the mean free path for an inelastic nuclear collision.
 
     Every single hadron has the proton's cross-section. A nucleus has that of two touching spheres, whose
     radii go as A^⅓ and which reduces to the proton's for A = 1.
     """
     material, particle = MATERIALS[crystal.potential.material], species(beam.particle)
     size = 1 + (particle.nucleons ** (1 / 3) - 1) / material.atomic_mass ** (1 / 3)
-    return jnp.exp(-crystal.length * (particle.is_hadron * material.density * material.absorption * size**2))
+    return crystal.length * (particle.is_hadron * material.density * material.absorption * size**2)

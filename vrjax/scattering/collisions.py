@@ -86,13 +86,19 @@ class Collisions(NamedTuple):
     def nuclear(self, low: Real, high: Real, nodes: int = 24) -> Spectrum:
         shift = self.screening
         y, steps = _logarithmic_nodes(low + shift, high + shift, self.nuclear_limit + shift, nodes)
-        y = y - shift
-        # The bracket removes what the continuous potential already does.
-        return Spectrum(y, steps * self.nuclear_strength * -jnp.expm1(-y * self.vibration) / (y + self.screening))
+        return Spectrum(y - shift, steps * self.nuclear_rate(y - shift))
+
+    def nuclear_rate(self, y: Real) -> Array:
+        """Per unit of ln(y + screening). The bracket removes what the continuous potential already does."""
+        return self.nuclear_strength * -jnp.expm1(-y * self.vibration) / (y + self.screening)
+
+    def electronic_rate(self, y: Real) -> Array:
+        """Per unit of ln y."""
+        return self.electron_strength / y
 
     def electronic(self, low: Real, high: Real, nodes: int = 24) -> Spectrum:
         y, steps = _logarithmic_nodes(at_least(low, self.electron_start), high, self.electron_limit, nodes)
-        return Spectrum(y * at_least(1 - y / self.electron_limit, 0.0), steps * self.electron_strength / y)
+        return Spectrum(y * at_least(1 - y / self.electron_limit, 0.0), steps * self.electronic_rate(y))
 
     def core(self, length: Real) -> tuple[Array, Array, Array]:
         """The variances per Å from nuclei and electrons in the core after `length` Å, and its hardest y.

@@ -1,7 +1,12 @@
 """A progress bar on standard error."""
 
 import contextlib
+import sys
+import time
 from collections.abc import Callable, Iterator
+
+from vrjax.text.encoding import readable
+from vrjax.text.quantities import printable
 
 
 @contextlib.contextmanager
@@ -16,3 +21,40 @@ def progress_bar(label: str, total: int, shown: bool, done: int = 0) -> Iterator
     with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task(label, total=total, completed=done)
         yield lambda amount: bar.advance(task, amount)
+
+
+@contextlib.contextmanager
+def waiting(label: str) -> Iterator[None]:
+    """For one compiled program, which cannot say how far it is: the label, and on a terminal the time so far."""
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        reporter(True)(label)
+        yield
+        return
+    with Progress(
+        SpinnerColumn(),
+        TextColumn("{task.description}", markup=False),
+        TimeElapsedColumn(),
+        console=console,
+        redirect_stdout=False,
+    ) as bar:
+        bar.add_task(label)
+        yield
+
+
+def reporter(shown: bool) -> Callable[[str], None]:
+    """For a search of unknown length: a function that prints a line with the time so far."""
+    start = time.monotonic()
+
+    def report(message: str) -> None:
+        if shown:
+            print(
+                readable(f"{time.monotonic() - start:4.0f} s  {printable(message)}", sys.stderr),
+                file=sys.stderr,
+                flush=True,
+            )
+
+    return report

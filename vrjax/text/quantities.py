@@ -56,6 +56,7 @@ _NAMED = {
         "turning_depth",
         "exit_depth",
         "step",
+        "thickness",
     ),
     "energy": ("depth",),
     "momentum": ("momentum",),
@@ -66,10 +67,11 @@ _NAMED = {
         *("divergence", "incidence", "beyond", "smearing", "offset", "common_offset", "alignment_error", "carried"),
         *("mean_angle", "angle_spread", "thick_angle", "critical_angle", "scattering_angle", "reflection_angle"),
         *("bending_angle", "goniometer_zero"),
+        *("peak_angle", "peak_width", "between", "incoming", "outgoing", "incidence_zero", "deflection_zero", "blur"),
     ),
 }
 _SMALL_LENGTHS = {
-    **dict.fromkeys(("length", "turning_depth", "exit_depth"), ("mm", u.mm)),
+    **dict.fromkeys(("length", "thickness", "turning_depth", "exit_depth"), ("mm", u.mm)),
     **dict.fromkeys(("spacing", "thermal_amplitude", "impact"), ("Å", u.angstrom)),
     "step": ("µm", u.um),
 }

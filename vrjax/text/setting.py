@@ -34,6 +34,8 @@ def setting_of(potential: Any, beam: Any, crystal: Any = None, selection: str | 
             "radius": float(crystal.radius),
             "length": None if crystal.length is None else float(crystal.length),
         }
+        if crystal.curvature_shape is not None:
+            setting["curvature_shape"] = [float(each) for each in crystal.curvature_shape]
     return setting
 
 
@@ -66,6 +68,7 @@ def describe_setting(setting: Mapping[str, Any] | None) -> str:
         f"{beam} in {crystal}" if crystal else f"{beam}, crystal not stated",
         words("radius", "R = {}"),
         words("length", "L = {}"),
+        "uneven curvature" if known.get("curvature_shape") else "",
         words("divergence", "divergence {}"),
         words("model", "{} potential"),
         words("selection"),

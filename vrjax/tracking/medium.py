@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.crystal import Crystal, angle_for_energy
+from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
 from vrjax.errors import ModelWarning
 from vrjax.potentials.base import Potential
 from vrjax.reflection.reduced import charge_sign
@@ -46,7 +46,8 @@ class Medium(NamedTuple):
     hard_kicks: Any  # for nuclei then electrons: √p times the kick that a share p exceeds, on an even grid of p^¼
     gaussian: Any
     pace: float
-    tilt: float
+    tilt: Any
+    curvature: Any  # over its mean, at evenly spaced depths. None if it is even
     far_energy: float  # above it the planes pass too fast to matter, and are averaged
     corner_jump: float  # a change of w′ in one step that marks a corner. Infinite if there is none
     corner_factor: float  # on a parabolic arc, leapfrog conserves v² + this · (w − tilt · x) exactly
@@ -74,7 +75,8 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
     w = charge_sign(beam) * (energies - energies[1:].mean()) / depth
     unit = float(angle_for_energy(depth, beam))
     tilt = 2 * spacing / (float(crystal.radius) * unit**2)
-    far_energy = _FAR_ENERGY + _FAR_BARRIERS * tilt
+    curvature = None if crystal.curvature_shape is None else relative_curvature(np.asarray(crystal.curvature_shape))
+    far_energy = _FAR_ENERGY + _FAR_BARRIERS * tilt * (1 if curvature is None else curvature.max())
     # The fastest particle that feels the planes samples each one finely enough not to alias.
     amplitude = max(float(potential.vibration_amplitude()), _LEAST_AMPLITUDE)
     usual = _AMPLITUDES_PER_STEP * amplitude / (unit * math.sqrt(far_energy))
@@ -109,6 +111,7 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
         gaussian=gaussian / gaussian.std(),
         pace=step * unit / spacing,
         tilt=tilt,
+        curvature=curvature,
         far_energy=far_energy,
         corner_jump=_CORNER_JUMP * np.ptp(forces) if has_corner else math.inf,
         corner_factor=1 - (step * unit / spacing * CELLS) ** 2 / 4 * np.median(bend),

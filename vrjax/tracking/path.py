@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.crystal import Crystal, critical_angle
+from vrjax.crystal import Crystal, critical_angle, require_even
 from vrjax.errors import InputError
 from vrjax.reflection.trajectory import Trajectory
 from vrjax.tracking.medium import Medium, build_medium
@@ -21,6 +21,7 @@ _MOST_STEPS = 1_000_000_000
 
 def integrate_path(crystal: Crystal, beam: Beam, impact: float, incidence: float, z: np.ndarray) -> Trajectory:
     """At evenly spaced depths from 0. The impact parameter counts from half a period past the potential's x = 0."""
+    require_even(crystal)
     radius, spacing, length = crystal.radius, float(crystal.potential.spacing), z[-1]
     fastest = max(abs(incidence), abs(length / radius - incidence)) + 3 * float(critical_angle(crystal, beam))
     between = math.ceil(_STEPS_PER_PERIOD * z[1] * fastest / spacing)

@@ -101,6 +101,12 @@ def cross(
     def bits_for(step: Any) -> Array | None:
         return threefry(key, index, jnp.asarray(step, jnp.uint32)) if scattering else None
 
+    def medium_at(step: Array) -> Medium:
+        if medium.curvature is None:
+            return medium
+        depths = jnp.linspace(0, steps, medium.curvature.size)
+        return medium._replace(tilt=medium.tilt * jnp.interp(step + 0.5, depths, medium.curvature))
+
     def stretch(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, v, far = change_zone(jnp, medium, state, medium.far_energy, corners)
         first = block * STEPS_PER_ZONE_CHECK
@@ -108,7 +114,7 @@ def cross(
         # The bits ride in the loop's state, which keeps their kernel apart from the table look-ups.
         def one_step(step: Array, moving: tuple[Any, ...]) -> tuple[Any, ...]:
             x, v, bits = moving
-            return *advance(jnp, medium, x, v, far, bits, corners), bits_for(step + 1)
+            return *advance(jnp, medium_at(step), x, v, far, bits, corners), bits_for(step + 1)
 
         x, v, _ = lax.fori_loop(
             first, jnp.minimum(first + STEPS_PER_ZONE_CHECK, steps), one_step, (x, v, bits_for(first))

@@ -1,0 +1,64 @@
+"""Bins for fitting a map: wide enough to hide a strip detector's comb, and to fill."""
+
+import numpy as np
+
+from vrjax.errors import InputError
+from vrjax.measured.map import MeasuredMap
+
+_DEFLECTION_BIN, _INCIDENCE_BIN = 0.85, 0.45  # in the main peak's sigma
+_COLUMN_ENTRIES, _MOST_COLUMNS, _MOST_BINS = 2000, 64, 160
+_FINEST_PHYSICS = 5  # κ·sigma, beyond which a peak has nothing left
+_CLEAR_COMB = 20  # times the power of the noise
+
+
+def comb_period(data: MeasuredMap, sigma: float) -> float | None:
+    """The period of the strongest ripple that is too fine to be the crystal's, if there is one."""
+    counts, widths = data.counts.sum(0), np.diff(data.deflection_edges)
+    if np.ptp(widths[:-1]) > 1e-3 * widths[0]:
+        return None
+    size = 8 * counts.size
+    kappa = 2 * np.pi * np.fft.rfftfreq(size, widths[0])
+    power = np.abs(np.fft.rfft(counts, size)) ** 2 / counts.sum() * (kappa * sigma > _FINEST_PHYSICS)
+    return float(2 * np.pi / kappa[power.argmax()]) if power.max() > _CLEAR_COMB else None
+
+
+def choose_bins(data: MeasuredMap, sigma: float, comb: float | None) -> tuple[float, float]:
+    """The widths in incidence and in deflection, as whole numbers of the map's own bins."""
+    x_step, y_step = (float(np.median(np.diff(edges))) for edges in (data.incidence_edges, data.deflection_edges))
+    entries = data.counts.sum(1)
+    typical = entries @ entries / entries.sum()  # in the column of a typical entry
+    rows = max(
+        round(_INCIDENCE_BIN * sigma / x_step), round(_COLUMN_ENTRIES / typical), -(-entries.size // _MOST_COLUMNS), 1
+    )
+    wanted = max(_DEFLECTION_BIN * sigma / y_step, data.counts.shape[1] / _MOST_BINS, 1)
+    choices = np.arange(max(round(0.75 * wanted), 1), round(1.3 * wanted) + 1)
+    # A bin that holds whole periods of the comb does not see it.
+    leak = np.abs(np.sin(np.pi * choices * y_step / comb)) if comb else 0.0
+    return rows * x_step, float(choices[np.argmin(leak + 0.5 * np.abs(np.log(choices / wanted)))]) * y_step
+
+
+def with_bins(data: MeasuredMap, widths: tuple[float, float]) -> MeasuredMap:
+    counts = [
+        width / np.median(np.diff(edges))
+        for width, edges in zip(widths, (data.incidence_edges, data.deflection_edges), strict=True)
+    ]
+    if any(count < 0.9 or abs(count - round(count)) > 0.1 * count**0.5 for count in counts):
+        raise InputError(
+            f"{data.source}: the bins to fit must be whole numbers of its own, not {counts[0]:.3g} and {counts[1]:.3g}"
+        )
+    return data.merged(*map(round, counts))
+
+
+def column_shapes(fine: MeasuredMap, edges: np.ndarray, sigma: float) -> np.ndarray:
+    """For each column between `edges`: its entries' mean incidence, their even width, and d ln N/dθ there."""
+    x, widths, entries = fine.incidences, np.diff(fine.incidence_edges), fine.counts.sum(1) + 1e-9
+    # Smoothing over the comb. The log of a ratio of sums stays right at the ends of the axis.
+    reach = max(0.4 * sigma, widths.min())
+    smooth = np.array([(near := np.exp(-(((x - each) / reach) ** 2) / 2)) @ entries / (near @ widths) for each in x])
+    slopes = np.gradient(np.log(smooth + 1e-3 * smooth.max()), x) if x.size > 1 else np.zeros(1)
+    centres = x + np.clip(slopes * widths / 12, -0.3, 0.3) * widths
+    weights = (np.searchsorted(edges, x)[None] == np.arange(1, edges.size)[:, None]) * entries
+    weights /= weights.sum(1, keepdims=True)
+    means = weights @ centres
+    variances = (weights * ((centres[None] - means[:, None]) ** 2 + widths**2 / 12)).sum(1)
+    return np.stack([means, np.sqrt(12 * variances), weights @ slopes])

@@ -1,0 +1,67 @@
+"""What measures a map: the errors of the two tracks, the zeros and scale of its axes, and the beam's own profile."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, POSITIVE, SMALL, UNIT_INTERVAL, Node, Range, Real
+
+
+class Detector(Node):
+    """The incoming track has an error e₁ and the outgoing one e₂, so that it measures
+
+        incidence  = incidence_scale · (θ₀ + e₁ + blur) + incidence_zero
+        deflection = the true one + e₂ − e₁ + deflection_zero
+
+    Args:
+        incoming: the rms of e₁'s core, in radians.
+        outgoing: the rms of e₂'s core, in radians.
+        incidence_zero: in radians.
+        deflection_zero: in radians.
+        incidence_scale: a goniometer's calibration.
+        blur: the rms of what changes the incidence alone, as torsion does, in radians.
+        tail_share: the share of each track's errors that is wider, from scattering in the detector's planes.
+        tail_ratio: how many times wider.
+        beam_centre: of a narrow beam's measured incidences, in radians.
+        beam_width: their rms, in radians. A large incidence is then more often a large e₁. None is an even scan.
+
+    >>> Detector(incoming=3.8e-6, outgoing=3.8e-6, blur=10e-6).tail_share
+    0.0
+    """
+
+    incoming: Real = 0.0
+    outgoing: Real = 0.0
+    incidence_zero: Real = 0.0
+    deflection_zero: Real = 0.0
+    incidence_scale: Real = 1.0
+    blur: Real = 0.0
+    tail_share: Real = 0.0
+    tail_ratio: Real = 3.0
+    beam_centre: Real = 0.0
+    beam_width: Real = None
+
+    ranges: ClassVar[dict[str, Range]] = {
+        **dict.fromkeys(("incoming", "outgoing", "blur"), ANGULAR_WIDTH),
+        **dict.fromkeys(("incidence_zero", "deflection_zero", "beam_centre"), ANGLE),
+        "incidence_scale": POSITIVE,
+        "tail_share": UNIT_INTERVAL,
+        "tail_ratio": Range("from 1 to 30", 1.0, 30.0),
+        "beam_width": POSITIVE.of_size(SMALL),
+    }
+
+    def slopes(self, incidences: Real) -> Array:
+        """d ln N/dθ of the beam's profile at these measured incidences, per radian."""
+        if self.beam_width is None:
+            return jnp.zeros_like(incidences)
+        return (self.beam_centre - incidences) * 1e6 / (self.beam_width * 1e6) ** 2 * 1e6
+
+    def variance_factor(self) -> Real:
+        """A track's whole variance over that of its core."""
+        return 1 + self.tail_share * (self.tail_ratio**2 - 1)
+
+    def transform(self, kappa: Real, core: Real, removed: Real = 0.0) -> Array:
+        """Of one track's error, with a Gaussian of rms `removed` taken out."""
+        half_squares = kappa**2 / 2
+        narrow, wide = (jnp.exp(-half_squares * ((core * ratio) ** 2 - removed**2)) for ratio in (1, self.tail_ratio))
+        return (1 - self.tail_share) * narrow + self.tail_share * wide

@@ -1,0 +1,111 @@
+"""A distribution of angles that is held as its Fourier series: its shares below any angle, and its peak."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf
+from vrjax.core.pytree import Node, Real, static
+from vrjax.transport.grid import PhaseGrid
+from vrjax.transport.kernels import wavenumbers
+from vrjax.transport.solver import shift
+
+_EDGES_AT_ONCE = 512
+_PEAK_BINS, _PEAK_ITERATIONS = 24, 40
+
+
+class Gaussian(NamedTuple):
+    centre: Array
+    sigma: Array
+
+
+class Distribution(Node):
+    """`spectrum` is Σ p(φ) exp(−iκφ) along its last axis, for φ in `unit`. Its methods take and give radians."""
+
+    grid: PhaseGrid = static()
+    spectrum: Array
+    unit: Array
+
+    @property
+    def kappa(self) -> np.ndarray:
+        return wavenumbers(self.grid.far_cells, self.grid)[: self.spectrum.shape[-1]]
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.grid.first_far_cell * self.grid.cell, (
+            self.grid.first_far_cell + self.grid.far_cells
+        ) * self.grid.cell
+
+    def _scaled(self, angles: Real) -> Array:
+        return clamp(angles, -1.0, 1.0) * 1e6 / (self.unit * 1e6)
+
+    def blurred(self, rms: Real) -> "Distribution":
+        return self.replace(spectrum=self.spectrum * jnp.exp(-((self.kappa * self._scaled(rms)) ** 2) / 2))
+
+    def below(self, edges: Real) -> Array:
+        """The share below each edge: the series integrated term by term."""
+        (low, high), kappa = self.ends, self.kappa[1:]
+        terms = self.spectrum[..., 1:] * jnp.expand_dims(2j / (kappa * (low - high)), range(self.spectrum.ndim - 1))
+
+        def at(edge: Array) -> Array:
+            waves = (terms @ (shift(kappa, -edge) - shift(kappa, -low))).real
+            return self.spectrum[..., 0].real * (edge - low) / (high - low) + waves
+
+        scaled = clamp(self._scaled(edges), low, high)
+        found = (
+            jax.vmap(at)(scaled)
+            if scaled.size <= _EDGES_AT_ONCE
+            else jax.lax.map(jax.checkpoint(at), scaled, batch_size=_EDGES_AT_ONCE)
+        )
+        return jnp.moveaxis(found, 0, -1)
+
+    def shares(self, edges: Real) -> Array:
+        """In each bin. Ringing can make one slightly negative: it becomes zero, at the cost of the others."""
+        shares = jnp.diff(self.below(edges))
+        positive = at_least(shares, 0.0)
+        return (
+            positive * at_least(shares.sum(-1, keepdims=True), 0.0) / at_least(positive.sum(-1, keepdims=True), 1e-18)
+        )
+
+    def density(self) -> tuple[Real, Array]:
+        """The centres of the far grid's cells, and the share in each."""
+        cells, low = self.grid.far_cells, self.ends[0]
+        back = jnp.expand_dims(shift(self.kappa, -low), range(self.spectrum.ndim - 1))
+        return (low + self.grid.cell * np.arange(cells)) * self.unit, jnp.fft.irfft(self.spectrum * back, cells)
+
+    def mean(self) -> Array:
+        angles, shares = self.density()
+        return angles @ shares / shares.sum()
+
+    def peak(self, highest: Real = 1.0) -> Gaussian:
+        """What `measure_peak` finds in very many entries: a χ² fit within two sigma of the highest peak below
+        `highest`."""
+        angles, shares = jax.lax.stop_gradient(self.density())
+        shares = jnp.where(angles < highest, shares, 0.0)
+        top, cells = jnp.argmax(shares), np.arange(shares.size)
+        is_low = shares < shares[top] / 2
+        left, right = (
+            jnp.where(is_low & (cells < top), cells, 0).max(),
+            jnp.where(is_low & (cells > top), cells, cells.size).min(),
+        )
+        z = np.linspace(-2, 2, _PEAK_BINS + 1)
+        gaussian = jnp.diff(normal_cdf(z))
+        slopes = jnp.stack([gaussian, -jnp.diff(normal_pdf(z)), -jnp.diff(z * normal_pdf(z))])
+
+        def refine(now: Gaussian, _: None) -> tuple[Gaussian, None]:
+            """Gauss–Newton in the area, the centre and ln sigma, with the bins moving along."""
+            seen = at_least(jnp.diff(self.below((now.centre + now.sigma * z) * self.unit)), 1e-9)
+            area, moved, widened = jnp.linalg.solve(slopes / seen[None] @ slopes.T, slopes.sum(1))
+            return Gaussian(
+                now.centre + now.sigma * clamp(moved / area, -0.5, 0.5),
+                now.sigma * jnp.exp(clamp(widened / area, -0.3, 0.3)),
+            ), None
+
+        start = Gaussian(self.ends[0] + self.grid.cell * (left + right) / 2.0, self.grid.cell * (right - left) / 2.355)
+        found, _ = jax.lax.scan(
+            refine, jax.tree.map(lambda each: jnp.asarray(each, float), start), length=_PEAK_ITERATIONS
+        )
+        return Gaussian(found.centre * self.unit, found.sigma * self.unit)

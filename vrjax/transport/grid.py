@@ -1,0 +1,242 @@
+"""The solver's cells and steps: how they are chosen, and what they cover."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.pointwise import pointwise
+from vrjax.core.pytree import ANGLE, Node, Range, Real, is_concrete, static
+from vrjax.crystal import Crystal, require_length
+from vrjax.errors import InputError
+from vrjax.transport.scales import Scales
+
+# Angles here are in θ_c. The resolutions are the least that hold the distribution function to 0.01.
+_LEAST_TOP_SPEED = 2.2
+# By whether the charge is positive. A negative one swings through the nuclei, which smooths it in x but not in angle.
+_CELLS_PER_ANGLE = {True: 20, False: 24}
+_CELLS_PER_AMPLITUDE = {True: 3.1, False: 2.2}
+_MOST_CELLS_PER_ANGLE = 48
+_STEPS_PER_AMPLITUDE = 0.46  # for a particle at the top speed
+# Weak scattering leaves filaments in phase space, and so does a positive pencil beam in a channel.
+_CELLS_PER_SCATTERING, _CELLS_FOR_FILAMENTS, _PENCIL = 4.5, 32, 0.25
+_CELLS_PER_RMS = 2.2  # of the narrowest peak
+_MOST_STEPS_PER_BLOCK = 24
+BLOCK_BEND = 0.3  # the most that the planes turn between two exchanges, at the least top speed
+_BLOCK_SCATTERING = 0.1
+_RIM = 0.7  # beyond the near zone, for what moves out during a block
+_REACH = {"scattering": 22, "divergence": 6}  # rms widths of the far zone on either side. It loses 1e-4 of the tail
+_HEADROOM = 1.3  # by which any scale may differ from the one that the grid was made for
+_REFINEMENT = Range("from 0.5 to 8", 0.5, 8)
+MOST_WORK = 5e10  # cells times steps: about ten minutes of one core
+_MOST_CELLS = 2e7  # held at once
+
+
+def _top_speed(scales: Scales) -> Real:
+    """θ_s. It rises with the step between barriers, so that the last few are crossed at their true speed."""
+    return _LEAST_TOP_SPEED * (1 + 0.6 * scales.steepest * scales.bend / scales.depth) ** 0.5
+
+
+def _margin(scales: Scales) -> Real:
+    return sum(widths * getattr(scales, name) for name, widths in _REACH.items())
+
+
+def _fast_size(least: float, multiple: int) -> int:
+    """The next multiple whose FFT is quick. Few sizes also mean few compilations."""
+    count = max(math.ceil(least / multiple - 1e-9), 1)
+    power = 1 << max(count.bit_length() - 4, 0)
+    return multiple * next(
+        each * power for each in (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16) if each * power >= count
+    )
+
+
+class PhaseGrid(Node):
+    """The cells and steps of the transport solver. Make one with `covering`.
+
+    It holds no arrays, so it can be closed over, or passed to a jitted function as it is.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), 13.82, 2e-3)
+    >>> PhaseGrid.covering(crystal, vr.Beam(400e9), 70e-6).cells_per_angle
+    20
+    """
+
+    x_cells: int = static()
+    cells_per_angle: int = static()  # per θ_c
+    near_cells: int = static()  # in angle, about the planes' direction
+    far_cells: int = static()  # over every exit angle
+    first_far_cell: int = static()  # counted from the beam's axis
+    blocks: int = static()
+    steps_per_block: int = static()
+    top_speed: float = static()  # in θ_c
+    refinement: float = static()
+    positive: bool = static()  # the beam's charge
+    incidences: tuple[float, float] = static()  # in θ_c: those that a map of uneven curvature can be asked for
+
+    @classmethod
+    def covering(
+        cls, crystal: Crystal, beam: Beam, incidence: Real, refinement: float = 1, *, blur: float = 0.0
+    ) -> "PhaseGrid":
+        """The grid for these values and for any within about 25% of them. Arrays are all covered.
+
+        Args:
+            incidence: one or many, in radians. Any other is covered too, except in a map of uneven curvature.
+            refinement: multiplies the cells along each axis and the steps. Compare 1 with 1.5 to check convergence.
+            blur: a map's `Detector.blur` in radians, if that is more than about 5θ_c.
+        """
+        require_length(crystal, "the transport solver")
+        crystal, beam, incidence = known_values((crystal, beam, ANGLE.check("incidence", incidence)))
+        scales = scales_of(crystal, beam)
+        return cls.for_scales(scales, incidence, refinement, beam.charge > 0, blur)
+
+    @classmethod
+    def for_scales(
+        cls, scales: Scales, incidence: Real, refinement: float, positive: bool, blur: float = 0.0
+    ) -> "PhaseGrid":
+        refinement = float(_REFINEMENT.check("refinement", refinement))
+        if not all(np.isfinite(each).all() for each in scales):
+            raise InputError("the crystal or the beam is outside the model's range")
+        speed = math.ceil(np.max(_top_speed(scales)) * 10) / 10
+        # Incidences that span the channel are a map's, whose detector smooths those filaments out.
+        pencil = (
+            positive and np.max(np.abs(incidence)) < 1.5 * np.max(scales.unit) and np.min(scales.divergence) < _PENCIL
+        )
+        wanted = max(np.max(_cells_per_angle(scales, positive)), pencil * _CELLS_FOR_FILAMENTS)
+        per_angle = 2 * math.ceil(refinement * wanted / 2)
+        near = _fast_size(2 * (_near_zone(speed) + _RIM) * per_angle, 8)
+        below = near + math.ceil(np.max(_margin(scales) + 2 * blur / scales.unit) * per_angle)
+        far = _fast_size(2 * below + _HEADROOM * np.max(scales.bend) * per_angle, 64)
+        steps = refinement * np.max(_steps(scales, speed))
+        blocks = _fast_size(max(np.max(_blocks(scales, speed)), steps / _MOST_STEPS_PER_BLOCK / refinement), 1)
+        angles = np.multiply.outer(incidence, 1 / scales.unit)
+        ends = np.min(angles) - abs(np.min(angles)) / 10, np.max(angles) + abs(np.max(angles)) / 10
+        grid = cls(
+            x_cells=_fast_size(refinement * _CELLS_PER_AMPLITUDE[positive] * np.max(scales.sharpness), 8),
+            cells_per_angle=per_angle,
+            near_cells=near,
+            far_cells=far,
+            first_far_cell=-_fast_size(below, 8),
+            blocks=blocks,
+            steps_per_block=math.ceil(steps / blocks),
+            top_speed=speed,
+            refinement=refinement,
+            positive=positive,
+            incidences=(math.floor(ends[0]), math.ceil(ends[1]))
+            if np.any(scales.steepest > 1)
+            else (-math.inf, math.inf),
+        )
+        grid.check_size(1)
+        return grid
+
+    @property
+    def cell(self) -> float:
+        """The width of a cell, in θ_c."""
+        return 1 / self.cells_per_angle
+
+    @property
+    def steps(self) -> int:
+        return self.blocks * self.steps_per_block
+
+    @property
+    def near_zone(self) -> float:
+        """The angle to the planes within which they are resolved, in θ_c."""
+        return _near_zone(self.top_speed)
+
+    @property
+    def work(self) -> float:
+        """Cells times steps, for one solve."""
+        return float(self.blocks * (self.x_cells * self.near_cells * self.steps_per_block + 2 * self.far_cells))
+
+    def describe(self, solves: int = 1) -> str:
+        return f"{solves} × {self.x_cells} × {self.near_cells} cells over {self.steps:,} steps"
+
+    def check_size(self, solves: int, cells: float = 0) -> None:
+        """`cells` are further ones that every block updates."""
+        work, held = (
+            solves * self.work + self.blocks * cells,
+            max(solves * self.x_cells * self.near_cells, 30 * self.far_cells, cells),
+        )
+        if work > MOST_WORK or held > _MOST_CELLS:
+            raise InputError(
+                f"this job is too large for the transport solver: {solves:,} × {self.x_cells} × "
+                f"{self.near_cells} cells "
+                f"and {self.far_cells:,} far ones over {self.steps:,} steps make {work:.1e} updates of "
+                f"{held:.1e} cells. "
+                f"The limits are {MOST_WORK:.0e} and {_MOST_CELLS:.0e}. Shorten the crystal, or lower the refinement"
+            )
+
+    def covers(self, scales: Scales, xp: Any = jnp) -> Array:
+        lowest, highest = self.first_far_cell * self.cell, (self.first_far_cell + self.far_cells) * self.cell
+        margin = self.near_cells * self.cell / 2 + _margin(scales) / _HEADROOM
+        wanted = [
+            (_top_speed(scales) * _HEADROOM / 1.1, self.top_speed),
+            (self.refinement * _steps(scales, self.top_speed), self.steps),
+            (_blocks(scales, self.top_speed), self.blocks),
+            (self.refinement * _CELLS_PER_AMPLITUDE[self.positive] * scales.sharpness, self.x_cells),
+            (self.refinement * _cells_per_angle(scales, self.positive, xp), self.cells_per_angle),
+        ]
+        resolved = xp.array([needed <= _HEADROOM * has for needed, has in wanted]).all(0)
+        return resolved & (lowest <= -margin) & (scales.bend + margin <= highest)
+
+
+def _near_zone(speed: float) -> float:
+    """Beyond it the capped speed is constant to 0.2%, so the planes can be averaged without error."""
+    return (1.25 + BLOCK_BEND / _LEAST_TOP_SPEED / 2) * speed
+
+
+def _cells_per_angle(scales: Scales, positive: bool, xp: Any = np) -> Real:
+    for_filaments = xp.clip(_CELLS_PER_SCATTERING / scales.scattering, _CELLS_PER_ANGLE[positive], _CELLS_FOR_FILAMENTS)
+    return xp.clip(
+        _CELLS_PER_RMS / xp.hypot(scales.scattering, scales.divergence), for_filaments, _MOST_CELLS_PER_ANGLE
+    )
+
+
+def _steps(scales: Scales, speed: float) -> Real:
+    return _STEPS_PER_AMPLITUDE * scales.sharpness * scales.depth * speed
+
+
+def _blocks(scales: Scales, speed: float) -> Real:
+    by_bend = scales.bend * scales.steepest / BLOCK_BEND * _LEAST_TOP_SPEED / speed
+    by_scattering = (scales.scattering / _BLOCK_SCATTERING) ** 2
+    return (by_bend + by_scattering + abs(by_bend - by_scattering)) / 2
+
+
+@pointwise
+def _scales(crystal: Crystal, beam: Beam) -> Scales:
+    return Scales.of(crystal, beam)
+
+
+def scales_of(crystal: Crystal, beam: Beam) -> Scales:
+    """As NumPy arrays, for concrete values."""
+    with jax.core.eval_context():
+        return Scales(*map(np.asarray, _scales(crystal, beam)))
+
+
+def known_values(tree: Any) -> Any:
+    """Under `grad` alone the values are known, although they are traced."""
+    known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else leaf.to_concrete_value(), tree)
+    if len(jax.tree.leaves(known)) < len(jax.tree.leaves(tree)):
+        raise InputError(
+            "under jit or vmap the transport solver needs its grid. Make it outside, from plain values, with "
+            "PhaseGrid.covering(crystal, beam, incidence), and pass it as grid="
+        )
+    return known
+
+
+def settle_grid(grid: PhaseGrid | None, crystal: Crystal, beam: Beam, incidence: Real) -> PhaseGrid:
+    """The user's grid or the default one. Concrete values that it does not cover are refused, and traced ones give
+    NaN."""
+    require_length(crystal, "the transport solver")
+    if grid is None:
+        return PhaseGrid.covering(crystal, beam, incidence)
+    if not isinstance(grid, PhaseGrid):
+        raise InputError(f"grid must come from PhaseGrid.covering, not {grid!r}")
+    if grid.positive != (beam.charge > 0):
+        raise InputError("the grid was made for a beam of the other charge")
+    if is_concrete(crystal, beam) and not np.all(grid.covers(scales_of(crystal, beam), np)):
+        raise InputError("the grid does not cover this crystal and beam. Make one for them with PhaseGrid.covering")
+    return grid

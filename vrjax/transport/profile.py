@@ -1,0 +1,80 @@
+"""`exit_profile`: the beam that leaves a crystal, with scattering and with gradients."""
+
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
+from vrjax.crystal import Crystal
+from vrjax.transport.distribution import Distribution
+from vrjax.transport.grid import PhaseGrid, settle_grid
+from vrjax.transport.scales import Scales
+from vrjax.transport.solver import Effects, Equation
+
+
+def exit_profile(
+    crystal: Crystal,
+    beam: Beam,
+    incidence: Real,
+    edges: Real,
+    grid: PhaseGrid | None = None,
+    *,
+    scattering: bool = True,
+    absorption: bool = False,
+) -> Array:
+    """The probability in each bin of the exit angle, from the kinetic equation.
+
+    Reflection, channeling, dechanneling and capture are all in it. A beam that would leave narrower than 1.5 cells
+    is widened to that. With collisions the default grid avoids this down to θ_c/32.
+
+    Args:
+        crystal: with a length, and any `curvature_shape`.
+        beam: a Gaussian of rms `beam.divergence` about the incidence.
+        incidence: θ₀ of the beam's axis, in radians.
+        edges: increasing angles from the beam's axis in radians, along the last axis. The outer ones may be infinite.
+        grid: from `PhaseGrid.covering`. It is needed under `jit` and `vmap`.
+        scattering: whether particles collide with nuclei and electrons.
+        absorption: whether inelastic nuclear collisions remove particles, so that the bins sum to less than 1.
+
+    Returns:
+        One probability for each bin, along the last axis. NaN where the grid does not cover traced values.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=5.0, length=0.5e-3)
+    >>> beam = vr.Beam(400e9, divergence=5e-6)
+    >>> round(float(exit_profile(crystal, beam, 0.0, [80e-6, 120e-6])[0]), 1)  # channeled
+    0.7
+    """
+    incidence, edges = ANGLE.check("incidence", incidence), check_edges("edges", edges)
+    nearest = np.abs(np.asarray(incidence)).min() if is_concrete(incidence) else 0.0
+    grid = settle_grid(grid, crystal, beam, nearest)
+    return _exit_profile(crystal, beam, incidence, edges, Effects(float(scattering), float(absorption)), grid=grid)
+
+
+def exit_distribution(
+    crystal: Crystal, beam: Beam, incidence: Real, grid: PhaseGrid, effects: Effects, unit: Real = None
+) -> Distribution:
+    """For one crystal and one beam."""
+    equation = Equation.of(crystal, beam, grid, effects, unit)
+    return finished(
+        equation,
+        equation.solve(incidence / equation.scales.unit, equation.beam_spectrum(equation.scales.divergence)),
+        crystal,
+        beam,
+    )
+
+
+def finished(equation: Equation, spectrum: Array, crystal: Crystal, beam: Beam) -> Distribution:
+    """NaN unless the grid covers the problem."""
+    unit = equation.scales.unit
+    covered = equation.grid.covers(Scales.of(crystal, beam, unit))
+    return Distribution(equation.grid, nan_unless(covered, spectrum), unit)
+
+
+def _bins(crystal: Crystal, beam: Beam, incidence: Array, edges: Array, effects: Effects, *, grid: PhaseGrid) -> Array:
+    valid = ANGLE.holds(incidence) & (edges[1:] > edges[:-1])
+    return nan_unless(valid, exit_distribution(crystal, beam, incidence, grid, effects).shares(edges))
+
+
+_exit_profile = pointwise(_bins, vectors=(3,))

@@ -1,0 +1,120 @@
+"""A crystal's response: the distribution of the deflection on a row of incidences, as one periodic table.
+
+Rows near alignment are solved for. With even curvature every other row follows from those: far from the planes'
+direction, a crystal longer by one block is amorphous matter for that block, followed by the shorter crystal.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.pytree import Node, Real, static
+from vrjax.crystal import Crystal
+from vrjax.transport.distribution import Distribution
+from vrjax.transport.grid import PhaseGrid
+from vrjax.transport.profile import finished
+from vrjax.transport.solver import Effects, Equation, State, shift
+
+_ROW_SPACING = 0.25  # θ_c
+_SOLVED = (-0.75, 1.15)  # the incidences that need a solve, in θ_s. Below them the beam only moves away from the planes
+MARGIN = 1.5  # θ_c of rows beyond the incidences that a map of uneven curvature is asked for
+
+
+class Rows(NamedTuple):
+    """Row j has the incidence (first + j) · cells · cell, and the rows `solved` are computed directly."""
+
+    cells: int
+    size: int
+    first: int
+    solved: tuple[int, int]
+
+    @classmethod
+    def of(cls, grid: PhaseGrid, is_even: bool, finer: int = 1) -> "Rows":
+        # A power of two divides the far grid.
+        cells = 1 << max(int(math.log2(_ROW_SPACING * grid.cells_per_angle / finer / max(grid.refinement, 1) * 1.4)), 0)
+        spacing, first, count = cells * grid.cell, grid.first_far_cell // cells, grid.far_cells // cells
+        low, high = (end * grid.top_speed for end in _SOLVED)
+        if not is_even:
+            # The far grid has the same margin below zero and above the largest bend that it covers.
+            largest_bend = (grid.far_cells + 2 * grid.first_far_cell) * grid.cell
+            low, high = max(low, grid.incidences[0] - MARGIN), min(largest_bend + high + 2, grid.incidences[1] + MARGIN)
+        start, stop = math.floor(low / spacing) - first, math.ceil(high / spacing) - first + 1
+        rows = cls(cells, count, first, (min(start, count - 1), min(max(stop, start + 1), count)))
+        grid.check_size(rows.solved[1] - rows.solved[0], is_even * count * grid.far_cells)
+        return rows
+
+    def incidences(self, grid: PhaseGrid) -> np.ndarray:
+        return (self.first + np.arange(self.size)) * self.cells * grid.cell
+
+    def wavenumbers(self, grid: PhaseGrid) -> np.ndarray:
+        return 2 * np.pi * np.fft.fftfreq(self.size, self.cells * grid.cell)
+
+
+class Response(Node):
+    """`table.spectrum` has a row for each incidence: the angle from the axis of a Gaussian beam of rms `width`."""
+
+    rows: Rows = static()
+    table: Distribution
+    width: Array  # in the table's unit
+
+    @classmethod
+    def of(
+        cls,
+        crystal: Crystal,
+        beam: Beam,
+        grid: PhaseGrid,
+        width: Real,
+        effects: Effects,
+        unit: Real = None,
+        rows: Rows | None = None,
+    ) -> "Response":
+        """`width` is in radians. It may be zero, but rows as wide as their spacing interpolate better."""
+        rows, beam = rows or Rows.of(grid, crystal.curvature_shape is None), beam.replace(divergence=0.0)
+        equation = Equation.of(crystal, beam, grid, effects, unit)
+        width = jax.lax.stop_gradient(jnp.minimum(width / equation.scales.unit, 0.8 * rows.cells * grid.cell))
+        build = _with_even_curvature if crystal.curvature_shape is None else _with_uneven_curvature
+        return cls(rows, finished(equation, build(equation, rows, equation.beam_spectrum(width)), crystal, beam), width)
+
+
+def _with_even_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
+    grid, solved = equation.grid, slice(*rows.solved)
+    incidences, turns = rows.incidences(grid), equation.turns[0]
+    # One amorphous block adds the same δ to the incidence and to the deflection, while the planes turn.
+    q = np.fft.fftfreq(rows.size, 1 / rows.size).astype(int)
+    offsets = np.abs(q[:, None] - np.arange(equation.kappa.size)[None])
+    one_block = (
+        jnp.exp(equation.amorphous[np.minimum(offsets, offsets.shape[1] - 1)])
+        * shift(rows.wavenumbers(grid), turns.sum())[:, None]
+    )
+
+    def block(carry: tuple[State, Array], number: Array) -> tuple[tuple[State, Array], None]:
+        def advance_row(row: tuple[State, Array]) -> tuple[State, Array]:
+            direction = number * turns.sum() - row[1]
+            state = equation.advance(row[0], turns, direction)
+            return state, equation.exit_spectrum(state, direction)
+
+        states, spectra = jax.lax.map(jax.checkpoint(advance_row, prevent_cse=False), (carry[0], incidences[solved]))
+        table = jnp.fft.ifft(jnp.fft.fft(carry[1], axis=0) * one_block, axis=0)
+        return (states, table.at[solved].set(spectra)), None
+
+    starts = (
+        jax.vmap(equation.start, (0, None))(incidences[solved], beam),
+        jnp.tile(beam.astype(complex), (rows.size, 1)),
+    )
+    (_, table), _ = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), starts, np.arange(1.0, grid.blocks + 1))
+    return table * jax.vmap(equation.face_blur)(incidences)
+
+
+def _with_uneven_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
+    """Each row is a solve of its own. Beyond them the table fades into amorphous scattering, to stay smooth."""
+    incidences, (start, stop) = rows.incidences(equation.grid), rows.solved
+    spectra = jax.lax.map(jax.checkpoint(lambda incidence: equation.solve(incidence, beam)), incidences[start:stop])
+    nearest = np.clip(np.arange(rows.size), start, stop - 1)
+    kept = np.exp(-((incidences - incidences[nearest]) ** 2))[:, None]
+    amorphous = beam * jnp.exp(equation.amorphous * equation.grid.blocks)
+    return kept * spectra[nearest - start] + (1 - kept) * amorphous[None]

@@ -1,0 +1,59 @@
+"""The few numbers that say how hard a crystal and a beam are to solve for."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.lax import stop_gradient
+
+from vrjax.beam import Beam
+from vrjax.core.numerics import at_least, largest
+from vrjax.core.pytree import Real
+from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
+from vrjax.scattering.amorphous import scattering_angle
+from vrjax.units import angstrom
+
+SAMPLES = 1024  # of the potential, over one period
+_HEIGHT_ERROR, _SHARPEST = 0.004, 100
+_LEAST_AMPLITUDE = 0.04 * angstrom  # a colder plane's potential is no sharper than this
+
+
+class Scales(NamedTuple):
+    """Angles are in `unit`, and the depth τ in d/unit."""
+
+    unit: Real  # θ_c, unless a fit holds it still
+    bend: Real  # L/R
+    depth: Real  # L
+    steepest: Real  # the largest curvature over the mean
+    scattering: Real  # Highland's angle
+    divergence: Real
+    sharpness: Real  # the period over the finest feature, which is usually the thermal amplitude
+
+    @classmethod
+    def of(cls, crystal: Crystal, beam: Beam, unit: Real = None) -> "Scales":
+        potential, shape = crystal.potential, crystal.curvature_shape
+        values = energies(crystal)
+        if unit is None:
+            unit = angle_for_energy(largest(values) + largest(-values), beam)
+        per_unit, spacing = 1e6 / (unit * 1e6), potential.spacing * (1 / angstrom)  # so that derivatives fit float32
+        amplitude = at_least(potential.vibration_amplitude(), _LEAST_AMPLITUDE) * (1 / angstrom)
+        return cls(
+            unit,
+            crystal.length / crystal.radius * per_unit,
+            crystal.length * (1 / angstrom) * unit / spacing,
+            jnp.ones(()) if shape is None else relative_curvature(jnp.asarray(shape)).max(),
+            scattering_angle(crystal, beam) * per_unit,
+            beam.divergence * per_unit,
+            at_least(spacing / amplitude, _harmonics_needed(values)),
+        )
+
+
+def _harmonics_needed(values: Array) -> Array:
+    """How many it takes to get the barrier's height right. A corner takes many."""
+    beyond = jnp.cumsum(jnp.abs(jnp.fft.rfft(stop_gradient(values)))[::-1]) * 2 / SAMPLES
+    return jnp.minimum((beyond > _HEIGHT_ERROR * jnp.ptp(values)).sum(), _SHARPEST).astype(float)
+
+
+def energies(crystal: Crystal) -> Array:
+    return crystal.potential.as_curve().value(jnp.asarray(np.arange(SAMPLES) / SAMPLES))

@@ -1,0 +1,213 @@
+"""The kinetic equation, in periods x, angles θ to the planes (outwards, in the unit) and the depth τ:
+
+    ∂f/∂τ + K′(θ) ∂f/∂x + (db/dτ − w′(x)) ∂f/∂θ = collisions
+
+b is the angle by which the planes have turned, w the potential, and K′ the speed, capped at θ_s. The planes are
+resolved only near θ = 0, in `near`. The rest of the beam is `far`: a function of θ alone, which scatters amorphously.
+The two exchange particles after each block of steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.numpy.fft import irfft, rfft
+
+from vrjax.beam import Beam
+from vrjax.core.numerics import at_least, clamp, normal_cdf
+from vrjax.core.pytree import Node, Real, static
+from vrjax.crystal import Crystal, angle_for_energy, share_of_bend
+from vrjax.reflection.reduced import charge_sign
+from vrjax.scattering.amorphous import collision_lengths
+from vrjax.scattering.collisions import densities
+from vrjax.transport.grid import PhaseGrid
+from vrjax.transport.kernels import Kernels, wavenumbers
+from vrjax.transport.scales import SAMPLES, Scales, energies
+
+_CAP_POWER = 16
+# The finest scale falls by this many factors e for each period crossed at θ_s. That stands in for collisions too weak
+# to resolve, so without collisions it is left out: it would capture particles.
+_DAMPING = 3
+_RAMP = 1.5  # cells: the rms width of the boundary between the zones
+LEAST_WIDTH = 1.5  # cells: the rms of the narrowest peak that the grid can hold
+
+
+class Effects(NamedTuple):
+    """1 where an effect is counted, and 0 where it is left out."""
+
+    scattering: Real = 1.0
+    absorption: Real = 0.0
+
+
+class State(NamedTuple):
+    near: Array  # x_cells × near_cells
+    far: Array  # its transform, Σ g(θ) exp(−iκθ)
+
+
+def _angles(cells: int, grid: PhaseGrid) -> np.ndarray:
+    return (np.arange(cells) - cells // 2) * grid.cell
+
+
+def _fine_scales(count: int) -> np.ndarray:
+    return np.linspace(0, 1, count // 2 + 1) ** 16
+
+
+def shift(kappa: np.ndarray, angle: Real) -> Array:
+    """The factor on a transform that moves its function up by `angle`."""
+    return jnp.exp(-1j * (kappa * angle))
+
+
+class Equation(Node):
+    """The factors of one step and of one block."""
+
+    grid: PhaseGrid = static()
+    scales: Scales
+    turns: Array  # blocks × steps: the planes' turn in each step
+    kick: Array  # x × κ
+    drift: Array  # θ × harmonics in x
+    hard: Array  # x × κ on the padded grid, for one block
+    leaves: Array  # at each x, the share that a block's largest kicks take out
+    landing: Array
+    amorphous: Array  # the exponent of one block in the far zone
+    swings: Array  # 2 × x × κ: from the average over x to a fast particle at x, moving inwards or outwards
+    potential_variance: Array
+
+    @classmethod
+    def of(cls, crystal: Crystal, beam: Beam, grid: PhaseGrid, effects: Effects, unit: Real = None) -> "Equation":
+        scales, cells, speed = Scales.of(crystal, beam, unit), grid.x_cells, grid.top_speed
+        scales = scales._replace(scattering=scales.scattering * effects.scattering)
+        kernels, step = Kernels.of(crystal, beam, scales.unit, grid), scales.depth / grid.steps
+        # The harmonics of w = zV/(pv·unit²), without those that the cells cannot hold.
+        harmonics = np.arange(cells // 2 + 1)
+        strength = charge_sign(beam) * (angle_for_energy(1.0, beam) * 1e6 / (scales.unit * 1e6)) ** 2 / 2
+        w = rfft(energies(crystal) * strength)[: harmonics.size] * (
+            cells / SAMPLES * (harmonics > 0) * np.exp(-9 * _fine_scales(cells) ** 0.5)
+        )
+        force = -irfft(w * (2j * np.pi * harmonics), cells)
+        within_cells = (np.arange(cells)[:, None] + (np.arange(4) - 1.5) / 4) / cells
+        targets = jnp.stack(
+            [each.mean(1) / each.mean() for each in densities(crystal.potential, jnp.asarray(within_cells))], 1
+        )
+        collided, absorbed = targets * effects.scattering, collision_lengths(crystal, beam) * effects.absorption
+
+        kappa, damping = wavenumbers(grid.near_cells, grid), _DAMPING * step * speed * effects.scattering
+        loss = (collided @ kernels.soft - absorbed * targets[:, :1]) / grid.steps - damping * _fine_scales(
+            grid.near_cells
+        )[None]
+        theta = _angles(grid.near_cells, grid)
+        capped = theta / (1 + (theta / speed) ** _CAP_POWER) ** (1 / _CAP_POWER)
+        # A fast particle has θ = ⟨θ⟩ − w/K′, with w taken half a step back, where leapfrog holds its angle.
+        swings = [
+            -side / speed * irfft(w * shift(2 * np.pi * harmonics, side * speed * step / 2), cells) for side in (-1, 1)
+        ]
+        leaves = -jnp.expm1(-collided @ kernels.leaving / grid.blocks)
+        return cls(
+            grid=grid,
+            scales=scales,
+            turns=(scales.bend * jnp.diff(share_of_bend(crystal, np.linspace(0, 1, grid.steps + 1)))).reshape(
+                grid.blocks, -1
+            ),
+            kick=jnp.exp(loss) * shift(kappa[None], step * force[:, None]),
+            drift=jnp.exp(-damping * _fine_scales(cells)[None]) * shift(2 * np.pi * np.outer(capped, harmonics), step),
+            hard=jnp.exp(collided @ kernels.middle / grid.blocks) * (1 - leaves[:, None]),
+            leaves=leaves,
+            landing=kernels.landing,
+            amorphous=(effects.scattering * kernels.whole - absorbed) / grid.blocks,
+            swings=shift(wavenumbers(2 * grid.near_cells, grid)[None, None], jnp.stack(swings)[:, :, None]),
+            potential_variance=(irfft(w, cells) ** 2).mean(),
+        )
+
+    @property
+    def kappa(self) -> np.ndarray:
+        """The wavenumbers of the far grid."""
+        return wavenumbers(self.grid.far_cells, self.grid)
+
+    def beam_spectrum(self, width: Real) -> Array:
+        """A Gaussian of rms `width` about zero, as the grid can hold it.
+
+        The filter keeps its second moment. It is widened only if the beam would leave narrower than `LEAST_WIDTH`.
+        """
+        variance = at_least(width**2, (LEAST_WIDTH * self.grid.cell) ** 2 - self.scales.scattering**2)
+        return jnp.exp(-variance * self.kappa**2 / 2 - 9 * _fine_scales(self.grid.far_cells) ** 0.375)
+
+    def _sides(self) -> np.ndarray | Array:
+        """On the padded grid, how far each angle counts as fast inwards and as fast outwards."""
+        theta, speed = _angles(2 * self.grid.near_cells, self.grid), self.grid.top_speed
+        return normal_cdf((np.stack([-theta, theta]) - speed) / (0.1 * speed))
+
+    def _is_near(self) -> Array:
+        theta = _angles(2 * self.grid.near_cells, self.grid)
+        return normal_cdf((self.grid.near_zone - np.abs(theta)) / (_RAMP * self.grid.cell))
+
+    def _far_spectrum(self, values: Array) -> Array:
+        """Of a function on a grid that is centred on θ = 0."""
+        padding = (self.grid.far_cells - values.shape[-1]) // 2
+        return rfft(jnp.pad(values, padding)) * (-1.0) ** np.arange(self.kappa.size)
+
+    def _take_in(self, padded: Array | float, far: Array, direction: Array) -> State:
+        """Move the far particles that have come near. `direction` is the planes', from the beam's axis."""
+        grid = self.grid
+        cells, first = grid.near_cells, grid.far_cells // 2 - grid.near_cells
+        # The far grid is periodic, and must not hand over an image of the beam.
+        place = direction / grid.cell - grid.first_far_cell
+        is_real = (place > cells / 2) & (place < grid.far_cells - cells / 2)
+        density = irfft(far * (-1.0) ** np.arange(far.size), grid.far_cells)[first : first + 2 * cells]
+        entering, sides = jnp.where(is_real, density * self._is_near(), 0.0), self._sides()
+        fast = irfft((rfft(entering[None] * sides)[:, None] * self.swings).sum(0), 2 * cells)
+        padded = padded + (fast + (entering * (1 - sides.sum(0)))[None]) / grid.x_cells
+        near = padded[:, cells // 2 : -cells // 2]
+        spilled = padded.sum(0).at[cells // 2 : -cells // 2].set(0.0)
+        return State(near, far + self._far_spectrum(spilled - entering))
+
+    def start(self, incidence: Real, spectrum: Array) -> State:
+        """A beam of this shape about θ = −θ₀."""
+        return self._take_in(0.0, spectrum * shift(self.kappa, -incidence), -incidence)
+
+    def advance(self, state: State, turns: Array, direction: Array) -> State:
+        """One block: its steps, its hard collisions, and the exchange."""
+        grid = self.grid
+        cells, kappa = grid.near_cells, wavenumbers(grid.near_cells, grid)
+
+        def step(f: Array, turn: Array) -> tuple[Array, None]:
+            f = irfft(rfft(f) * self.kick * turn[None], cells)
+            return irfft(rfft(f.T) * self.drift, grid.x_cells).T, None
+
+        near, _ = jax.lax.scan(step, state.near, shift(kappa[None], turns[:, None]))
+        far = state.far * jnp.exp(self.amorphous) * shift(self.kappa, turns.sum())
+        far += self._far_spectrum(self.leaves @ near) * self.landing
+        padded = irfft(rfft(jnp.pad(near, ((0, 0), (cells // 2, cells // 2)))) * self.hard, 2 * cells)
+
+        outwards = np.stack([np.arange(2 * cells) < cells, np.arange(2 * cells) >= cells])
+        leaving = rfft(padded[None] * ((1 - self._is_near())[None] * outwards)[:, None])
+        near, far = self._take_in(padded * self._is_near()[None], far, direction)
+        return State(near, far + self._far_spectrum(irfft((leaving * self.swings.conj()).sum((0, 1)), 2 * cells)))
+
+    def exit_spectrum(self, state: State, direction: Array) -> Array:
+        """The transform of the distribution of φ = direction − θ, the angle from the beam's axis."""
+        return (state.far + self._far_spectrum(state.near.sum(0))).conj() * shift(self.kappa, direction)
+
+    def face_blur(self, incidence: Real) -> Array:
+        """A fast particle crosses each face at a random x, which adds w/θ to its angle. `near` has that of its own."""
+        speed = self.grid.top_speed
+        faces = (incidence, speed, 0.1 * speed), (self.scales.bend - incidence, self.grid.near_zone, 0.1 * speed)
+        inverse_squares = sum(
+            normal_cdf((abs(angle) - start) / width) / at_least(angle**2, 1.0) for angle, start, width in faces
+        )
+        return jnp.exp(-self.potential_variance * inverse_squares * self.kappa**2 / 2)
+
+    def solve(self, incidence: Real, spectrum: Array) -> Array:
+        """The transform of the exit angle's distribution, for a beam of this shape about the incidence."""
+        # Further out than the far grid reaches, the incidence makes no difference.
+        reach = self.grid.far_cells * self.grid.cell
+        near_enough = clamp(incidence, -reach, self.scales.bend + reach)
+
+        def block(state: State, stretch: tuple[Array, Array]) -> tuple[State, None]:
+            return self.advance(state, *stretch), None
+
+        directions = jnp.cumsum(self.turns.sum(1)) - near_enough
+        state, _ = jax.lax.scan(
+            jax.checkpoint(block, prevent_cse=False), self.start(near_enough, spectrum), (self.turns, directions)
+        )
+        return self.exit_spectrum(state, directions[-1]) * self.face_blur(incidence)
