@@ -5,7 +5,20 @@ from typing import Annotated
 
 import typer
 
-from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, Texts, bounds_of, option, value_of, with_set_up
+from vrjax.cli.options import (
+    Json,
+    NoSave,
+    Out,
+    Scattering,
+    SetUp,
+    Text,
+    Texts,
+    bounds_of,
+    option,
+    span_of,
+    value_of,
+    with_set_up,
+)
 from vrjax.cli.output import Folder, report, tell
 from vrjax.errors import InputError
 
@@ -13,28 +26,45 @@ from vrjax.errors import InputError
 @with_set_up
 def design(
     set_up: SetUp,
-    beyond: Annotated[str, option("The deflection to exceed, like 5urad.", "ANGLE")],
+    beyond: Annotated[Text, option("The deflection to exceed, like 5urad.", "ANGLE")] = None,
+    between: Annotated[
+        Text, option("Or a window, like 130:170urad. A positive one designs for channeling.", "LOW:HIGH")
+    ] = None,
+    scattering: Scattering = False,
     crystals: Annotated[int, option("How many stand in a row. The default is 1.", "N")] = 1,
     alignment_error: Annotated[str, option("The rms error of each tilt, like 5urad.", "ANGLE")] = "0urad",
+    blur: Annotated[
+        str, option("The rms change of the incidence across the beam, as from torsion.", "ANGLE")
+    ] = "0urad",
+    momentum_spread: Annotated[str, option("The rms over the momentum, like 2%.", "SHARE")] = "0",
+    thickness: Annotated[
+        Text, option("Across the beam, like 0.5mm. The report then gives the strain.", "LENGTH")
+    ] = None,
     incidence: Annotated[Text, option("Hold the incidence, as --radius and --length hold theirs.", "ANGLE")] = None,
-    bound: Annotated[Texts, option("Like radius=2m:20m, for radius, length or incidence.", "NAME=LOW:HIGH")] = None,
+    bound: Annotated[
+        Texts, option("Like radius=2m:20m, for radius, length, incidence or curvature_shape.", "NAME=LOW:HIGH")
+    ] = None,
     least_efficiency: Annotated[str, option("Below this the demand is not met. The default is 50%.", "SHARE")] = "50%",
     starts: Annotated[int, option("How many searches run side by side. The default is 4.", "N")] = 4,
     out: Out = None,
     no_save: NoSave = False,
     as_json: Json = False,
 ) -> None:
-    """Find the crystal that deflects the most of a beam beyond an angle, and save the report in vrjax-design/."""
+    """Find the crystal that deflects the most of a beam beyond an angle or into a window, and save the report in vrjax-
+    design/."""
     held = set_up.given("radius", "length") | ({"incidence": value_of(incidence, "incidence")} if incidence else {})
     bounds, cut = bounds_of(bound, "radius=2m:20m"), value_of(beyond, "beyond")
     if both := held.keys() & bounds.keys():
         raise InputError(f"{both.pop()} cannot be both held and bounded")
+    window, spread = span_of(between, "--between", open_ends=True), value_of(momentum_spread, "momentum_spread")
+    shape_values = set_up.shape_count(16)
+    scattering = bool(scattering or between or shape_values or spread)
     folder = Folder(None if no_save else out or Path("vrjax-design"), set_up.files)
 
     import vrjax as vr
     from vrjax.cli.objects import beam_of, potential_of, saved_fit, stated
 
-    potential, beam = potential_of(set_up), beam_of(set_up)
+    potential, beam = potential_of(set_up, "doyle-turner" if scattering else "parabolic"), beam_of(set_up)
     result = vr.design(
         saved_fit(set_up) if set_up.fit else potential,
         beam,
@@ -44,6 +74,13 @@ def design(
         bounds=bounds | {name: (value, value) for name, value in held.items()},
         least_efficiency=value_of(least_efficiency, "least_efficiency"),
         starts=starts,
+        scattering=scattering,
+        between=window,
+        curvature_shape=shape_values,
+        blur=value_of(blur, "blur"),
+        momentum_spread=spread,
+        thickness=value_of(thickness, "thickness"),
+        progress=True,
     )
     result.options["setting"] = stated(set_up, potential, beam)
     if folder:

@@ -90,8 +90,7 @@ def _modelled(
     grid = vr.PhaseGrid.covering(
         crystal, pencil, [columns[0] - reach, columns[-1] + reach], refinement, blur=beam.divergence
     )
-    first, last = Rows.of(grid, crystal.curvature_shape is None).solved
-    with waiting(f"Solving {grid.describe(last - first)}"):
+    with waiting(f"Solving {grid.describe(Rows.of(grid, crystal.curvature_shape is None).solves)}"):
         shares = np.asarray(vr.deflection_map(crystal, pencil, incidences, edges, detector, grid))
     title, settings = describe(
         set_up, crystal, beam, f"resolution {show('incidence', error)}" + " [default]" * (resolution is None)

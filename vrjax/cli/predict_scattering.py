@@ -14,6 +14,7 @@ from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, check_edges
 from vrjax.io.records import versioned
 from vrjax.text.progress import waiting
 from vrjax.text.quantities import show
+from vrjax.transport.deflections import share_beyond
 from vrjax.transport.outcomes import outcomes
 
 
@@ -52,8 +53,23 @@ def predict_with_scattering(
         )
         values = {"peak_angle": peak.centre, "peak_width": peak.sigma, "mean_deflection": mean, **shares._asdict()}
         if beyond is not None:
-            cut = [-np.inf, -ANGULAR_WIDTH.check("--beyond", beyond)]
-            values["efficiency"] = float(vr.exit_profile(crystal, beam, incidence, cut, grid, absorption=True)[0])
+            cut = ANGULAR_WIDTH.check("--beyond", beyond)
+            if beam.divergence:
+                reach = 4 * beam.divergence + scales["critical_angle"]
+                rows = vr.PhaseGrid.covering(
+                    crystal,
+                    beam.replace(divergence=0.0),
+                    [incidence - reach, incidence + reach],
+                    refinement,
+                    blur=2 * beam.divergence,
+                )
+                values["efficiency"] = float(
+                    jax.jit(share_beyond, static_argnums=4)(crystal, beam, incidence, cut, rows)
+                )
+            else:
+                values["efficiency"] = float(
+                    vr.exit_profile(crystal, beam, incidence, [-np.inf, -cut], grid, absorption=True)[0]
+                )
             values["capture_probability"] = shares.captured
     selection = (
         f"incidence {show('incidence', incidence)}"

@@ -11,12 +11,13 @@ from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates
 from vrjax.crystal import Crystal
 from vrjax.designing.search import Task, efficiency_at, evaluate_deflections
-from vrjax.io.records import Record
+from vrjax.errors import InputError
+from vrjax.io.records import Record, since_format_2
 from vrjax.potentials.catalogue import from_record
 from vrjax.scattering.efficiency import Losses
 from vrjax.text.criteria import criteria_table
 from vrjax.text.quantities import field_unit, show
-from vrjax.text.setting import describe_setting
+from vrjax.text.setting import describe_setting, describe_window
 from vrjax.text.tables import text_table
 
 if TYPE_CHECKING:
@@ -31,12 +32,29 @@ _LOSS_NAMES = {
     "nuclear": "nuclear collisions",
 }
 
+_ON_BOUND = 1e-4  # of a radius or a length, or of the incidence's scale
+
+
+def parameter_names(crystals: int) -> list[str]:
+    return ["radius", "length", *(["incidence"] if crystals == 1 else [f"incidence_{i + 1}" for i in range(crystals)])]
+
+
+def active_bounds(values: np.ndarray, limits: dict[str, tuple[float, float]], incidence_scale: float) -> dict[str, str]:
+    active = {}
+    for index, (name, value) in enumerate(zip(parameter_names(values.size - 2), values, strict=True)):
+        near = _ON_BOUND * (value if index < 2 else incidence_scale)
+        low, high = (abs(value - end) < near for end in limits[name.partition("_")[0]])
+        if low or high:
+            active[name] = "fixed" if low and high else "lower" if low else "upper"
+    return active
+
 
 @dataclass(eq=False, repr=False)
 class DesignResult(Record):
     """An optimum in base units. docs/design.md describes each field."""
 
     kind: ClassVar[str] = "design"
+    newest_format: ClassVar[int] = 2
 
     radius: float
     length: float
@@ -61,30 +79,47 @@ class DesignResult(Record):
     options: dict[str, Any]
     version: str
     _task: Task | None = None
+    quick_efficiency: float | None = since_format_2()  # of the same crystal with even curvature
+    curvature_shape: list[float] | None = since_format_2()
+    strain: float | None = since_format_2()
+    curves: dict[str, list[float]] | None = since_format_2()  # the transport solver's, for the figure
 
-    def _model(self) -> Task:
+    def quick_model(self) -> Task:
         if self._task is None:
-            beyond, error, nowhere = self.options["beyond"], self.options["alignment_error"], Coordinates.of([], [], [])
+            if self.options["beyond"] is None:
+                raise InputError("the quick efficiency knows only a cut on reflection, and this design is for a window")
+            beyond, nowhere = self.options["beyond"], Coordinates.of([], [], [])
+            error = float(np.hypot(self.options["alignment_error"], self.options.get("blur", 0.0)))
             self._task = Task(from_record(self.potential), Beam(**self.beam), beyond, error, nowhere, True, None, ())
         return self._task
 
     @property
     def crystal(self) -> Crystal:
-        return Crystal(self._model().potential, self.radius, self.length)
+        """The optimum, for `track`, `exit_profile` or `BentCrystal`."""
+        potential = self._task.potential if self._task else from_record(self.potential)
+        return Crystal(potential, self.radius, self.length, self.curvature_shape)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The deflections that count, in radians."""
+        low, high = self.options.get("between") or (None, -self.options["beyond"])
+        return -np.inf if low is None else low, np.inf if high is None else high
 
     def profile(self) -> tuple[np.ndarray, np.ndarray]:
         """Bin edges around the cut, and the share of the beam that leaves in each bin."""
+        if self.curves:
+            return np.array(self.curves["edges"]), np.array(self.curves["shares"])
         with jax.enable_x64(True):
-            edges, shares = evaluate_deflections(self._model(), np.array(self.path[-1]), Losses())
+            edges, shares = evaluate_deflections(self.quick_model(), np.array(self.path[-1]), Losses())
         return np.asarray(edges)[1:], np.asarray(shares)[1:]
 
     def landscape(self, radii: Any, lengths: Any) -> np.ndarray:
-        """The efficiency at radii × lengths, with each tilt as far from L/2R as at the optimum."""
+        """The quick efficiency at radii × lengths, with each tilt as far from L/2R as at the optimum."""
         offsets = np.array(self.incidences) - self.length / (2 * self.radius)
         with jax.enable_x64(True):
             return np.array(
                 [
-                    [efficiency_at(self._model(), np.array([r, x, *offsets + x / (2 * r)])) for x in lengths]
+                    [efficiency_at(self.quick_model(), np.array([r, x, *offsets + x / (2 * r)])) for x in lengths]
                     for r in radii
                 ]
             )
@@ -101,12 +136,48 @@ class DesignResult(Record):
 
         return plot_design(self, ax=ax)
 
+    def _aim(self) -> str:
+        options = self.options
+        aim = (
+            describe_window(self.window, "to angles")
+            if "between" in options
+            else f"beyond {show('beyond', options['beyond'])}"
+        )
+        averaged = [
+            f"{name.replace('_', ' ')} {show('blur', options[name])}"
+            for name in ("alignment_error", "blur")
+            if options.get(name)
+        ]
+        averaged += [f"momentum spread {options['momentum_spread']:.1%}"] if "momentum_spread" in options else []
+        return ", ".join([aim, *averaged])
+
+    def _notes(self) -> list[str]:
+        notes = []
+        if self.curves:
+            quick = (
+                "knows no window"
+                if self.quick_efficiency is None
+                else f"is {self.quick_efficiency:.2%}" + " for even curvature" * bool(self.curvature_shape)
+            )
+            notes.append(f"That is by the transport solver. The quick efficiency {quick}.")
+        if self.curvature_shape:
+            notes.append(
+                f"Curvature over its mean, from entrance to exit: "
+                f"{' '.join(f'{each:.2f}' for each in self.curvature_shape)}"
+            )
+        if self.strain is not None:
+            notes.append(
+                f"The largest strain is {self.strain:.3g}, for a thickness of "
+                f"{show('thickness', self.options['thickness'])}."
+            )
+        return ["\n".join(textwrap.fill(note, 100) for note in notes)] if notes else []
+
     def describe(self) -> str:
         count, beam = len(self.incidences), self.beam
         title = (
             f"{'One crystal' if count == 1 else f'{count} crystals'} to deflect {show('momentum', beam['momentum'])} "
             f"{beam['particle']} of divergence {show('divergence', beam['divergence'])} "
-            f"beyond {show('beyond', self.options['beyond'])}\n{describe_setting(self.setting)}"
+            f"{self._aim()}\n{describe_setting(self.setting)}"
         )
         warnings = [textwrap.fill(f"Warning: {message}", 100) for message in self.flags.values()]
         if self.reachable:
@@ -121,11 +192,19 @@ class DesignResult(Record):
         ]
         error = "" if self.efficiency_error is None else f" ± {self.efficiency_error:.2%} from the fit"
         state = f"{'converged' if self.converged else 'NOT CONVERGED'} in {self.evaluations} evaluations"
-        losses = [[_LOSS_NAMES[name], f"{round(100 * share, 2) + 0:.2f}"] for name, share in self.losses.items()]
+        names = _LOSS_NAMES | (
+            {"capture": "dechanneling", "acceptance": "never channeled"} if self.window[0] > 0 else {}
+        )
+        losses = [
+            [names[name], f"{round(100 * share, 2) + 0:.2f}"]
+            for name, share in self.losses.items()
+            if share or not self.curves
+        ]
         parts = [
             title,
             text_table(["parameter", "optimum", "change that costs one point", "at bound"], rows),
             f"Efficiency {self.efficiency:.2%}{error}, {state}",
+            *self._notes(),
             text_table(["loss", "points"], losses),
             criteria_table(self.criteria),
         ]

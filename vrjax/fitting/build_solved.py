@@ -21,7 +21,7 @@ from vrjax.transport.maps import ROW_SHARE
 from vrjax.transport.response import MARGIN, Rows
 
 # The terms that a map may do without, and their values then.
-OPTIONAL_TERMS = {"incidence_scale": 1.0, "blur": 0.0, "tail_share": 0.0, "background": 0.0}
+OPTIONAL_TERMS = {"incidence_scale": 1.0, "blur": 0.0, "tail_share": 0.0, "missed_share": 0.0, "background": 0.0}
 USUAL_TAIL_RATIO = 2.5
 MOST_PEAKS = 100
 _STEEPEST_SHAPE = (1.0, 1.7)  # what the grid leaves room for
@@ -40,8 +40,10 @@ def map_parameters(cost: MapCost) -> list[Parameter]:
         Parameter("deflection_zero", start["deflection_zero"], True, sigma),
         Parameter("incidence_scale", 1.0, aligned, None, 0.5, 2.0),
         Parameter("blur", 0.3 * sigma * aligned, aligned, sigma, 0.0, 8 * sigma),
+        Parameter("blur_tail_share", 0.0, False, 0.3, 0.0, 0.8),
         Parameter("tail_share", 0.02, True, 0.1, 0.0, 0.5),
         Parameter("tail_ratio", USUAL_TAIL_RATIO, False, None, 1.3, 10.0),
+        Parameter("missed_share", 2e-3, True, 0.02, 0.0, 0.5),
         Parameter("background", 1e-4, True, 1e-3, 0.0, 0.2),
         *(Parameter(f"shape_{i + 1}", 0.0, True, 0.3) for i in range(cost.shape_terms)),
     ]
@@ -56,12 +58,10 @@ def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], re
     unit = float(scales.unit)
     # A fit's rows are as wide as its detector allows, so they need no more cells than a diverging beam does.
     scales = scales._replace(scattering=max(scales.scattering, 0.25))
-    grid = PhaseGrid.for_scales(scales, [-0.05, 0.05], refinement, cost.beam.charge > 0, 2 * sigma)
+    grid = PhaseGrid.for_scales(scales, [-0.05, 0.05], refinement, cost.beam.charge > 0, 4 * sigma)
     if not is_even:
         ends = (np.array(cost.window) - cost.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]) / unit
-        grid = grid.replace(
-            incidences=(float(ends[0]), min(float(ends[1]), 1.03 * float(scales.bend) + grid.near_zone - MARGIN))
-        )
+        grid = grid.for_incidences(ends[0], ends[1], float(scales.bend) - MARGIN + 0.5)
     rows = Rows.of(grid, is_even)
     width = min(ROW_SHARE * cost.start["incoming"] / unit, 0.8 * rows.cells * grid.cell)
     narrowest = 0.7 * min(sigma / unit, math.hypot(cost.start["outgoing"] / unit, 0.4))
@@ -72,7 +72,16 @@ def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], re
     )
     data = cost.data
     return MapBlock(
-        solve, grid, rows, unit, width, np.array(at[1:count]), cost.columns, data.deflection_edges, data.counts.sum(1)
+        solve,
+        grid,
+        rows,
+        unit,
+        width,
+        np.array(at[1:count]),
+        cost.columns,
+        cost.profile,
+        data.deflection_edges,
+        data.counts.sum(1),
     )
 
 

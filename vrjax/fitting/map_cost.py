@@ -15,7 +15,7 @@ from vrjax.io.histograms import read_map
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
-from vrjax.measured.map_bins import choose_bins, column_shapes, comb_period, with_bins
+from vrjax.measured.map_bins import beam_profile, choose_bins, column_shapes, comb_period, with_bins
 from vrjax.measured.peak import measure_peak
 from vrjax.measured.regions import find_regions
 from vrjax.potentials.atomic import DoyleTurner
@@ -120,7 +120,8 @@ class MapCost(Cost):
                 f"{' × '.join(map(str, self.data.counts.shape))} "
                 f"bins to fit. It needs 500 entries and 5 bins of deflection, and the limit is {_MOST_BINS:,} bins"
             )
-        self.columns = column_shapes(whole, self.data.incidence_edges, regions.sigma)
+        self.profile = beam_profile(whole, regions.sigma)
+        self.columns = column_shapes(self.profile, self.data.incidence_edges)
         self.shows_alignment = (
             regions.alignment is not None
             and self.window[0] < regions.alignment + regions.sigma < self.window[1] + 2 * regions.sigma

@@ -28,8 +28,10 @@ DETECTOR_TERMS = (
     "deflection_zero",
     "incidence_scale",
     "blur",
+    "blur_tail_share",
     "tail_share",
     "tail_ratio",
+    "missed_share",
 )
 _T = np.linspace(-1, 1, 65)  # from the entrance to the exit
 # A slope, a bow, and the relaxation next to both faces. Then the same three again, in the other symmetry or finer.
@@ -142,7 +144,8 @@ class MapBlock(SolvedBlock):
     unit: Real
     width: Real
     detector_at: Real  # those of `DETECTOR_TERMS`, then the background's
-    columns: Real  # for each: its mean incidence, its width, and the slope of the beam's profile
+    columns: Real  # for each: its incidence, its width, and the slope of the beam's profile
+    profile: Real  # the beam's density at each measured incidence
     edges: Real
     entries: Real  # of each column
 
@@ -153,7 +156,7 @@ class MapBlock(SolvedBlock):
         response = Response(self.rows, Distribution(self.grid, self.solve(values, family), self.unit), self.width)
         incidences, widths, slopes = self.columns
         detector = Detector(**dict(zip(DETECTOR_TERMS, terms, strict=True)))
-        shares = jnp.diff(observe(response, detector, incidences, slopes, widths).below(self.edges))
+        shares = jnp.diff(observe(response, detector, incidences, slopes, widths, self.profile).below(self.edges))
         # Ringing and a linear step can take a share below zero. This floor is smooth.
         shares = (shares + jnp.sqrt(shares**2 + 4 * _LEAST_SHARE**2)) / 2
         shares += background * (jnp.diff(self.edges) / (self.edges[-1] - self.edges[0]))[None]

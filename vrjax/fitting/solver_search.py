@@ -157,12 +157,19 @@ def _needless_terms(problem: Problem, values: np.ndarray, named: set[str]) -> di
 
 
 def _choose_terms(problem: Problem, values: np.ndarray, named: set[str], report: Report) -> np.ndarray:
-    """Hold the needless terms, and free the width of a tail that is needed."""
+    """Hold the needless terms, and free the finer points of those that are needed."""
     needless = _needless_terms(problem, values, named)
     tails = {
         each.name.replace("tail_share", "tail_ratio")
         for each in problem.free
         if each.name.endswith(".tail_share") and each.name not in needless
+    } - named
+    # Only a blur that is wider than a track's error shows its own tail.
+    by_name = dict(zip((each.name for each in problem.parameters), values, strict=True))
+    tails |= {
+        f"{name}_tail_share"
+        for name, value in by_name.items()
+        if name.endswith(".blur") and name not in needless and value > by_name[name.removesuffix("blur") + "outgoing"]
     } - named
     values = np.array([needless.get(each.name, value) for each, value in zip(problem.parameters, values, strict=True)])
     problem.set_parameters(

@@ -4,7 +4,7 @@ import html
 import json
 import sys
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import field, fields
 from typing import Any, ClassVar, Self, TypeVar
 
 from vrjax.errors import InputError
@@ -17,21 +17,27 @@ FORMAT = 1
 _LARGEST_RESULT = 100_000_000  # bytes: room for the points of the largest table
 
 
-def check_format(version: Any, source: PathLike) -> None:
-    if str(version) != str(FORMAT):
-        raise InputError(f"{source}: is in format {version}, and this vrjax reads format {FORMAT}. Upgrade vrjax")
+def since_format_2() -> Any:
+    """A field that release 0.1 could not read. A result that leaves all such fields empty is still saved as format
+    1."""
+    return field(default=None, metadata={"since": 2})
+
+
+def check_format(version: Any, source: PathLike, newest: int = FORMAT) -> None:
+    if str(version) not in map(str, range(1, newest + 1)):
+        raise InputError(f"{source}: is in format {version}, and this vrjax reads up to format {newest}. Upgrade vrjax")
 
 
 def versioned(kind: str, values: dict[str, Any]) -> dict[str, Any]:
     return plain({"format": FORMAT, "kind": kind, **values, "version": __version__})
 
 
-def load_record(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
+def load_record(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T], newest: int = FORMAT) -> T:
     try:
         record = json.loads(decode(read_bounded(path, _LARGEST_RESULT), path))
         if record.pop("kind") != kind:
             raise KeyError
-        check_format(record.pop("format"), path)
+        check_format(record.pop("format"), path, newest)
         return build(record)
     except InputError:
         raise
@@ -43,10 +49,15 @@ class Record:
     """A dataclass whose fields, but for those that start with an underscore, are saved and loaded."""
 
     kind: ClassVar[str]
+    newest_format: ClassVar[int] = FORMAT
 
     def to_dict(self) -> dict[str, Any]:
-        names = [each.name for each in fields(self) if not each.name.startswith("_")]  # type: ignore[arg-type]
-        return plain({"format": FORMAT, "kind": self.kind} | {name: getattr(self, name) for name in names})
+        saved = [each for each in fields(self) if not each.name.startswith("_")]  # type: ignore[arg-type]
+        version = max(each.metadata.get("since", FORMAT) for each in saved if getattr(self, each.name) is not None)
+        values = {
+            each.name: getattr(self, each.name) for each in saved if each.metadata.get("since", FORMAT) <= version
+        }
+        return plain({"format": version, "kind": self.kind} | values)
 
     def _input_paths(self) -> list[str]:
         return []
@@ -62,7 +73,7 @@ class Record:
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read back what `save` wrote, in this release or an earlier one."""
-        return load_record(path, cls.kind, cls._from_fields)
+        return load_record(path, cls.kind, cls._from_fields, cls.newest_format)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Record) and self.to_dict() == other.to_dict()

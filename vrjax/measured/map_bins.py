@@ -49,16 +49,17 @@ def with_bins(data: MeasuredMap, widths: tuple[float, float]) -> MeasuredMap:
     return data.merged(*map(round, counts))
 
 
-def column_shapes(fine: MeasuredMap, edges: np.ndarray, sigma: float) -> np.ndarray:
-    """For each column between `edges`: its entries' mean incidence, their even width, and d ln N/dθ there."""
-    x, widths, entries = fine.incidences, np.diff(fine.incidence_edges), fine.counts.sum(1) + 1e-9
-    # Smoothing over the comb. The log of a ratio of sums stays right at the ends of the axis.
-    reach = max(0.4 * sigma, widths.min())
-    smooth = np.array([(near := np.exp(-(((x - each) / reach) ** 2) / 2)) @ entries / (near @ widths) for each in x])
-    slopes = np.gradient(np.log(smooth + 1e-3 * smooth.max()), x) if x.size > 1 else np.zeros(1)
-    centres = x + np.clip(slopes * widths / 12, -0.3, 0.3) * widths
-    weights = (np.searchsorted(edges, x)[None] == np.arange(1, edges.size)[:, None]) * entries
-    weights /= weights.sum(1, keepdims=True)
-    means = weights @ centres
-    variances = (weights * ((centres[None] - means[:, None]) ** 2 + widths**2 / 12)).sum(1)
-    return np.stack([means, np.sqrt(12 * variances), weights @ slopes])
+def beam_profile(fine: MeasuredMap, sigma: float) -> np.ndarray:
+    """The incidences, and the density of entries there, smoothed over the comb."""
+    x, widths, entries = fine.incidences, np.diff(fine.incidence_edges), fine.counts.sum(1)
+    reach = max(0.3 * sigma, 0.5 * widths.min())
+    density = np.array([(near := np.exp(-(((x - each) / reach) ** 2) / 2)) @ entries / (near @ widths) for each in x])
+    return np.stack([x, density / density.max()])
+
+
+def column_shapes(profile: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """For each column between `edges`: its incidence, its width, and the mean of d ln N/dθ over its entries."""
+    x, density = profile[0], profile[1] + 1e-3
+    slopes = np.gradient(np.log(density), x)
+    weights = (np.searchsorted(edges, x)[None] == np.arange(1, edges.size)[:, None]) * density
+    return np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges), weights @ slopes / weights.sum(1)])

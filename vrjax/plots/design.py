@@ -15,13 +15,15 @@ from vrjax.units import mm, urad
 
 @drawing
 def plot_design(result: DesignResult, *, ax: Axes | None = None) -> Figure:
-    """The deflected beam, beside the efficiency against radius and length."""
+    """The deflected beam, beside the efficiency around the optimum, or beside a free curvature's shape."""
     title = [describe_setting(result.setting | {"radius": result.radius, "length": result.length})]
     if ax is not None:
         _draw_profile(result, ax)
         return titled(ax, title)
     landscape, profile = new_figure(11, 4.4).subplots(1, 2)
-    draw_landscape(result, landscape)
+    (_draw_shape if result.curvature_shape else _draw_acceptance if result.curves else draw_landscape)(
+        result, landscape
+    )
     _draw_profile(result, profile)
     return titled(profile, title, whole=True)
 
@@ -49,11 +51,29 @@ def draw_landscape(result: DesignResult, landscape: Any) -> None:
     landscape.legend(fontsize=8)
 
 
+def _draw_shape(result: DesignResult, axes: Any) -> None:
+    shape = np.array(result.curvature_shape)
+    axes.plot(np.linspace(0, result.length / mm, shape.size), shape, "o-", ms=4, label="the design")
+    for index, end in enumerate(result.options["bounds"]["curvature_shape"]):
+        axes.axhline(end, color="0.6", ls="--", label=None if index else "its bounds")
+    axes.set(xlabel="depth [mm]", ylabel="curvature over its mean")
+    axes.legend()
+
+
+def _draw_acceptance(result: DesignResult, axes: Any) -> None:
+    curves: Any = result.curves
+    axes.plot((result.incidence + np.array(curves["offsets"])) / urad, 100 * np.array(curves["efficiencies"]))
+    axes.plot(result.incidence / urad, 100 * result.efficiency, "k*", ms=10, label="optimum")
+    axes.set(xlabel="incidence of the beam's axis [µrad]", ylabel="efficiency [%]")
+    axes.legend()
+
+
 def _draw_profile(result: DesignResult, profile: Any) -> None:
     edges, shares = result.profile()
     density = np.maximum(shares / np.diff(edges / urad), 1e-30)
     profile.stairs(density, edges / urad, fill=True, alpha=0.6)
-    profile.axvline(-result.options["beyond"] / urad, color="C3", label=f"the cut: {result.efficiency:.1%} pass")
+    for index, end in enumerate(filter(np.isfinite, result.window)):
+        profile.axvline(end / urad, color="C3", label=None if index else f"the cut: {result.efficiency:.1%} pass")
     peak = max(density.max(), 1e-6)
     profile.set(
         xlabel="deflection [µrad]", ylabel="share of the beam per µrad", yscale="log", ylim=(1e-4 * peak, 2 * peak)

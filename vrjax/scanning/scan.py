@@ -116,7 +116,10 @@ def scan(
         ]
         if solved:
             cells = with_scattering.grid_for(crystal, beam, grid, constants, refinement)
-            chosen |= {name: with_scattering.observable(name, cells) for name in solved}
+            chosen |= {
+                name: with_scattering.observable(name, cells, bool(beam.divergence) or "divergence" in (*grid, *by))
+                for name in solved
+            }
         settings: dict[str, Any] = {
             "potential": to_record(crystal.potential),
             "particle": beam.particle,
@@ -232,7 +235,7 @@ def _usual_chunk(crystal: Crystal, chosen: dict[str, Observable], gradients: int
     weight = sum(each.weight for each in chosen.values())
     if not crystal.potential.has_closed_forms:
         weight = min(weight * _GENERAL_POTENTIAL_WEIGHT, 4096 + weight)
-    if weight >= 1 << 30:
+    if weight >= with_scattering.HEAVIEST:
         return 1
     return max(_BUDGET.get(jax.default_backend(), _ACCELERATOR_BUDGET) // (weight * (1 + gradients)), 16)
 

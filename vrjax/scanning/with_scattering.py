@@ -15,6 +15,7 @@ from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.scanning.grid import Axis
 from vrjax.scanning.observables import Observable, set_up_at
+from vrjax.transport.deflections import share_beyond
 from vrjax.transport.grid import PhaseGrid
 from vrjax.transport.outcomes import Shares, outcomes
 from vrjax.transport.profile import exit_distribution
@@ -22,12 +23,17 @@ from vrjax.transport.scales import Scales
 from vrjax.transport.solver import Effects
 
 NAMES = ("peak_angle", "peak_width", "mean_deflection", "efficiency", "capture_probability", *Shares._fields)
+HEAVIEST = 1 << 30  # a weight that makes every point a block of its own
 _TRIED_VALUES = 64  # along an axis, to find the ends of what is valid
 
 
 def _observe(crystal: Crystal, beam: Beam, incidence: Array, beyond: Array, *, name: str, grid: PhaseGrid) -> Array:
     if name in (*Shares._fields, "capture_probability"):
         return getattr(outcomes(crystal, beam, incidence, grid)[0], name.replace("capture_probability", "captured"))
+    if name == "diverging_efficiency":
+        return nan_unless(
+            ANGLE.holds(incidence) & ANGULAR_WIDTH.holds(beyond), share_beyond(crystal, beam, incidence, beyond, grid)
+        )
     found = exit_distribution(crystal, beam, incidence, grid, Effects(1.0, float(name == "efficiency")))
     if name == "efficiency":
         value = found.below(-beyond[None])[0]
@@ -48,8 +54,16 @@ class _Solved:
         return pointwise(_observe)(crystal, beam, incidence, beyond, name=self.name, grid=self.grid)  # type: ignore[arg-type]
 
 
-def observable(name: str, grid: PhaseGrid | None = None) -> Observable:
-    return Observable(_Solved(name, grid), 1 << 30, ("beyond",) * (name == "efficiency"), ("incidence",))
+def observable(name: str, grid: PhaseGrid | None = None, diverges: bool = False) -> Observable:
+    """The efficiency counts each particle's own deflection, which in a diverging beam takes a whole map."""
+    if grid and diverges and name == "efficiency":
+        return Observable(
+            _Solved("diverging_efficiency", grid.replace(incidences=(-np.inf, np.inf))),
+            HEAVIEST,
+            ("beyond",),
+            ("incidence",),
+        )
+    return Observable(_Solved(name, grid), HEAVIEST, ("beyond",) * (name == "efficiency"), ("incidence",))
 
 
 def grid_for(
@@ -80,7 +94,9 @@ def grid_for(
     corners = corners[np.isfinite(corners).all(1)]
     if not corners.size:
         raise InputError("no corner of the scan is within the model's range. Does an axis lack its unit?")
-    scales = Scales(*corners.T)
+    # The efficiency's map is made of pencil beams.
+    pencils = corners * [name != "divergence" for name in Scales._fields]
+    scales = Scales(*np.concatenate([corners, pencils] if "beyond" in axes | constants else [corners]).T)
     # Without a word on it the incidence is L/2R, which no channel takes.
     incidences = ends[list(axes).index("incidence")] if "incidence" in axes else {constants.get("incidence", np.inf)}
     nearest = 0.0 if min(incidences) < 0 < max(incidences) else min(map(abs, incidences))

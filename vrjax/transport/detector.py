@@ -7,6 +7,8 @@ from jax import Array
 
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, POSITIVE, SMALL, UNIT_INTERVAL, Node, Range, Real
 
+BLUR_TAIL_RATIO = 2
+
 
 class Detector(Node):
     """The incoming track has an error e₁ and the outgoing one e₂, so that it measures
@@ -21,8 +23,10 @@ class Detector(Node):
         deflection_zero: in radians.
         incidence_scale: a goniometer's calibration.
         blur: the rms of what changes the incidence alone, as torsion does, in radians.
+        blur_tail_share: the share of that blur that is twice as wide, as from the halo of the beam's height.
         tail_share: the share of each track's errors that is wider, from scattering in the detector's planes.
         tail_ratio: how many times wider.
+        missed_share: the share of the selected tracks that pass beside the crystal, and are not deflected.
         beam_centre: of a narrow beam's measured incidences, in radians.
         beam_width: their rms, in radians. A large incidence is then more often a large e₁. None is an even scan.
 
@@ -36,8 +40,10 @@ class Detector(Node):
     deflection_zero: Real = 0.0
     incidence_scale: Real = 1.0
     blur: Real = 0.0
+    blur_tail_share: Real = 0.0
     tail_share: Real = 0.0
     tail_ratio: Real = 3.0
+    missed_share: Real = 0.0
     beam_centre: Real = 0.0
     beam_width: Real = None
 
@@ -45,7 +51,9 @@ class Detector(Node):
         **dict.fromkeys(("incoming", "outgoing", "blur"), ANGULAR_WIDTH),
         **dict.fromkeys(("incidence_zero", "deflection_zero", "beam_centre"), ANGLE),
         "incidence_scale": POSITIVE,
+        "blur_tail_share": UNIT_INTERVAL,
         "tail_share": UNIT_INTERVAL,
+        "missed_share": UNIT_INTERVAL,
         "tail_ratio": Range("from 1 to 30", 1.0, 30.0),
         "beam_width": POSITIVE.of_size(SMALL),
     }
@@ -59,6 +67,11 @@ class Detector(Node):
     def variance_factor(self) -> Real:
         """A track's whole variance over that of its core."""
         return 1 + self.tail_share * (self.tail_ratio**2 - 1)
+
+    def blur_transform(self, q: Real) -> Array:
+        """q is per radian."""
+        narrow, wide = (jnp.exp(-((q * self.blur * ratio) ** 2) / 2) for ratio in (1, BLUR_TAIL_RATIO))
+        return narrow + self.blur_tail_share * (wide - narrow)
 
     def transform(self, kappa: Real, core: Real, removed: Real = 0.0) -> Array:
         """Of one track's error, with a Gaussian of rms `removed` taken out."""

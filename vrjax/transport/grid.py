@@ -151,6 +151,10 @@ class PhaseGrid(Node):
         """Cells times steps, for one solve."""
         return float(self.blocks * (self.x_cells * self.near_cells * self.steps_per_block + 2 * self.far_cells))
 
+    def for_incidences(self, low: float, high: float, bend: float) -> "PhaseGrid":
+        """With the rows that a map of uneven curvature solves for cut to these, all in θ_c, and to the bend."""
+        return self.replace(incidences=(float(low), float(min(high, bend + self.near_zone))))
+
     def describe(self, solves: int = 1) -> str:
         return f"{solves} × {self.x_cells} × {self.near_cells} cells over {self.steps:,} steps"
 

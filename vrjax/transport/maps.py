@@ -1,21 +1,23 @@
 """`deflection_map`: what a detector sees of a crystal's response."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import clamp
+from vrjax.core.numerics import at_least, clamp
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, warn_of_data
-from vrjax.transport.detector import Detector
+from vrjax.transport.detector import BLUR_TAIL_RATIO, Detector
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import PhaseGrid, known_values, settle_grid
 from vrjax.transport.response import MARGIN, Response, Rows
 from vrjax.transport.solver import Effects, shift
 
+_LEAST_PROFILE, _DEBLURRING = 1e-3, 12  # of the profile's top, and iterations
 _EVERY_INCIDENCE = (-0.05, 0.05)
 ROW_SHARE = 0.6  # of the incoming track's error, that the rows' own width may take
 
@@ -73,7 +75,11 @@ def deflection_map(
 
 def spread_of(detector: Detector) -> Real:
     """The rms of the true incidence, given the measured one."""
-    return (detector.incoming**2 * detector.variance_factor() + detector.blur**2 + 1e-24) ** 0.5
+    return (
+        detector.incoming**2 * detector.variance_factor()
+        + detector.blur**2 * (1 + detector.blur_tail_share * (BLUR_TAIL_RATIO**2 - 1))
+        + 1e-24
+    ) ** 0.5
 
 
 def _reach(incidences: Real, detector: Detector) -> list[float]:
@@ -83,32 +89,54 @@ def _reach(incidences: Real, detector: Detector) -> list[float]:
     return [np.min(low - 3 * spread_of(detector)), np.max(high + 3 * spread_of(detector))]
 
 
-def observe(response: Response, detector: Detector, incidences: Real, slopes: Real, widths: Real = 0.0) -> Distribution:
+def observe(
+    response: Response, detector: Detector, incidences: Real, slopes: Real, widths: Real = 0.0, profile: Real = None
+) -> Distribution:
     """The measured deflection in each column. Every term is a factor on the table's transform along both axes.
 
     A column spans `widths` about its measured incidence, where the beam's profile has the logarithmic slope `slopes`.
+    `profile` is that profile as (measured incidences, density), which a wide blur needs in place of the slope.
     """
     table, grid, rows = response.table, response.table.grid, response.rows
     per_unit = 1e6 / (table.unit * 1e6)
-    incoming, blur = detector.incoming * per_unit, detector.blur * per_unit
+    incoming = detector.incoming * per_unit
     q, kappa = rows.wavenumbers(grid)[:, None], table.kappa[None]
     # e₁ is in the incidence and in the deflection, so it acts on q − κ.
     errors = detector.transform(q - kappa, incoming, response.width) * detector.transform(
         kappa, detector.outgoing * per_unit
     )
-    seen = jnp.fft.fft(table.spectrum, axis=0) / rows.size * errors * jnp.exp(-((q * blur) ** 2) / 2)
+    undeflected = jnp.exp(-((kappa * response.width) ** 2) / 2)
+    mixed = table.spectrum + detector.missed_share * (undeflected - table.spectrum)
+    seen = jnp.fft.fft(mixed, axis=0) / rows.size * errors
+    blurring = detector.blur_transform(q * per_unit)
+    if profile is not None:
+        measured = rows.incidences(grid) * table.unit * detector.incidence_scale + detector.incidence_zero
+        before = _without_blur(jnp.interp(measured, *profile), blurring[: rows.size // 2 + 1, 0])
+        seen = jnp.fft.fft(jnp.fft.ifft(seen, axis=0) * before[:, None], axis=0)
+    seen *= blurring
 
     # Tweedie's formula: on a slope of the beam's profile, the mean error is minus its variance times that slope.
     slopes = slopes * detector.incidence_scale / per_unit
     mean_error = -slopes * incoming**2 * detector.variance_factor()
-    centres = (
-        (incidences - detector.incidence_zero) / detector.incidence_scale * per_unit - mean_error + slopes * blur**2
-    )
+    blur_shift = slopes * (detector.blur * per_unit) ** 2 if profile is None else 0.0
+    centres = (incidences - detector.incidence_zero) / detector.incidence_scale * per_unit - mean_error + blur_shift
     first, last = rows.incidences(grid)[[0, -1]].tolist()
     waves = shift(q.T, (first - clamp(centres, first, last))[:, None])
     waves *= jnp.sinc(q.T * jnp.reshape(widths / detector.incidence_scale * per_unit, (-1, 1)) / (2 * np.pi))
     spectra = (waves @ seen) * shift(kappa, (detector.deflection_zero * per_unit - mean_error)[:, None])
-    return table.replace(spectrum=spectra)
+    return table.replace(spectrum=spectra if profile is None else spectra / spectra[:, :1].real)
+
+
+def _without_blur(profile: Array, blurring: Array) -> Array:
+    """The beam's profile before the blur, by Richardson and Lucy's iteration."""
+
+    def blurred(values: Array) -> Array:
+        return at_least(jnp.fft.irfft(jnp.fft.rfft(values) * blurring, values.size), _LEAST_PROFILE / 10)
+
+    profile = profile / profile.max() + _LEAST_PROFILE
+    return jax.lax.scan(
+        lambda guess, _: (guess * blurred(profile / blurred(guess)), None), profile, length=_DEBLURRING
+    )[0]
 
 
 def _covers(response: Response, detector: Detector, incidences: Array) -> Array:

@@ -34,7 +34,7 @@ class Rows(NamedTuple):
     solved: tuple[int, int]
 
     @classmethod
-    def of(cls, grid: PhaseGrid, is_even: bool, finer: int = 1) -> "Rows":
+    def of(cls, grid: PhaseGrid, is_even: bool, finer: float = 1) -> "Rows":
         # A power of two divides the far grid.
         cells = 1 << max(int(math.log2(_ROW_SPACING * grid.cells_per_angle / finer / max(grid.refinement, 1) * 1.4)), 0)
         spacing, first, count = cells * grid.cell, grid.first_far_cell // cells, grid.far_cells // cells
@@ -45,8 +45,12 @@ class Rows(NamedTuple):
             low, high = max(low, grid.incidences[0] - MARGIN), min(largest_bend + high + 2, grid.incidences[1] + MARGIN)
         start, stop = math.floor(low / spacing) - first, math.ceil(high / spacing) - first + 1
         rows = cls(cells, count, first, (min(start, count - 1), min(max(stop, start + 1), count)))
-        grid.check_size(rows.solved[1] - rows.solved[0], is_even * count * grid.far_cells)
+        grid.check_size(rows.solves, is_even * count * grid.far_cells)
         return rows
+
+    @property
+    def solves(self) -> int:
+        return self.solved[1] - self.solved[0]
 
     def incidences(self, grid: PhaseGrid) -> np.ndarray:
         return (self.first + np.arange(self.size)) * self.cells * grid.cell

@@ -1,0 +1,53 @@
+"""Each particle's own deflection, over a diverging beam and through a row of like crystals."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.pytree import Real
+from vrjax.crystal import Crystal
+from vrjax.transport.detector import Detector
+from vrjax.transport.distribution import Distribution
+from vrjax.transport.grid import PhaseGrid
+from vrjax.transport.maps import observe
+from vrjax.transport.response import Response
+from vrjax.transport.solver import Effects, shift
+
+_BEAM_NODES = np.linspace(-4.5, 4.5, 61)  # in rms
+_CELLS_PER_NODE = 2  # of the angle between two crystals
+
+
+def through_row(response: Response, tilts: Array, divergence: Real, blur: Real) -> Distribution:
+    """The whole deflection. A tilt is θ₀ of the beam's undeflected axis, and each has an independent error of rms
+    `blur`."""
+    table = response.table
+
+    def crystal_at(incidences: Array, blur: Real) -> Array:
+        return observe(response, Detector(blur=blur), incidences, jnp.zeros_like(incidences)).spectrum
+
+    if tilts.shape[0] == 1:
+        return table.replace(spectrum=crystal_at(tilts, jnp.sqrt(divergence**2 + blur**2 + 1e-24))[0])
+
+    # For each node of the beam, the distribution of the angle A from the axis. The next crystal sees tilt + A.
+    nodes, count = divergence * _BEAM_NODES, table.grid.far_cells // _CELLS_PER_NODE
+    kappa, low = table.kappa[None, : count // 2 + 1], table.ends[0]
+    angles = low + table.grid.cell * _CELLS_PER_NODE * np.arange(count)
+
+    def next_crystal(spectra: Array, tilt: Array) -> tuple[Array, None]:
+        shares = jnp.fft.irfft(spectra * shift(kappa, -low), count)
+        return shares @ (
+            crystal_at(tilt + angles * table.unit, blur)[:, : kappa.size] * shift(kappa, angles[:, None])
+        ), None
+
+    entering = shift(kappa, nodes[:, None] / table.unit)
+    spectra, _ = jax.lax.scan(next_crystal, crystal_at(tilts[0] + nodes, blur)[:, : kappa.size] * entering, tilts[1:])
+    weights = np.exp(-(_BEAM_NODES**2) / 2)
+    return table.replace(spectrum=weights / weights.sum() @ (spectra * entering.conj()))
+
+
+def share_beyond(crystal: Crystal, beam: Beam, incidence: Real, beyond: Real, grid: PhaseGrid) -> Array:
+    """The share that survives and is deflected below −`beyond`: what `efficiency` approximates."""
+    response = Response.of(crystal, beam, grid, 0.0, Effects(absorption=1.0))
+    return through_row(response, jnp.reshape(incidence, 1), beam.divergence, 0.0).below(-jnp.reshape(beyond, 1))[0]

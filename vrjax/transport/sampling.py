@@ -1,0 +1,78 @@
+"""A crystal's response as tables of quantiles, from which deflections are drawn."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from vrjax.beam import Beam
+from vrjax.crystal import Crystal
+from vrjax.transport.grid import PhaseGrid, scales_of
+from vrjax.transport.response import Response, Rows
+from vrjax.transport.solver import Effects
+
+_QUANTILES = 4096
+_IN_A_CHANNEL = 1.3  # θ_c from the planes at the exit
+_POINTS_PER_CELL = 4
+
+
+class DeflectionTable(NamedTuple):
+    """Angles are in radians. The first and last rows are far from alignment, and stand for all beyond."""
+
+    first: float  # incidence
+    spacing: float
+    quantiles: np.ndarray  # rows × (_QUANTILES + 1)
+    survival: np.ndarray
+    bend: float
+    theta_c: float
+
+    @classmethod
+    def of(cls, crystal: Crystal, beam: Beam, absorption: bool, refinement: float) -> "DeflectionTable":
+        pencil, is_even = beam.replace(divergence=0.0), crystal.curvature_shape is None
+        scales = scales_of(crystal, pencil)
+        grid = PhaseGrid.covering(crystal, pencil, 0.0, refinement).for_incidences(-np.inf, np.inf, float(scales.bend))
+        rows = Rows.of(grid, is_even, finer=2)
+        table = jax.jit(
+            lambda *given: Response.of(*given, grid, 0.0, Effects(absorption=float(absorption)), rows=rows).table
+        )(crystal, pencil)
+        unit, count = float(table.unit), _POINTS_PER_CELL * grid.far_cells
+        angles = table.ends[0] + grid.cell / _POINTS_PER_CELL * (np.arange(count + 1) - 0.5)
+        below = np.cumsum(np.fft.irfft(np.asarray(table.spectrum) * np.exp(1j * table.kappa * table.ends[0]), count), 1)
+        survival = np.minimum(below[:, -1], 1.0) if absorption else np.ones(len(below))
+        # Ringing makes the sum fall here and there. The mean of its upper and lower envelopes does not.
+        below = (
+            (np.maximum.accumulate(below, 1) + np.minimum.accumulate(below[:, ::-1], 1)[:, ::-1]) / 2 / below[:, -1:]
+        )
+        levels = np.clip(np.linspace(0, 1, _QUANTILES + 1), 0.25 / _QUANTILES, 1 - 0.25 / _QUANTILES)
+        quantiles = np.array([np.interp(levels, np.append(0, row), angles) for row in below]) * unit
+        return cls(
+            rows.incidences(grid)[0] * unit,
+            rows.cells * grid.cell * unit,
+            quantiles,
+            survival,
+            float(scales.bend) * unit,
+            unit,
+        )
+
+    def _quantile(self, rows: np.ndarray | int, shares: np.ndarray) -> np.ndarray:
+        places = shares * _QUANTILES
+        whole = places.astype(np.intp)
+        at, flat = whole + rows * (_QUANTILES + 1), self.quantiles.ravel()
+        lower = flat[at]
+        return lower + (places - whole) * (flat[at + 1] - lower)
+
+    def draw(self, incidences: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Each particle's deflection, and whether it is absorbed. It takes one of the two nearest rows by chance."""
+        places = np.clip(np.nan_to_num((incidences - self.first) / self.spacing), 0, len(self.survival) - 1)
+        rows = np.minimum((places + random.random(places.size)).astype(np.intp), len(self.survival) - 1)
+        shares = random.random(places.size) / self.survival[rows]
+        absorbed = shares >= 1
+        deflections = self._quantile(rows, np.where(absorbed, 0.5, shares))
+        # What leaves in a channel keeps its row's exit angle. Everything else keeps its row's deflection.
+        carried = (
+            np.abs(deflections + self.first + rows * self.spacing - self.bend) < _IN_A_CHANNEL * self.theta_c
+        ) & (deflections > self.theta_c)
+        return deflections + carried * (rows - places) * self.spacing, absorbed
+
+    def draw_amorphous(self, count: int, random: np.random.Generator) -> np.ndarray:
+        return self._quantile(0, random.random(count))
