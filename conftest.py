@@ -13,6 +13,7 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", _flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+os.environ["VRJAX_NO_CACHE"] = "1"
 gc.set_threshold(100_000)
 
 import jax  # noqa: E402

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import io
 import json
+import re
 from pathlib import Path
 
 import jax
@@ -94,3 +95,10 @@ def gaussian_histogram(centre, sigma, count=20_000, seed=0):
 def differences(function, point, step):
     """The Jacobian by central differences."""
     return np.stack([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(point.size)], -1)
+
+
+def assert_exports(function, *arguments):
+    leaves, structure = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *given: jax.tree.leaves(function(*jax.tree.unflatten(structure, given))))
+    module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)

@@ -1,7 +1,6 @@
 """Several devices, several processes on loopback, and export for a GPU."""
 
 import os
-import re
 import socket
 import subprocess
 import sys
@@ -14,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vrjax as vr
-from tests.support import PARABOLA, PROTONS
+from tests.support import PARABOLA, PROTONS, assert_exports
 from vrjax.fitting import minimum, uncertainties
 from vrjax.scanning.observables import OBSERVABLES, evaluate_blocks
 from vrjax.tracking.medium import build_medium
@@ -38,6 +37,7 @@ def counting(function):
         leaf = jax.tree.leaves(found)[0]
         used.add((function.__name__, len({shard.index[0].start for shard in leaf.addressable_shards})))
         return found
+    call.lower = function.lower
     return call
 scan.evaluate_blocks, tracking.cross = counting(scan.evaluate_blocks), counting(tracking.cross)
 crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), 1.0, 1e-4), vr.Beam(400e9)
@@ -69,7 +69,7 @@ def test_two_processes_fill_one_store():
 @pytest.mark.slow
 def test_a_killed_scan_resumes():
     process = subprocess.Popen([*SCAN, "--chunk", "1"])
-    while process.poll() is None and not Path("s.zarr/progress/tally/5.0").exists():
+    while process.poll() is None and not Path("s.zarr/mean_angle/5").exists():
         time.sleep(0.01)
     process.kill()
     process.wait()
@@ -79,13 +79,6 @@ def test_a_killed_scan_resumes():
     subprocess.run(SCAN, check=True)
     assert_allclose(vr.ScanResult.load("s.zarr")["mean_angle"], MEAN)
     assert Path("s.zarr/mean_angle/0").stat().st_mtime_ns == stamp
-
-
-def assert_exports(function, *arguments):
-    leaves, structure = jax.tree.flatten(arguments)
-    flat = jax.jit(lambda *given: jax.tree.leaves(function(*jax.tree.unflatten(structure, given))))
-    module = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-    assert not re.findall(r"custom_call @\w*(?:callback|lapack)", module)
 
 
 def test_a_callback_does_not_export():

@@ -62,7 +62,7 @@ def test_float32():
 @pytest.mark.parametrize("path", ["s.csv", "s.npz", "s.zarr"])
 def test_outputs_load_back_whole(path):
     found, loaded = scan(out=path), vr.ScanResult.load(path)
-    assert loaded.about == found.about and loaded.about["format"] == 1
+    assert loaded.about == found.about and loaded.about["format"] == (2 if path == "s.zarr" else 1)
     assert loaded.to_xarray().identical(scan().to_xarray())
 
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vrjax.cli import design, fit, maps, peak, predict, scan, track, trajectory
+from vrjax.cli import design, devices, fit, maps, peak, predict, scan, track, trajectory
 from vrjax.cli.output import tell
 from vrjax.errors import DataWarning, InputError, ModelWarning
 from vrjax.version import __version__
@@ -17,6 +17,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 for _command in (fit.fit, predict.predict, trajectory.trajectory, peak.peak, scan.scan, design.design, track.track):
     app.command()(_command)
 app.command("map")(maps.draw_map)
+app.command()(devices.devices)
 
 
 def _show_version(asked: bool) -> None:

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
+from vrjax.cli.cache import compilation_cache
 from vrjax.errors import InputError, warn_of_data
 from vrjax.text.quantities import dimension_of, parse, share_unit, show
 
@@ -144,6 +145,10 @@ class SetUp:
     thermal_amplitude: Annotated[Text, option("Of an atomic potential, like 0.075angstrom.", "LENGTH")] = None
     potential: Annotated[Path | None, option("A table of the potential: ECHARM, or two columns.", "FILE")] = None
     fit: Annotated[Path | None, option("Take the potential from a saved fit.json.", "FILE")] = None
+    no_cache: Annotated[
+        bool,
+        typer.Option("--no-cache", help="Keep no compiled programs in the cache folder. So does VRJAX_NO_CACHE=1."),
+    ] = False
 
     def value(self, name: str) -> Any:
         """In base units, whether typed or implied by other options, or None."""
@@ -230,7 +235,7 @@ def with_set_up(command: Callable[..., None]) -> Callable[..., None]:
             warn_of_unused("with --no-save", out=given.get("out"))
         import jax
 
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), compilation_cache(not given["set_up"].no_cache):
             command(**given)
 
     run.__signature__ = inspect.Signature(options)  # type: ignore[attr-defined]

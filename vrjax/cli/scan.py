@@ -70,61 +70,62 @@ def scan(
     as_json: Json = False,
 ) -> None:
     """Compute observables and gradients over a grid. Run it again to resume a Zarr store."""
-    axes = assignments(axis, "--axis", "radius=1m:100m:50:log")
-    if not axes:
-        raise InputError("a scan needs an axis, like --axis radius=1m:100m:50:log")
-    set_up.refuse(tuple(name for name in axes if name in vars(set_up)), "when it is also an axis")
-    if "momentum" in axes:
-        set_up.refuse(("energy", "kinetic_energy"), "when the momentum is an axis")
-    if axes.keys() & {"radius", "length"}:
-        set_up.refuse(("bending_angle",), "when the radius or the length is an axis")
-    if kind is not None and kind.lower() not in _KINDS:
-        raise InputError(f"--format must be csv, npz or zarr, not {kind!r}")
-    if kind is not None and out.suffix.lower()[1:] in set(_KINDS) - {kind.lower()}:
-        raise InputError(f"--format {kind} contradicts the ending of {out}")
-    if not scattering:
-        warn_of_unused("without --scattering", refinement=refinement != 1)
-    texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
-    arguments = {name: value_of(text, name) for name, text in texts.items() if text is not None}
-    if distributed or coordinator or processes or process_id is not None:
-        _join(coordinator, processes, process_id)
-
     import jax
 
     import vrjax as vr
+    from vrjax.cli.cluster import joined
     from vrjax.cli.objects import beam_of, potential_of, stated
     from vrjax.io.records import versioned
     from vrjax.scanning.grid import Axis
     from vrjax.text.setting import describe_setting
 
-    points = math.prod(Axis.of(name, text, set_up.particle or "proton").count for name, text in axes.items())
-    kind = kind or ("csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr")
-    path = out if out.suffix.lower()[1:] in _KINDS else out / f"scan.{kind.lower()}"
-    folder = Folder(path.parent, set_up.files)
-    if set_up.spacing:
-        # The parabola's width then stays as given, whatever else varies.
-        arguments["spacing"] = set_up.value("spacing")
-    crystal = vr.Crystal(
-        potential_of(set_up, "doyle-turner" if scattering else "parabolic"),
-        100.0 if "radius" in axes else set_up.require("radius", "10m"),
-        set_up.value("length"),
-        set_up.shape(),
-    )
-    by = [*(axes if gradients else ()), *names_in(gradient)]
-    options: dict[str, Any] = {
-        "gradients": by,
-        "scattering": scattering,
-        "refinement": refinement,
-        "out": folder.file(path.name),
-        "float32": float32,
-        "chunk": chunk,
-        "progress": jax.process_index() == 0,
-    }
-    beam = beam_of(set_up)
-    setting = stated(set_up, crystal.potential, beam)
-    options["setting"] = {name: value for name, value in setting.items() if name in ("plane", "fit_flags")}
-    options["setting"]["defaults"] = [name for name in setting["defaults"] if name not in axes]
-    result = vr.scan(crystal, beam, axes, names_in(observable) or Default("mean_angle"), **options, **arguments)
+    # Joining comes first, so that a refusal on one host reaches the others.
+    with joined(distributed, coordinator, processes, process_id):
+        axes = assignments(axis, "--axis", "radius=1m:100m:50:log")
+        if not axes:
+            raise InputError("a scan needs an axis, like --axis radius=1m:100m:50:log")
+        set_up.refuse(tuple(name for name in axes if name in vars(set_up)), "when it is also an axis")
+        if "momentum" in axes:
+            set_up.refuse(("energy", "kinetic_energy"), "when the momentum is an axis")
+        if axes.keys() & {"radius", "length"}:
+            set_up.refuse(("bending_angle",), "when the radius or the length is an axis")
+        if kind is not None and kind.lower() not in _KINDS:
+            raise InputError(f"--format must be csv, npz or zarr, not {kind!r}")
+        if kind is not None and out.suffix.lower()[1:] in set(_KINDS) - {kind.lower()}:
+            raise InputError(f"--format {kind} contradicts the ending of {out}")
+        if not scattering:
+            warn_of_unused("without --scattering", refinement=refinement != 1)
+        texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
+        arguments = {name: value_of(text, name) for name, text in texts.items() if text is not None}
+
+        points = math.prod(Axis.of(name, text, set_up.particle or "proton").count for name, text in axes.items())
+        kind = kind or ("csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr")
+        path = out if out.suffix.lower()[1:] in _KINDS else out / f"scan.{kind.lower()}"
+        folder = Folder(path.parent, set_up.files)
+        if set_up.spacing:
+            # The parabola's width then stays as given, whatever else varies.
+            arguments["spacing"] = set_up.value("spacing")
+        crystal = vr.Crystal(
+            potential_of(set_up, "doyle-turner" if scattering else "parabolic"),
+            100.0 if "radius" in axes else set_up.require("radius", "10m"),
+            set_up.value("length"),
+            set_up.shape(),
+        )
+        by = [*(axes if gradients else ()), *names_in(gradient)]
+        options: dict[str, Any] = {
+            "gradients": by,
+            "scattering": scattering,
+            "refinement": refinement,
+            "out": folder.file(path.name),
+            "float32": float32,
+            "chunk": chunk,
+            "progress": jax.process_index() == 0,
+        }
+        beam = beam_of(set_up)
+        setting = stated(set_up, crystal.potential, beam)
+        options["setting"] = {name: value for name, value in setting.items() if name in ("plane", "fit_flags")}
+        options["setting"]["defaults"] = [name for name in setting["defaults"] if name not in axes]
+        result = vr.scan(crystal, beam, axes, names_in(observable) or Default("mean_angle"), **options, **arguments)
     if jax.process_index() > 0:
         return
     tell(f"saved {path}")
@@ -152,22 +153,3 @@ def _table(result: Any) -> str:
 
     columns = result.columns()
     return text_table(list(columns), [list(map(show, columns, row)) for row in zip(*columns.values(), strict=True)])
-
-
-def _join(coordinator: Text, processes: int | None, process_id: int | None) -> None:
-    import jax
-
-    by_hand = [each is not None for each in (coordinator, processes, process_id)]
-    if any(by_hand) and not (all(by_hand) and 0 <= (process_id or 0) < (processes or 0)):
-        raise InputError("give --coordinator HOST:PORT, --processes N and --process-id from 0 to N − 1 together")
-    # Hosts share nothing but the store, so they need no collective operations.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    is_local = coordinator is not None and coordinator.startswith(("127.", "localhost:"))
-    try:
-        jax.distributed.initialize(
-            coordinator, processes, process_id, coordinator_bind_address=coordinator if is_local else None
-        )
-    except (ValueError, RuntimeError) as error:
-        raise InputError(
-            f"cannot join the other processes. Outside a cluster, give --coordinator. JAX says: {error}"
-        ) from None

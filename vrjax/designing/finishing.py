@@ -19,7 +19,7 @@ from vrjax.transport.profile import exit_profile
 Limits = dict[str, tuple[float, float]]
 Report = Callable[[str], None]
 POINT = 0.01  # of efficiency
-_COARSE, _FINE = 0.7, 1.4  # refinements of the search and of the report
+_COARSE, _FINE = 0.7, 1.25  # refinements of the search and of the report
 _ROOM = 1.6  # by which one round may change the radius and the length
 _MOST_ROUNDS, _MOST_EVALUATIONS = 3, 16  # the second is for each round
 _SETTLED_GAIN = 0.004  # points, over the last two steps
@@ -74,8 +74,10 @@ class _Round:
             if weights.size
             else None
         )
-        self.layout = Layout.of(steepest.crystal(potential), demand, start.tilts, _COARSE, _ROOM, finer=0.5)
-        self.layout = self.layout.replace(grid=self.layout.grid.replace(refinement=_COARSE / 1.3))
+        self.layout = Layout.of(
+            steepest.crystal(potential), demand, start.tilts, _COARSE, _ROOM, finer=0.8 if demand.window[0] > 0 else 0.5
+        )
+        self.layout = self.layout.replace(grid=self.layout.grid.replace(refinement=_COARSE / 2))
         theta_c = float(critical_angle(Crystal(potential, 1.0), demand.beam))
         self.is_channeling = demand.window[0] > 0
         # The second variable is the bend where both the radius and the length are free, which keeps the valley

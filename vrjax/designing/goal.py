@@ -60,6 +60,9 @@ class Layout(Node):
             crystal.replace(length=crystal.length * factor, radius=crystal.radius * np.array([1 / room, 1])[None]),
             beams,
         )
+        if room > 1:
+            # A search needs the trend alone, which the finest filaments do not change.
+            scales = scales._replace(scattering=np.maximum(scales.scattering, 0.23))
         unit, bend, count = scales.unit.min(), scales.bend.max(), tilts.size
         width = math.hypot(demand.beam.divergence, demand.blur)
         reach = (count - 1) * unit * max(_LARGEST_REFLECTION, bend * (demand.window[0] > 0)) / 2 + 2.5 * width

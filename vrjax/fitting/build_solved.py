@@ -59,6 +59,7 @@ def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], re
     # A fit's rows are as wide as its detector allows, so they need no more cells than a diverging beam does.
     scales = scales._replace(scattering=max(scales.scattering, 0.25))
     grid = PhaseGrid.for_scales(scales, [-0.05, 0.05], refinement, cost.beam.charge > 0, 4 * sigma)
+    grid = grid.replace(refinement=refinement * 0.7)  # so that it counts as covering the true scattering
     if not is_even:
         ends = (np.array(cost.window) - cost.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]) / unit
         grid = grid.for_incidences(ends[0], ends[1], float(scales.bend) - MARGIN + 0.5)

@@ -12,8 +12,8 @@ import numpy as np
 
 from vrjax.errors import InputError, import_extra
 from vrjax.io.files import PathLike, atomic_write, decode, read_bounded, write_columns
-from vrjax.io.records import check_format
-from vrjax.scanning.zarr_group import open_group
+from vrjax.io.records import FORMAT, check_format
+from vrjax.scanning.zarr_group import ZARR_FORMAT, open_group, require_whole
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,7 +33,12 @@ class ScanResult:
     about: dict[str, Any]  # the format, version, axis order, units, settings and count of bad points
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return np.asarray((self.axes | self.variables)[name][...])
+        try:
+            return np.asarray((self.axes | self.variables)[name][...])
+        except (RuntimeError, ValueError, SystemError) as error:  # from the decompressor
+            raise InputError(
+                f"the store's array {name} has a damaged chunk ({error}). Run the scan again to redo it"
+            ) from None
 
     def __repr__(self) -> str:
         return f"ScanResult({', '.join(self.variables)} over {dict(zip(self.axes, self.shape, strict=True))})"
@@ -85,7 +90,7 @@ class ScanResult:
         check_fits(path, math.prod(self.shape), len(self.axes), len(self.variables))
         if kind_of(path) == "zarr":
             raise InputError("a Zarr store is written as the scan runs: pass it to scan as `out`")
-        about = json.dumps(self.about)
+        about = json.dumps(self.about | {"format": FORMAT})
         if kind_of(path) == "npz":
             arrays: dict[str, Any] = {name: self[name] for name in self.axes | self.variables}
             with atomic_write(path) as file:
@@ -104,6 +109,7 @@ class ScanResult:
             group, about = open_group(Path(path), "r")
             if "bad_points" not in about:
                 raise InputError(f"{path}: the scan is unfinished. Run it again to resume it")
+            require_whole(Path(path), group, about)
             return cls.assemble(group, about, path)
         content = read_bounded(path, 20 * MOST_VALUES_IN_MEMORY)
         try:
@@ -125,7 +131,7 @@ class ScanResult:
 
     @classmethod
     def assemble(cls, arrays: Any, about: dict[str, Any], source: PathLike) -> "ScanResult":
-        check_format(about["format"], source)
+        check_format(about["format"], source, ZARR_FORMAT)
         return cls(
             {name: arrays[name] for name in about["axes"]}, {name: arrays[name] for name in about["variables"]}, about
         )

@@ -1,5 +1,6 @@
 """`scan`: observables and their gradients over a grid."""
 
+import functools
 import hashlib
 import math
 import re
@@ -9,10 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.core.devices import spread
 from vrjax.core.pointwise import pointwise
 from vrjax.core.pytree import (
     ANGLE,
@@ -30,18 +29,16 @@ from vrjax.io.files import PathLike, plain
 from vrjax.io.records import FORMAT
 from vrjax.potentials.catalogue import to_record
 from vrjax.scanning import with_scattering
+from vrjax.scanning.filling import blocks_that_fit, fill, usual_chunk
 from vrjax.scanning.grid import MOST_POINTS, Axis, Blocks
+from vrjax.scanning.hosts import together
 from vrjax.scanning.observables import OBSERVABLES, Observable, evaluate_blocks, parameters_of
 from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits, kind_of
 from vrjax.scanning.store import MemoryStore, ZarrStore
-from vrjax.text.progress import progress_bar
 from vrjax.text.quantities import base_unit, gradient_name
 from vrjax.text.setting import Default, Setting, setting_of
 from vrjax.version import __version__
 
-_BUDGET = {"cpu": 1 << 19}  # points of unit weight on one device
-_ACCELERATOR_BUDGET = 1 << 23
-_GENERAL_POTENTIAL_WEIGHT = 128
 _ARGUMENTS = {
     "nu": UNIT_INTERVAL,
     "beyond": ANGULAR_WIDTH,
@@ -78,7 +75,7 @@ def scan(
         refinement: of its grid.
         gradients: the parameters to differentiate by, or True for all the axes.
         out: a .csv or .npz file, or a .zarr store, which a repeated call resumes.
-        chunk: the most points that one device computes at a time.
+        chunk: the most points that one device computes at a time. The default follows the compiled program's memory.
         setting: entries for the result's `setting`, such as the plane that a parabola stands for.
         arguments: fixed values of `nu`, `beyond`, `incidence`, `impact` or `carried`, or a parabola's `spacing`,
             which ties its max_force to its depth.
@@ -104,11 +101,8 @@ def scan(
     if hosts > 1 and not in_store:
         raise InputError("a scan on several hosts needs a .zarr store on a file system that they share")
     chunk = None if chunk is None else whole_number("chunk", chunk, MOST_VALUES_IN_MEMORY)
-    blocks = Blocks.of(
-        shape, min(chunk or _usual_chunk(crystal, chosen, len(by)), math.ceil(points / jax.device_count()))
-    )
 
-    with jax.enable_x64(not float32):
+    with jax.enable_x64(not float32), together() as team:
         solved = [
             name
             for name in chosen
@@ -148,18 +142,13 @@ def scan(
         }
         about = plain(about | {"units": {name: base_unit(name) for name in [*grid, *variables]}, "settings": settings})
         about["setting"] = {"defaults": setting_of(crystal.potential, beam)["defaults"]} | (setting or {})
-        store = (
-            ZarrStore(Path(out or ""), grid, blocks, about, jax.process_index() == 0)
-            if in_store
-            else MemoryStore(grid, blocks, about)
-        )
-        _fill(
-            store,
-            grid,
-            lambda values: evaluate_blocks(tuple(chosen.values()), by, crystal, beam, constants, values),
-            progress,
-        )
-    result = store.finish()
+        evaluate = functools.partial(evaluate_blocks, tuple(chosen.values()), by, crystal, beam, constants)
+        most = min(chunk or usual_chunk(crystal, chosen, len(by)), math.ceil(points / jax.device_count()))
+        lower = functools.partial(evaluate_blocks.lower, *evaluate.args)
+        blocks = Blocks.of(shape, most) if chunk else blocks_that_fit(grid, most, lower)
+        store = ZarrStore(Path(out or ""), grid, blocks, about, team) if in_store else MemoryStore(grid, blocks, about)
+        fill(store, grid, math.prod(blocks.block), evaluate, team, progress)
+        result = store.finish()
     if out is not None and not in_store:
         result.save(out)
     if result.bad_points == points:
@@ -231,44 +220,6 @@ def _constants(
     return {name: float(values[name]) for name in (*arguments, *by) if name not in grid}
 
 
-def _usual_chunk(crystal: Crystal, chosen: dict[str, Observable], gradients: int) -> int:
-    weight = sum(each.weight for each in chosen.values())
-    if not crystal.potential.has_closed_forms:
-        weight = min(weight * _GENERAL_POTENTIAL_WEIGHT, 4096 + weight)
-    if weight >= with_scattering.HEAVIEST:
-        return 1
-    return max(_BUDGET.get(jax.default_backend(), _ACCELERATOR_BUDGET) // (weight * (1 + gradients)), 16)
-
-
 def _fingerprint(observable: Observable, crystal: Crystal, beam: Beam) -> str:
     """A user's function is known by the program that it compiles to."""
     return hashlib.sha256(jax.jit(observable.function).lower(crystal, beam).as_text().encode()).hexdigest()
-
-
-def _fill(store: MemoryStore, grid: dict[str, Axis], evaluate: Callable[[dict[str, Any]], Any], progress: bool) -> None:
-    blocks, devices = store.blocks, jax.local_device_count()
-    host, hosts = jax.process_index(), jax.process_count()
-    pending = [number for number in store.unfinished().tolist() if number % hosts == host]
-
-    def launch(numbers: list[int]) -> Any:
-        regions = [blocks.region(numbers[i % len(numbers)]) for i in range(devices)]
-        values = {}
-        for i, (name, axis) in enumerate(grid.items()):
-            stack = np.stack([axis.take(region[i].start, blocks.block[i]) for region in regions])
-            values[name] = np.expand_dims(stack, tuple(1 + j for j in range(len(grid)) if j != i))
-        return evaluate(spread(values))
-
-    batches = [pending[start : start + devices] for start in range(0, len(pending), devices)]
-    total = len(range(host, len(blocks), hosts))
-    with progress_bar("Scanning", total, progress, total - len(pending)) as advance:
-        running = launch(batches[0]) if batches else None
-        for numbers, following in zip(batches, [*batches[1:], None], strict=False):
-            stacks, thin = jax.tree.map(np.asarray, running)
-            # The devices work on the next batch while this one is written.
-            running = following and launch(following)
-            for device, number in enumerate(numbers):
-                used = (device, *(slice(part.stop - part.start) for part in blocks.region(number)))
-                columns = [stack[used] for stack in stacks]
-                good = np.count_nonzero(np.logical_and.reduce([np.isfinite(each) for each in columns]))
-                store.write(number, columns, [columns[0].size - good, np.count_nonzero(thin[used])])
-            advance(len(numbers))

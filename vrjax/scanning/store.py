@@ -5,6 +5,8 @@ import math
 import os
 import shutil
 import time
+import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,75 +15,118 @@ import numpy as np
 from vrjax.errors import InputError, import_extra
 from vrjax.io.files import scratch_beside
 from vrjax.scanning.grid import Axis, Blocks
+from vrjax.scanning.hosts import Team
 from vrjax.scanning.result import ScanResult
-from vrjax.scanning.zarr_group import open_group
+from vrjax.scanning.tally import UNFINISHED, Tally
+from vrjax.scanning.zarr_group import ZARR_FORMAT, damaged_chunks, open_group
 
+_COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}  # its header states its size
 _AXIS_CHUNK = 1 << 20
 _MOST_BLOCKS = 10_000_000
-_PATIENCE = 600  # seconds to wait for the first host to make the store
-_UNFINISHED = -1
+_PATIENCE = 60  # seconds for a shared file system to show another host's writes
 
 
 class MemoryStore:
     def __init__(self, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any]) -> None:
         self.axes, self.blocks, self.about = axes, blocks, about
         self.arrays = {name: np.empty(blocks.shape, about["settings"]["precision"]) for name in about["variables"]}
-        # For each block, its bad points and its too thin ones.
-        self.tally: Any = np.full((len(blocks), 2), _UNFINISHED)
+        self._counts = np.zeros(2, int)
 
-    def unfinished(self) -> np.ndarray:
-        return np.flatnonzero(self.tally[:, 0] == _UNFINISHED)
+    def pending(self) -> list[int]:
+        """The blocks that this host has yet to do."""
+        return list(range(len(self.blocks)))
 
-    def write(self, number: int, columns: list[np.ndarray], counts: list[Any]) -> None:
+    def write(self, number: int, columns: list[np.ndarray], counts: list[int]) -> None:
+        """`counts` are the block's bad points and its too thin ones."""
         for array, column in zip(self.arrays.values(), columns, strict=True):
             array[self.blocks.region(number)] = column
-        # Last, so that a block that was cut short is done again.
-        self.tally[number] = np.array(counts)
+        self._count(number, counts)
 
-    def _totals(self) -> dict[str, Any]:
-        return self.about | dict(zip(("bad_points", "thin_points"), self.tally[:].sum(0).tolist(), strict=True))
+    def _count(self, number: int, counts: list[int]) -> None:
+        self._counts += counts
+
+    def _with_totals(self, totals: np.ndarray) -> dict[str, Any]:
+        return self.about | dict(zip(("bad_points", "thin_points"), totals.tolist(), strict=True))
 
     def finish(self) -> ScanResult:
-        return ScanResult(
-            {name: axis.take(0, axis.count) for name, axis in self.axes.items()}, self.arrays, self._totals()
-        )
+        axes = {name: axis.take(0, axis.count) for name, axis in self.axes.items()}
+        return ScanResult(axes, self.arrays, self._with_totals(self._counts))
 
 
 class ZarrStore(MemoryStore):
-    """Hosts write different blocks, and learn of each other's from the shared file system."""
+    """Hosts write different blocks to a file system that they share."""
 
-    def __init__(self, path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any], leads: bool) -> None:
-        self.path, self.leads = path, leads
-        if leads and not _is_occupied(path):
-            _create(path, axes, blocks, about)
+    def __init__(self, path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any], team: Team) -> None:
+        self.path, self.axes, self.team = path, axes, team
+        if team.leads and not _is_occupied(path):
+            _create(path, axes, blocks, about | {"format": ZARR_FORMAT})
+        team.meet("made")
         deadline = time.monotonic() + _PATIENCE
         while not _is_occupied(path) and time.monotonic() < deadline:
             time.sleep(0.2)
+        if not _is_occupied(path):
+            raise InputError(f"{path}: was made by process 0, but is not here. The hosts must share its file system")
         self.group, self.about = open_group(path, "r+")
         ours, theirs = json.loads(json.dumps(about["settings"])), self.about["settings"]
         if changed := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
             raise InputError(
                 f"{path}: was made with other settings ({', '.join(changed)}). Choose another output, or delete it"
             )
-        settings = {"write_empty_chunks": True}
-        self.arrays = {name: self.group[name].with_config(settings) for name in about["variables"]}
-        self.tally = self.group["progress/tally"].with_config(settings)
+        self.arrays = {name: self.group[name].with_config({"write_empty_chunks": True}) for name in about["variables"]}
         self.blocks = Blocks(blocks.shape, tuple(self.about["block"]))
+        self.tally = Tally(
+            path, len(self.blocks), self.group.get("progress/tally") if self.about["format"] == 1 else None
+        )
 
-    def write(self, number: int, columns: list[np.ndarray], counts: list[Any]) -> None:
+    def pending(self) -> list[int]:
+        """Those never done, and those whose files have been lost or damaged since. A finished store is read whole."""
+        own = np.arange(self.team.index, len(self.blocks), self.team.count)
+        done = own[self.tally.read()[own, 0] != UNFINISHED]
+        damaged = {
+            number
+            for array in self.arrays.values()
+            for number in damaged_chunks(self.path, array, done, thorough="bad_points" in self.about)
+        }
+        for name, axis in self.axes.items() if self.team.leads else ():
+            _write_axis(self.group[name], axis, damaged_chunks(self.path, self.group[name], thorough=True))
+        return sorted({*np.setdiff1d(own, done).tolist(), *damaged})
+
+    def write(self, number: int, columns: list[np.ndarray], counts: list[int]) -> None:
         try:
             super().write(number, columns, counts)
         except OSError as error:
             raise InputError(f"{self.path}: cannot be written ({error.strerror}). The same scan will resume") from None
 
+    def _count(self, number: int, counts: list[int]) -> None:
+        # After the values, so that a block that was cut short is done again.
+        self.tally.add(number, counts)
+
     def finish(self) -> ScanResult:
-        while self.unfinished().size:
+        self.team.meet("written")
+        counts, deadline = self.tally.read(), time.monotonic() + _PATIENCE
+        while (counts == UNFINISHED).any():
+            if time.monotonic() > deadline:
+                raise InputError(f"{self.path}: some hosts' blocks have not appeared in it. The same scan will resume")
             time.sleep(0.5)
-        about = self._totals()
-        if self.leads:
+            counts = self.tally.read()
+        about = self._with_totals(counts.sum(0))
+        if self.team.leads:
             self.group.attrs["vrjax"] = json.dumps(about)
-            import_extra("zarr", "zarr").consolidate_metadata(self.path)
+            _consolidate(self.path)
+        self.team.meet("finished")
         return ScanResult.assemble(open_group(self.path, "r")[0], about, self.path)
+
+
+def _consolidate(path: Path) -> None:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Object at .* is not recognized")  # the tally's logs
+        import_extra("zarr", "zarr").consolidate_metadata(path)
+
+
+def _write_axis(array: Any, axis: Axis, chunks: Iterable[int]) -> None:
+    for start in (number * _AXIS_CHUNK for number in chunks):
+        part = slice(start, min(start + _AXIS_CHUNK, axis.count))
+        array.with_config({"write_empty_chunks": True})[part] = axis.take(start, part.stop - start)
 
 
 def _is_occupied(path: Path) -> bool:
@@ -91,6 +136,7 @@ def _is_occupied(path: Path) -> bool:
 def _create(path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any]) -> None:
     zarr, precision = import_extra("zarr", "zarr"), about["settings"]["precision"]
     needed = math.prod(blocks.shape) * len(about["variables"]) * np.dtype(precision).itemsize + 8 * sum(blocks.shape)
+    path = path.resolve()  # a link is followed, not replaced
     scratch = scratch_beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -108,23 +154,14 @@ def _create(path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, 
 
         def add(name: str, dimensions: list[str], **layout: Any) -> Any:
             attributes = {"_ARRAY_DIMENSIONS": dimensions, "units": about["units"].get(name, "")}
-            return group.create_array(name, attributes=attributes, **{"fill_value": np.nan} | layout)
+            return group.create_array(name, attributes=attributes, fill_value=np.nan, compressors=_COMPRESSOR, **layout)
 
         for name, axis in axes.items():
             array = add(name, [name], shape=(axis.count,), chunks=(min(axis.count, _AXIS_CHUNK),), dtype="float64")
-            for start in range(0, axis.count, _AXIS_CHUNK):
-                array[start : start + _AXIS_CHUNK] = axis.take(start, min(_AXIS_CHUNK, axis.count - start))
+            _write_axis(array, axis, range(array.nchunks))
         for name in about["variables"]:
             add(name, list(axes), shape=blocks.shape, chunks=blocks.block, dtype=precision)
-        add(
-            "progress/tally",
-            ["block", "count"],
-            shape=(len(blocks), 2),
-            chunks=(1, 2),
-            dtype="int64",
-            fill_value=_UNFINISHED,
-        )
-        zarr.consolidate_metadata(scratch)
+        _consolidate(scratch)
         os.replace(scratch, path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror})") from None

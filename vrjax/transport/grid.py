@@ -20,7 +20,7 @@ _LEAST_TOP_SPEED = 2.2
 # By whether the charge is positive. A negative one swings through the nuclei, which smooths it in x but not in angle.
 _CELLS_PER_ANGLE = {True: 20, False: 24}
 _CELLS_PER_AMPLITUDE = {True: 3.1, False: 2.2}
-_MOST_CELLS_PER_ANGLE = 48
+_MOST_CELLS_PER_ANGLE, _MOST_X_CELLS = 48, 320
 _STEPS_PER_AMPLITUDE = 0.46  # for a particle at the top speed
 # Weak scattering leaves filaments in phase space, and so does a positive pencil beam in a channel.
 _CELLS_PER_SCATTERING, _CELLS_FOR_FILAMENTS, _PENCIL = 4.5, 32, 0.25
@@ -115,7 +115,7 @@ class PhaseGrid(Node):
         angles = np.multiply.outer(incidence, 1 / scales.unit)
         ends = np.min(angles) - abs(np.min(angles)) / 10, np.max(angles) + abs(np.max(angles)) / 10
         grid = cls(
-            x_cells=_fast_size(refinement * _CELLS_PER_AMPLITUDE[positive] * np.max(scales.sharpness), 8),
+            x_cells=_fast_size(refinement * np.max(_x_cells(scales, positive)), 8),
             cells_per_angle=per_angle,
             near_cells=near,
             far_cells=far,
@@ -180,7 +180,7 @@ class PhaseGrid(Node):
             (_top_speed(scales) * _HEADROOM / 1.1, self.top_speed),
             (self.refinement * _steps(scales, self.top_speed), self.steps),
             (_blocks(scales, self.top_speed), self.blocks),
-            (self.refinement * _CELLS_PER_AMPLITUDE[self.positive] * scales.sharpness, self.x_cells),
+            (self.refinement * _x_cells(scales, self.positive, xp), self.x_cells),
             (self.refinement * _cells_per_angle(scales, self.positive, xp), self.cells_per_angle),
         ]
         resolved = xp.array([needed <= _HEADROOM * has for needed, has in wanted]).all(0)
@@ -192,8 +192,18 @@ def _near_zone(speed: float) -> float:
     return (1.25 + BLOCK_BEND / _LEAST_TOP_SPEED / 2) * speed
 
 
+def _for_filaments(scales: Scales, positive: bool, xp: Any) -> Real:
+    return xp.clip(_CELLS_PER_SCATTERING / scales.scattering, _CELLS_PER_ANGLE[positive], _CELLS_FOR_FILAMENTS)
+
+
+def _x_cells(scales: Scales, positive: bool, xp: Any = np) -> Real:
+    """Filaments are as fine in x as in angle."""
+    finer = (_for_filaments(scales, positive, xp) / _CELLS_PER_ANGLE[positive]) ** 0.7
+    return xp.minimum(_CELLS_PER_AMPLITUDE[positive] * scales.sharpness * finer, _MOST_X_CELLS)
+
+
 def _cells_per_angle(scales: Scales, positive: bool, xp: Any = np) -> Real:
-    for_filaments = xp.clip(_CELLS_PER_SCATTERING / scales.scattering, _CELLS_PER_ANGLE[positive], _CELLS_FOR_FILAMENTS)
+    for_filaments = _for_filaments(scales, positive, xp)
     return xp.clip(
         _CELLS_PER_RMS / xp.hypot(scales.scattering, scales.divergence), for_filaments, _MOST_CELLS_PER_ANGLE
     )

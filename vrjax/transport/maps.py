@@ -113,7 +113,8 @@ def observe(
         measured = rows.incidences(grid) * table.unit * detector.incidence_scale + detector.incidence_zero
         before = _without_blur(jnp.interp(measured, *profile), blurring[: rows.size // 2 + 1, 0])
         seen = jnp.fft.fft(jnp.fft.ifft(seen, axis=0) * before[:, None], axis=0)
-    seen *= blurring
+    # Fading out the finest wavenumbers keeps the interpolation between rows local.
+    seen *= blurring * np.exp(-6 * (q / np.abs(q).max()) ** 8)
 
     # Tweedie's formula: on a slope of the beam's profile, the mean error is minus its variance times that slope.
     slopes = slopes * detector.incidence_scale / per_unit

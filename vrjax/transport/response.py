@@ -21,7 +21,8 @@ from vrjax.transport.profile import finished
 from vrjax.transport.solver import Effects, Equation, State, shift
 
 _ROW_SPACING = 0.25  # θ_c
-_SOLVED = (-0.75, 1.15)  # the incidences that need a solve, in θ_s. Below them the beam only moves away from the planes
+_SOLVED = (-0.8, 1.2)  # the incidences that need a solve, in θ_s. Below them the beam only moves away from the planes
+_KEPT = 0.6  # θ_c of solved rows at either end that the others are built on
 MARGIN = 1.5  # θ_c of rows beyond the incidences that a map of uneven curvature is asked for
 
 
@@ -96,6 +97,15 @@ def _with_even_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
         * shift(rows.wavenumbers(grid), turns.sum())[:, None]
     )
 
+    # The shift is not local, so it must not see the sharp channeling spot. Between the outer solved rows it gets a
+    # blend.
+    count, kept = rows.solves, max(round(_KEPT / (rows.cells * grid.cell)), 1)
+    index, lower, upper = np.arange(count), kept - 1, count - kept
+    blend = np.sin(np.pi / 2 * np.clip((index[:, None] - lower) / (upper - lower), 0, 1)) ** 2
+
+    def smoothed(spectra: Array) -> Array:
+        return (1 - blend) * spectra[np.minimum(index, lower)] + blend * spectra[np.maximum(index, upper)]
+
     def block(carry: tuple[State, Array], number: Array) -> tuple[tuple[State, Array], None]:
         def advance_row(row: tuple[State, Array]) -> tuple[State, Array]:
             direction = number * turns.sum() - row[1]
@@ -103,7 +113,9 @@ def _with_even_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
             return state, equation.exit_spectrum(state, direction)
 
         states, spectra = jax.lax.map(jax.checkpoint(advance_row, prevent_cse=False), (carry[0], incidences[solved]))
-        table = jnp.fft.ifft(jnp.fft.fft(carry[1], axis=0) * one_block, axis=0)
+        table = jnp.fft.ifft(
+            jnp.fft.fft(carry[1].at[solved].set(smoothed(carry[1][solved])), axis=0) * one_block, axis=0
+        )
         return (states, table.at[solved].set(spectra)), None
 
     starts = (
