@@ -127,10 +127,15 @@ def check_applies(crystal: Crystal, beam: Beam) -> None:
         ratio = np.asarray(crystal.length) / (
             2 * np.asarray(crystal.radius) * np.asarray(critical_angle(crystal, beam))
         )
+    warn_if_thin(ratio)
+
+
+def warn_if_thin(ratio: Real) -> None:
+    """`ratio` is the length over 2Rθ_c."""
     if np.any(ratio < 1):
         warnings.warn(
             f"the crystal is too thin for volume reflection to develop: its length is {np.nanmin(ratio):.2g} "
             "of 2Rθ_c, so thick-crystal results do not apply",
             ModelWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -11,7 +11,7 @@ from scipy import integrate, optimize
 from vrjax.core.minimise import Minimum
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED
 from vrjax.matter.materials import MATERIALS
-from vrjax.tracking.stepping import STEPS_PER_ZONE_CHECK, advance, change_zone, threefry
+from vrjax.tracking.stepping import STEPS_PER_ZONE_CHECK, Place, advance, change_zone, leap, splitmix
 
 
 def papers_sum(k, incidence, nu):
@@ -71,13 +71,17 @@ def minuit_toys(radii, toys, errors, pv, start):
     return [fit(angles) for angles in toys]
 
 
-def cross(medium, key, index, x, v, steps):
+def cross(medium, seed, x, v, steps):
     """The tracker's loop on NumPy arrays."""
     far = np.zeros(x.shape, bool)
-    for step in range(steps):
-        if step % STEPS_PER_ZONE_CHECK == 0:
-            x, v, far = change_zone(np, medium, (x, v, far), medium.far_energy, False)
-        x, v = advance(np, medium, x, v, far, threefry(key, index, np.full(1, step, np.uint32)), False)
+    for first in range(0, steps, STEPS_PER_ZONE_CHECK):
+        x, v, far = change_zone(np, medium, (x, v, far), medium.far_energy, False)
+        bits = [splitmix(seed, np.full(1, step, np.uint64)) for step in range(first, first + STEPS_PER_ZONE_CHECK)]
+        near = x[~far], v[~far], Place.at(np, medium, x[~far])
+        for each in bits:
+            near = advance(np, medium, *near, each[~far], False)
+        x, v = leap(np, medium, x, v, STEPS_PER_ZONE_CHECK, bits[0])
+        x[~far], v[~far] = near[:2]
     return change_zone(np, medium, (x, v, far), np.inf, False)[1]
 
 

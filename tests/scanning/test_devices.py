@@ -106,5 +106,5 @@ def test_the_fit_and_the_tracker_export_for_cuda():
     assert_exports(minimum.descend, likelihood, *start, 1e-6)
     assert_exports(lambda *given: uncertainties._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
     medium = build_medium(vr.Crystal(PARABOLA, 1.0, 1e-4), PROTONS, None)[0]
-    state = np.zeros(2, np.uint32), np.arange(4, dtype=np.uint32), np.zeros(4), np.zeros(4)
+    state = np.arange(4, dtype=np.uint64), np.zeros(4), np.zeros(4)
     assert_exports(lambda *given: cross(*given, 100, True, True), medium, *state)

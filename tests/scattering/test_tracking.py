@@ -1,7 +1,6 @@
 import jax
 import numpy as np
 import pytest
-from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate
 
@@ -9,7 +8,7 @@ import vrjax as vr
 from tests.support import BEAMS, PARABOLA, PROTONS, SPACING, THETA_C, shared
 from vrjax.scattering.collisions import Collisions
 from vrjax.tracking.path import integrate_path
-from vrjax.tracking.stepping import threefry
+from vrjax.tracking.stepping import splitmix
 from vrjax.units import angstrom, keV, mm, urad
 
 SILICON = vr.DoyleTurner("Si", "110")
@@ -21,10 +20,10 @@ def core_width(angles):
     return np.ptp(np.quantile(angles, [0.1587, 0.8413])) / 2
 
 
-def test_the_generator_is_threefry():
-    key, counters = np.array([7, 0xDEADBEEF], np.uint32), np.arange(8, dtype=np.uint32) * 123_456_789
-    expected = np.asarray(threefry_2x32(key, counters), np.uint64)
-    assert_array_equal(threefry(key, counters[:4], counters[4:]), expected[:4] << 32 | expected[4:])
+def test_the_generator_is_splitmix():
+    """The values are those of Java's SplittableRandom(1234567)."""
+    expected = [6457827717110365317, 3203168211198807973, 9817491932198370423]
+    assert splitmix(np.full(3, 1234567, np.uint64), np.arange(3, dtype=np.uint64)).tolist() == expected
 
 
 @pytest.mark.parametrize(

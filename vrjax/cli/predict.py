@@ -1,5 +1,6 @@
 """`vrjax predict`."""
 
+import math
 from typing import Annotated, Any
 
 from vrjax.cli.options import (
@@ -18,6 +19,8 @@ from vrjax.cli.options import (
 )
 from vrjax.cli.output import Folder, quantity_table, report
 from vrjax.errors import InputError
+
+_ORDER = ("mean_angle", "angle_spread", "critical_angle", "critical_radius", "depth", "max_force", "scattering_angle")
 
 
 @with_set_up
@@ -44,9 +47,12 @@ def predict(
     """
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
+    from vrjax.core.programs import kept_jit
     from vrjax.core.pytree import whole_number
+    from vrjax.crystal import warn_if_thin
     from vrjax.io.files import plain
     from vrjax.io.records import versioned
+    from vrjax.reflection.criteria import Criteria
     from vrjax.text.criteria import criteria_table
 
     whole_number("--bins", bins, 100_000)
@@ -69,20 +75,16 @@ def predict(
     if not beyond:
         warn_of_unused("without --beyond", divergence=set_up.divergence)
     folder, crystal, beam = Folder(out, set_up.files), crystal_of(set_up), beam_of(set_up)
-    functions: list[Any] = [vr.mean_angle, vr.angle_spread, vr.critical_angle, vr.critical_radius]
-    values = {function.__name__: float(function(crystal, beam)) for function in functions}
-    values |= {"depth": float(crystal.potential.depth), "max_force": float(crystal.potential.max_force)}
-    if crystal.length is not None:
-        values["scattering_angle"] = float(vr.scattering_angle(crystal, beam))
+    values, criteria = plain(kept_jit(_exact_values, runs_once=True)(crystal, beam))
+    values = {name: math.nan if values[name] is None else values[name] for name in _ORDER if name in values}
+    criteria = {name: criteria[name] for name in Criteria._fields}
+    warn_if_thin(criteria["thickness_ratio"] or 1.0)
     if beyond is not None:
         values["efficiency"] = float(
             vr.efficiency(crystal, beam, value_of(beyond, "beyond"), value_of(incidence, "incidence"))
         )
         values["capture_probability"] = float(vr.capture_probability(crystal, beam))
-    criteria, (title, settings) = (
-        plain(vr.criteria(crystal, beam)._asdict()),
-        describe(set_up, crystal, beam, _selection(beyond, incidence)),
-    )
+    title, settings = describe(set_up, crystal, beam, _selection(beyond, incidence))
     record = versioned("prediction", values | {"criteria": criteria} | settings)
     if folder:
         _save_profile(
@@ -97,6 +99,18 @@ def predict(
         )
         folder.save_json("prediction.json", record)
     report(record, "\n\n".join([title, quantity_table(values), criteria_table(criteria)]), as_json)
+
+
+def _exact_values(crystal: Any, beam: Any) -> Any:
+    """In one program, since compiling takes far longer than computing."""
+    import vrjax as vr
+
+    functions: list[Any] = [vr.mean_angle, vr.angle_spread, vr.critical_angle, vr.critical_radius]
+    functions += [] if crystal.length is None else [vr.scattering_angle]
+    values = {function.__name__: function(crystal, beam) for function in functions}
+    return values | {"depth": crystal.potential.depth, "max_force": crystal.potential.max_force}, vr.criteria(
+        crystal, beam
+    )._asdict()
 
 
 def _selection(beyond: Text, incidence: Text) -> str:

@@ -1,6 +1,5 @@
 """`vrjax predict --scattering`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,6 +9,7 @@ import vrjax as vr
 from vrjax.cli.objects import beam_of, crystal_of, describe
 from vrjax.cli.options import SetUp
 from vrjax.cli.output import Folder, quantity_table, report
+from vrjax.core.programs import kept_jit
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, check_edges
 from vrjax.io.records import versioned
 from vrjax.text.progress import waiting
@@ -18,7 +18,7 @@ from vrjax.transport.deflections import share_beyond
 from vrjax.transport.outcomes import outcomes
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@kept_jit
 def _solve(crystal: Any, beam: Any, incidence: float, grid: Any, smearing: float, edges: np.ndarray) -> Any:
     shares, distribution = outcomes(crystal, beam, incidence, grid)
     seen = distribution.blurred(smearing)
@@ -63,9 +63,7 @@ def predict_with_scattering(
                     refinement,
                     blur=2 * beam.divergence,
                 )
-                values["efficiency"] = float(
-                    jax.jit(share_beyond, static_argnums=4)(crystal, beam, incidence, cut, rows)
-                )
+                values["efficiency"] = float(kept_jit(share_beyond)(crystal, beam, incidence, cut, rows))
             else:
                 values["efficiency"] = float(
                     vr.exit_profile(crystal, beam, incidence, [-np.inf, -cut], grid, absorption=True)[0]

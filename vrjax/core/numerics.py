@@ -62,8 +62,8 @@ def derivative(function: Elementwise) -> Elementwise:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
-def bisect(function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
-    """Where `function` changes sign, to rounding. It may jump there. The result has no gradient."""
+def _halved(function: Elementwise, positive_end: Array, negative_end: Array, passes: int) -> tuple[Array, Array]:
+    """The start and the width of the bracket after three halvings for each pass."""
 
     def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, width = state
@@ -73,9 +73,26 @@ def bisect(function: Elementwise, positive_end: Array, negative_end: Array) -> A
             start = jnp.where(lax.stop_gradient(function(start + width)) > 0, start + width, start)
         return start, width
 
-    ends = lax.stop_gradient((positive_end, negative_end - positive_end))
-    start, width = lax.fori_loop(0, 8 if in_float32() else 17, halve, ends)
+    return lax.fori_loop(0, passes, halve, lax.stop_gradient((positive_end, negative_end - positive_end)))
+
+
+def bisect(function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
+    """Where `function` changes sign, to rounding. It may jump there. The result has no gradient."""
+    start, width = _halved(function, positive_end, negative_end, 8 if in_float32() else 17)
     return start + width / 2
+
+
+def smooth_root(function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
+    """`bisect` for a smooth function: twelve halvings, then Newton's method within what is left of the bracket."""
+    if in_float32():
+        return bisect(function, positive_end, negative_end)
+    start, width = _halved(function, positive_end, negative_end, 4)
+
+    def improve(_: int, x: Array) -> Array:
+        value, slope = lax.stop_gradient(jax.jvp(function, (x,), (jnp.ones_like(x),)))
+        return jnp.clip(x - safe_divide(value, slope), start + jnp.minimum(width, 0), start + jnp.maximum(width, 0))
+
+    return lax.fori_loop(0, 3, improve, start + width / 2)
 
 
 def follow_root(function: Elementwise, root: Array) -> Array:

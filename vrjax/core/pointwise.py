@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,11 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax.core.pytree import Node
+from vrjax.core.programs import kept_jit
+from vrjax.core.pytree import Node, static
 from vrjax.errors import InputError
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_TILE = 4096  # points
+
+
+class _Options(Node):
+    items: tuple[tuple[str, Any], ...] = static()
 
 
 def nan_unless(valid: jax.Array, result: Any) -> Any:
@@ -28,7 +35,30 @@ def _to_working_precision(leaf: Any) -> Any:
     return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
 
-def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: list[int]) -> Any:
+def _in_tiles(function: Callable[..., Any], axes: tuple[int | None, ...], rows: int) -> Callable[..., Any]:
+    """Apply a function of a long first axis to `rows` of it at a time, so that its intermediates stay in the cache."""
+
+    def tiled(*leaves: jax.Array) -> Any:
+        length = next(leaf.shape[0] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
+
+        count = -(-length // rows)
+
+        def split(leaf: jax.Array) -> jax.Array:
+            padding = [(0, count * rows - length)] + [(0, 0)] * (leaf.ndim - 1)
+            return jnp.pad(leaf, padding, "edge").reshape(count, rows, *leaf.shape[1:])
+
+        def tile(parts: list[Any]) -> Any:
+            return function(*(leaf if part is None else part for leaf, part in zip(leaves, parts, strict=True)))
+
+        found = jax.lax.map(
+            tile, [None if axis is None else split(leaf) for leaf, axis in zip(leaves, axes, strict=True)]
+        )
+        return jax.tree.map(lambda each: each.reshape(-1, *each.shape[2:])[:length], found)
+
+    return tiled
+
+
+def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: list[int], tiled: bool) -> Any:
     """Nested `vmap`s that map a leaf only along the axes it has, so shared work is done once."""
     leaves, structure = jax.tree.flatten(arguments)
     batches = [leaf.shape[: leaf.ndim - rank] for leaf, rank in zip(leaves, ranks, strict=True)]
@@ -43,7 +73,15 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
 
     for axis in reversed(range(len(shape))):
         if shape[axis] != 1:
-            mapped = jax.vmap(mapped, tuple(None if batch[axis] == 1 else 0 for batch in padded))
+            axes = tuple(None if batch[axis] == 1 else 0 for batch in padded)
+            rows = max(_TILE // math.prod(shape[axis + 1 :]), 1)
+            is_long = (
+                tiled
+                and jax.default_backend() == "cpu"
+                and math.prod(shape[axis + 1 :]) <= _TILE
+                and shape[axis] >= 4 * rows
+            )
+            mapped = _in_tiles(jax.vmap(mapped, axes), axes, rows) if is_long else jax.vmap(mapped, axes)
     squeezed = [
         leaf.reshape(tuple(n for n in batch if n != 1) + leaf.shape[len(batch) :])
         for leaf, batch in zip(leaves, batches, strict=True)
@@ -52,28 +90,30 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
     return jax.tree.map(lambda out: out.reshape(shape + out.shape[used:]), mapped(*squeezed))
 
 
-def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = ()) -> Callable[P, R]:
+def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bool = False) -> Callable[P, R]:
     """Compile and broadcast `function`, with NaN wherever an object's fields are out of range.
 
     Arguments at the positions in `vectors` keep their last axis. Keyword-only arguments are static.
+    `tiled` suits a long chain of elementwise operations, which XLA would otherwise take through memory one by one.
     """
     signature = inspect.signature(function)
 
-    @functools.partial(jax.jit, static_argnums=1)
-    def compiled(arguments: tuple[Any, ...], options: tuple[tuple[str, Any], ...]) -> Any:
+    def broadcast(arguments: tuple[Any, ...], options: _Options) -> Any:
         def checked(*point: Any) -> Any:
             valid = jnp.all(jnp.array([each.is_valid() for each in point if isinstance(each, Node)], bool))
-            return nan_unless(valid, function(*point, **dict(options)))
+            return nan_unless(valid, function(*point, **dict(options.items)))
 
         ranks = [
             each.core_ranks() if isinstance(each, Node) else jax.tree.map(lambda _, i=i: int(i in vectors), each)
             for i, each in enumerate(arguments)
         ]
-        return _broadcast(checked, arguments, jax.tree.leaves(ranks))
+        return _broadcast(checked, arguments, jax.tree.leaves(ranks), tiled)
+
+    compiled = kept_jit(broadcast, f"{function.__module__}.{getattr(function, '__qualname__', '')}")
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> R:
         given = signature.bind(*arguments, **named)
-        return compiled(jax.tree.map(_to_working_precision, given.args), tuple(given.kwargs.items()))
+        return compiled(jax.tree.map(_to_working_precision, given.args), _Options(tuple(given.kwargs.items())))
 
     return call

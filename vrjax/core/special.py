@@ -1,9 +1,11 @@
 """Differentiable special functions that JAX lacks."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vrjax.core.numerics import in_float32, safe_sqrt
@@ -41,13 +43,21 @@ def horner(coefficients: list[float], x: Array) -> Array:
     return total
 
 
+@functools.cache
+def _arctan_series(terms: int) -> list[float]:
+    """arctan(t)/t in t², up to t = tan(π/8): its Taylor series, economised through Chebyshev polynomials."""
+    taylor = np.polynomial.Polynomial([(-1) ** j / (2 * j + 1) for j in range(24)])
+    economised = taylor.convert([0, math.tan(math.pi / 8) ** 2], np.polynomial.Chebyshev).truncate(terms)
+    return economised.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
 @jax.custom_jvp
 def arctan2(y: Array, x: Array) -> Array:
     """From 0 to 2π, by a series. XLA calls a scalar library for its own, which stops a loop from vectorising."""
     a, b, limit = jnp.abs(y), jnp.abs(x), math.tan(math.pi / 8)
     flat, steep = a <= limit * b, b < limit * a
     t = jnp.where(flat, a, jnp.where(steep, -b, a - b)) / jnp.where(flat, b, jnp.where(steep, a, a + b))
-    series = horner([(-1) ** j / (2 * j + 1) for j in range(8 if in_float32() else 19)], t * t)
+    series = horner(_arctan_series(6 if in_float32() else 12), t * t)
     angle = t * series + jnp.where(flat, 0.0, jnp.where(steep, math.pi / 2, math.pi / 4))
     angle = jnp.where(x < 0, math.pi - angle, angle)
     return jnp.where(y < 0, 2 * math.pi - angle, angle)

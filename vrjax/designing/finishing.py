@@ -22,7 +22,7 @@ POINT = 0.01  # of efficiency
 _COARSE, _FINE = 0.7, 1.25  # refinements of the search and of the report
 _ROOM = 1.6  # by which one round may change the radius and the length
 _MOST_ROUNDS, _MOST_EVALUATIONS = 3, 16  # the second is for each round
-_SETTLED_GAIN = 0.004  # points, over the last two steps
+_SETTLED_GAIN = 0.015  # points, over the last two steps
 _CHANNELING_RADII = np.geomspace(4, 50, 6)  # in R_c
 
 
@@ -91,7 +91,7 @@ class _Round:
         second = min(0.2, 0.5 * theta_c / bend) if self.is_channeling else 0.2
         self.sizes = np.array(
             [
-                0.4 if self.by_bend else second,
+                0.3 if self.by_bend else second,
                 second,
                 *[(0.2 if self.is_channeling else 0.8) * theta_c] * start.tilts.size,
             ]
@@ -156,12 +156,12 @@ class _Round:
                 raise StopIteration
 
         bounds = [*self.bounds()[0].tolist(), *[(None, None)] * (self.first.size - self.sizes.size)]
-        options = {"maxfun": _MOST_EVALUATIONS, "gtol": 0.03, "maxls": 4}
+        options = {"maxfun": _MOST_EVALUATIONS, "gtol": 0.03, "maxls": 3}
         found = minimize(
             loss, self.first, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_when_flat, options=options
         )
-        # The grid's own error is ten times this, so a smaller gain means nothing.
-        return trials, found.status != 1 or gain() < 10 * _SETTLED_GAIN
+        # The grid's own error is larger than this, so a smaller gain means nothing.
+        return trials, found.status != 1 or gain() < 5 * _SETTLED_GAIN
 
     def at_the_grids_end(self, point: np.ndarray) -> bool:
         ends, is_the_grids = self.bounds()

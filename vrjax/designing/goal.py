@@ -11,6 +11,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.numerics import bisect, follow_root
+from vrjax.core.programs import kept_jit
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.potentials.base import Potential
@@ -99,7 +100,7 @@ def shape_from(weights: Real, limits: Real) -> Array:
     return shape(follow_root(excess, bisect(excess, jnp.array(60.0), jnp.array(-60.0))))
 
 
-@jax.jit
+@kept_jit
 @functools.partial(jax.value_and_grad, argnums=(0, 1))
 def efficiency_and_slopes(values: dict[str, Any], potential: Potential, demand: Demand, layout: Layout) -> Array:
     """`values` has the radius, the length, the tilts and the shape."""

@@ -12,6 +12,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates, minimise
 from vrjax.core.numerics import at_least
+from vrjax.core.programs import kept_jit
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.potentials.base import Potential
@@ -57,9 +58,9 @@ class Task(Node):
         return jnp.concatenate([jnp.reshape(first, 1), *(jnp.ravel(each(*arguments)) for each in self.constraints)])
 
 
-evaluate_deflections = jax.jit(Task.deflections)
+evaluate_deflections = kept_jit(Task.deflections)
 _evaluate_goals = jax.jit(Task.goals)
-_evaluate_values = jax.jit(jax.vmap(Task.values, (None, 0)))
+_evaluate_values = kept_jit(jax.vmap(Task.values, (None, 0)))
 
 
 def goals_at(task: Task, values: np.ndarray) -> np.ndarray:
@@ -73,7 +74,7 @@ def efficiency_at(task: Task, values: np.ndarray, losses: Losses | None = None) 
     return float(np.clip(np.nan_to_num(shares[: shares.size // 2].sum()), 0, 1))
 
 
-@jax.jit
+@kept_jit
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, None, None))
 def _climb(task: Task, start: Array, multipliers: Array, stiffness: Array, sizes: Array) -> Any:
     def augmented_lagrangian(point: Array) -> tuple[Array, None]:

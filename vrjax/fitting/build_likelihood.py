@@ -40,6 +40,7 @@ class Problem:
     labels: list[Label]
     terms: tuple[Cost, ...]
     scattering: bool = False  # whether tables are compared with the transport solver's peaks
+    coarse_blocks: tuple[Block, ...] = ()  # the same on a coarser grid, once a search has made them
 
     @property
     def free(self) -> list[Parameter]:

@@ -56,17 +56,14 @@ def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], re
     is_even = not cost.shape_terms
     scales = scales_of(Crystal(potential, radius, cost.length, None if is_even else _STEEPEST_SHAPE), cost.beam)
     unit = float(scales.unit)
-    # A fit's rows are as wide as its detector allows, so they need no more cells than a diverging beam does.
-    scales = scales._replace(scattering=max(scales.scattering, 0.25))
     grid = PhaseGrid.for_scales(scales, [-0.05, 0.05], refinement, cost.beam.charge > 0, 4 * sigma)
-    grid = grid.replace(refinement=refinement * 0.7)  # so that it counts as covering the true scattering
     if not is_even:
         ends = (np.array(cost.window) - cost.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]) / unit
         grid = grid.for_incidences(ends[0], ends[1], float(scales.bend) - MARGIN + 0.5)
     rows = Rows.of(grid, is_even)
     width = min(ROW_SHARE * cost.start["incoming"] / unit, 0.8 * rows.cells * grid.cell)
     narrowest = 0.7 * min(sigma / unit, math.hypot(cost.start["outgoing"] / unit, 0.4))
-    kept = min(math.ceil(_PASSED / narrowest * grid.far_cells * grid.cell / (2 * np.pi)), grid.far_cells // 2 + 1)
+    kept = min(math.ceil(_PASSED / narrowest * grid.far_cells * grid.cell / (2 * np.pi)), grid.far_cells // 3)
     count = len(DETECTOR_TERMS) + 2
     solve = ResponseSolve(
         setup, grid, cost.beam, cost.length, radius, at[0], np.array(at[count:], int), rows, kept, unit, width

@@ -94,6 +94,7 @@ class MapCost(Cost):
             warn_of_data(
                 f"{whole.source}: a map measures each particle's incidence, so the beam's divergence is unused"
             )
+        window, span = (None if ends is None else (float(ends[0]), float(ends[1])) for ends in (window, span))
         for ends in filter(None, (window, span)):
             ANGLE.check("an end of the window or the range", ends)
 

@@ -40,7 +40,8 @@ class Widened(NamedTuple):
 
 
 def widen(near: Neighbourhood, covariance: np.ndarray, names: list[str]) -> Widened:
-    """Each map's share of the score's variance grows by its χ²/ndof. Then the scatter between maps is added."""
+    """Each map's share of the score's variance grows by its χ²/ndof. The grid's error and the maps' scatter are
+    added."""
     problem, best, likelihood = near.problem, near.best, near.likelihood
     maps = [term for term in problem.terms if isinstance(term, MapCost)]
     slopes = np.array(
@@ -70,6 +71,10 @@ def widen(near: Neighbourhood, covariance: np.ndarray, names: list[str]) -> Wide
         informations.append(np.linalg.pinv(alone[: common.size, : common.size]))
     added = inverse @ extra @ inverse
     steps = ["statistical"] + ["each map's part times √(χ²/ndof)"] * (max(factors.values()) > 1)
+    # How far the minimum moves on the coarse grid, whose error is about twice that of the full one.
+    moved = inverse @ evaluate(likelihood.replace(blocks=problem.coarse_blocks), best.point).gradient / 2
+    added += np.outer(moved, moved)
+    steps.append("plus the shift between the solver's two grids")
     alone_covariances = [
         np.linalg.pinv(each) * factor**2 for each, factor in zip(informations, factors.values(), strict=True)
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.core.minimise import Minimum, minimise
+from vrjax.core.programs import kept_jit
 from vrjax.fitting.likelihood import Likelihood
 
 _GRADIENT_TOLERANCE = 1e-7
@@ -32,7 +33,7 @@ def descend(likelihood: Likelihood, start: Array, axes: Array, tolerance: float)
     return found._replace(point=start + axes @ found.point)
 
 
-compiled_descend = jax.jit(descend)
+compiled_descend = kept_jit(descend)
 
 
 def evaluate(likelihood: Likelihood, point: np.ndarray) -> Minimum:

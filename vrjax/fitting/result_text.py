@@ -138,10 +138,7 @@ def describe(result: FitFields) -> str:
             for name, error in errors["statistical"].items()
             if "." not in name
         )
-        notes.append(
-            f"Errors: {errors['method']}."
-            + f" The statistical ones alone: {alone}." * (errors["method"] != "statistical")
-        )
+        notes.append(f"Errors: {errors['method']}." + f" The statistical ones alone: {alone}.")
     notes += [f"Warning: {message}" for message in result.flags.values()]
     notes += [f"Note: {note}" for note in dict.fromkeys(each["note"] for each in result.inputs if each.get("note"))]
     unscattered = [each for each in result.inputs if each["use"] != "map" and not result.options.get("scattering")]

@@ -25,9 +25,10 @@ _MOST_ROUNDS = 12
 # How far one round may move a parameter: in its logarithm, or for a shape in itself.
 _REACH, _SHAPE_REACH, _SPOT_REACH = 0.15, 0.4, 0.6  # the last moves the channeling spot, and is in θ_c
 _STEP = 0.03  # of a forward difference, in that reach
-_NEAR, _SETTLED = 0.25, 0.1  # moves, in that reach, that end the coarse rounds and the search
-_COARSE = 0.6  # of the cells in x and of the steps
+_NEAR, _SETTLED = 0.1, 0.04  # moves, in that reach, that end the coarse rounds and the search
+_COARSE = 0.6  # of the cells in x and of the steps. It has three quarters of those in angle
 _NEEDED_GAIN = 9  # in χ², for a detector term to stay: three errors
+_SCALE_STEP, _MOST_SCALES = 1.04, 7  # of the first look, on either side
 _ROUGH_TOLERANCE = 1e-2
 
 
@@ -37,12 +38,20 @@ def _solve(solve: Solve, values: Any, family: Family) -> Any:
 
 
 def _coarse(solve: Solve) -> Solve:
-    """With the same cells in angle, so that it gives the same table."""
+    """Over the same angles and incidences, so that it gives the same table."""
     if not isinstance(solve, ResponseSolve):
         return solve
     grid = solve.grid
+    in_angle = {name: getattr(grid, name) * 3 // 4 for name in ("near_cells", "far_cells", "first_far_cell")}
     cells, steps = max(8 * round(_COARSE * grid.x_cells / 8), 32), max(round(_COARSE * grid.steps_per_block), 1)
-    return solve.replace(grid=grid.replace(x_cells=cells, steps_per_block=steps, refinement=0.4 * grid.refinement))
+    grid = grid.replace(
+        **in_angle,
+        cells_per_angle=grid.cells_per_angle * 0.75,
+        x_cells=cells,
+        steps_per_block=steps,
+        refinement=0.4 * grid.refinement,
+    )
+    return solve.replace(grid=grid, rows=solve.rows._replace(cells=solve.rows.cells * 0.75))
 
 
 class _Linearisation:
@@ -88,8 +97,7 @@ class _Linearisation:
             coarse = _coarse(solve)
             if fine and coarse is not solve:
                 jobs[number, "fine"] = solve, values
-            if new_slopes or (number, "fine") not in jobs:
-                jobs[number, "coarse"] = coarse, values
+            jobs[number, "coarse"] = coarse, values
             for i in at if new_slopes else ():
                 jobs[number, i] = coarse, self.moved(values, _STEP * self.reach * (np.arange(values.size) == i))
         for solve, _ in jobs.values():
@@ -121,6 +129,13 @@ class _Linearisation:
             each.replace(solve=linear[id(each.solve)]) if isinstance(each, SolvedBlock) else each for each in self.exact
         )
         self.problem.likelihood = self.problem.likelihood.replace(blocks=blocks)
+        coarse_values = {id(linear[id(solve)]): found[number, "coarse"] for number, solve in enumerate(self.solves)}
+        self.problem.coarse_blocks = tuple(
+            each.replace(solve=each.solve.replace(value=coarse_values[id(each.solve)]))
+            if isinstance(each, SolvedBlock)
+            else each
+            for each in blocks
+        )
 
 
 def _descend(
@@ -136,6 +151,29 @@ def _descend(
         )
         point = np.asarray(found.point)
     return np.asarray(likelihood.quantities_at(point)[0][: values.size]), float(found.value)
+
+
+def _best_scale(linearisation: _Linearisation, values: np.ndarray, report: Report) -> np.ndarray:
+    """The phase of the channeling oscillation at the exit gives the cost several minima in the scale, so some are
+    tried."""
+    problem = linearisation.problem
+    at = [each.name for each in problem.free].index("scale")
+    linearisation.about(values, fine=False, new_slopes=True)
+    values, cost = _descend(problem.likelihood, values, (at,))
+    here = inspect(
+        problem.likelihood, problem.likelihood.coordinates.locate(values[problem.likelihood.free_at], margin=1e-3)
+    )
+    tried = {0: (values, cost)}
+    for direction in (-1, 1):
+        for step in range(direction, direction * _MOST_SCALES, direction):
+            trial = tried[step - direction][0].copy()
+            trial[problem.likelihood.free_at[at]] *= _SCALE_STEP**direction
+            linearisation.about(trial, fine=False, new_slopes=False)
+            tried[step] = _descend(problem.likelihood, trial, (at,), here)
+            report(f"scale {trial[problem.likelihood.free_at[at]]:.3f}: cost {tried[step][1]:.1f}")
+            if tried[step][1] > min(cost for _, cost in tried.values()) and abs(step) > 1:
+                break
+    return min(tried.values(), key=lambda each: each[1])[0]
 
 
 def _needless_terms(problem: Problem, values: np.ndarray, named: set[str]) -> dict[str, float]:
@@ -196,6 +234,9 @@ def search_with_solver(problem: Problem, start: np.ndarray, named: set[str], rep
         False,
         None,
     )
+    if not fine and "scale" in {each.name for each in problem.free} - named:
+        report("trying scales on the coarse grid")
+        values = _best_scale(linearisation, values, report)
     for number in range(1, _MOST_ROUNDS + 1):
         report(f"round {number}: solving on the {'full' if fine else 'coarse'} grid")
         new_slopes = slopes_origin is None or np.abs(linearisation.changes(values, slopes_origin)).max() > 2 * _NEAR

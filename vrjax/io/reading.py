@@ -52,6 +52,7 @@ class Reading:
 
     def __post_init__(self) -> None:
         if self.window is not None:
+            self.window = float(self.window[0]), float(self.window[1])
             if not self.window[0] < self.window[1]:
                 raise InputError("the window is empty: its first end must be below its second")
             ANGLE.check("an end of the window", [end for end in self.window if abs(end) not in (1, np.inf)])

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_EVERYTHING = (-np.inf, np.inf)
+
 
 @dataclass(frozen=True, eq=False)
 class MeasuredMap:
@@ -80,7 +82,7 @@ class MeasuredMap:
         """The bins whose centres lie in a window of incidence and a span of deflection."""
         kept = []
         for edges, ends, name in ((self.incidence_edges, window, "window"), (self.deflection_edges, span, "range")):
-            inside = np.flatnonzero(centres_within(edges, ends or (-np.inf, np.inf)))
+            inside = np.flatnonzero(centres_within(edges, _EVERYTHING if ends is None else ends))
             if not inside.size:
                 raise InputError(f"{self.source}: the {name} is empty: no bins fall in it")
             kept.append(np.arange(inside[0], inside[-1] + 2))
@@ -97,12 +99,12 @@ class MeasuredMap:
 
     def projected(self, window: Window | None = None) -> Histogram:
         """The deflections in a window of incidence."""
-        inside = centres_within(self.incidence_edges, window or (-np.inf, np.inf))
+        inside = centres_within(self.incidence_edges, _EVERYTHING if window is None else window)
         variances = None if self.variances is None else self.variances[inside].sum(0)
         about = (
             self.source,
             self.sha256,
-            self.selection | {"window": window and list(window)},
+            self.selection | {"window": None if window is None else list(window)},
             self.setting,
             self.has_errors,
         )

@@ -140,7 +140,7 @@ def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Pe
         from vrjax.io.histograms import read_histogram
 
         histogram = read_histogram(histogram)
-    histogram = histogram.within(search or (-np.inf, np.inf))
+    histogram = histogram.within((-np.inf, np.inf) if search is None else search)
     centre, sigma = _first_guess(histogram)
     peaks: list[Peak] = []
     for _ in range(30):

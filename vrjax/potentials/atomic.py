@@ -60,7 +60,11 @@ class AtomicPotential(Potential):
         planes = _Planes(type(self), self.material, self.plane)
         variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
         rows = _rows(planes, 0, jax.lax.stop_gradient(variance))
-        return cubic_curve(_CELLS, functools.partial(_look_up, planes, 0, rows, variance)).scaled(self.scale)
+        return (
+            cubic_curve(_CELLS, functools.partial(_look_up, planes, 0, rows, variance))
+            ._replace(is_smooth=True)
+            .scaled(self.scale)
+        )
 
     def energy(self, x: Array) -> Array:
         """Measured from its mean, with a plane at x = 0."""

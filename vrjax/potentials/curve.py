@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import Elementwise, bisect, derivative, epsilon, follow_root, in_float32, safe_divide
+from vrjax.core.numerics import (
+    Elementwise,
+    bisect,
+    derivative,
+    epsilon,
+    follow_root,
+    in_float32,
+    safe_divide,
+    smooth_root,
+)
 
 _GRID = 1024
 # A wiggle of the force smaller than this share of its range counts as noise, not as a pocket.
@@ -21,9 +30,14 @@ class Curve(NamedTuple):
 
     value: Elementwise
     slope: Elementwise
+    is_smooth: bool = False  # known to have no corner
 
     def scaled(self, factor: Array | float) -> "Curve":
-        return Curve(lambda x: factor * self.value(x), lambda x: factor * self.slope(x))
+        return Curve(lambda x: factor * self.value(x), lambda x: factor * self.slope(x), self.is_smooth)
+
+    def root(self, function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
+        """Of a function that is as smooth as this curve. It has no gradient."""
+        return (smooth_root if self.is_smooth else bisect)(function, positive_end, negative_end)
 
     def sample(self) -> Array:
         """Its values on an even grid from 0 to 1 inclusive, without a gradient."""
@@ -144,8 +158,11 @@ def where_slope_is(curve: Curve, turns: Array, tilt: Array | float) -> tuple[Arr
     rising = np.arange(turns.shape[0] - 1) % 2 == 0
     peaks, troughs = jnp.where(rising, turns[1:], turns[:-1]), jnp.where(rising, turns[:-1], turns[1:])
     too_steep, too_gentle = curve.slope(peaks) <= tilt, curve.slope(troughs) >= tilt
-    root = bisect(lambda x: curve.slope(x) - tilt, peaks, troughs)
-    # Equal heights on either side define a smooth extremum and a corner alike.
-    step = epsilon() ** 0.5
-    root = follow_root(lambda x: curve.value(x + step) - curve.value(x - step) - 2 * step * tilt, root)
+    root = curve.root(lambda x: curve.slope(x) - tilt, peaks, troughs)
+    if curve.is_smooth:
+        root = follow_root(lambda x: curve.slope(x) - tilt, root)
+    else:
+        # Equal heights on either side define a smooth extremum and a corner alike.
+        step = epsilon() ** 0.5
+        root = follow_root(lambda x: curve.value(x + step) - curve.value(x - step) - 2 * step * tilt, root)
     return jnp.where(too_steep, peaks, jnp.where(too_gentle, troughs, root)), ~(too_steep | too_gentle)

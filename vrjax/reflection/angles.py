@@ -1,5 +1,7 @@
 """The reflection angle in a thick crystal, without multiple scattering."""
 
+import functools
+
 from jax import Array
 
 from vrjax.beam import Beam
@@ -56,7 +58,7 @@ def _angle_spread(crystal: Crystal, beam: Beam) -> Array:
     return indicatrix.unit * indicatrix.spread()
 
 
-@pointwise
+@functools.partial(pointwise, tiled=True)
 def _thick_angle(crystal: Crystal, beam: Beam, nu: Array) -> Array:
     model, unit = reduce(crystal, beam, moving_turns=True)
     return nan_unless(UNIT_INTERVAL.holds(nu), unit * model.angle_at_public_nu(nu))

@@ -1,5 +1,6 @@
 """From one crystal and one beam to the dimensionless problem that they pose."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from vrjax.core.pointwise import nan_unless
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, require_even, rigidity
 from vrjax.potentials.curve import Curve, follow_turns
 from vrjax.reflection.parabola import Parabola
-from vrjax.reflection.terrain import Terrain
+from vrjax.reflection.terrain import Terrain, bank_rule
 from vrjax.units import GeV
 
 
@@ -70,13 +71,23 @@ def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def survey(crystal: Crystal, beam: Beam) -> Any:
         terrain, unit = terrain_of(crystal, beam)
-        return (jnp.tile(terrain.rims(), 2)[:, None], unit), terrain.pockets()[:2]
+        starts, spans, rims = terrain.banks()
+        return (rims, unit), (starts, spans)
 
-    rims_and_unit, changes, (x, weights) = jax.jvp(survey, primals, tangents, has_aux=True)
+    rims_and_unit, changes, (starts, spans) = jax.jvp(survey, primals, tangents, has_aux=True)
 
     def area(crystal: Crystal, beam: Beam, rims: Array, unit: Array) -> Array:
         curve, tilt, _ = _tilted_curve(crystal, beam)
-        return -2 * unit * (weights * safe_sqrt(rims - (curve.value(x) - tilt * x), 4 * epsilon())).sum()
+
+        # One node at a time, so that a batch of crystals never holds an array over the nodes.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+            for start, span, rim in zip(starts, spans, rims, strict=True):
+                x = start + span * node[0]
+                total += jnp.abs(span) * node[1] * safe_sqrt(rim - (curve.value(x) - tilt * x), 4 * epsilon())
+            return total, None
+
+        return -2 * unit * jax.lax.scan(add, jnp.zeros(()), bank_rule(crystal.potential.nodes))[0]
 
     return jax.jvp(area, (*primals, *rims_and_unit), (*tangents, *changes))
 

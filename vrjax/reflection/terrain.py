@@ -13,7 +13,6 @@ from jax import Array, lax
 
 from vrjax.core.numerics import (
     at_least,
-    bisect,
     clamp,
     epsilon,
     follow_root,
@@ -28,6 +27,12 @@ from vrjax.potentials.curve import Curve, where_slope_is
 _NUDGE = 8  # rounding errors: far enough from a corner to be on one side of it
 _NEAR_START = 0.02  # periods, within which two-point Gauss integrates the force to float32's precision
 _SHARPEST_ROUNDED_TOP = 2000  # a slope that changes faster than this, per period, marks a corner
+
+
+def bank_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """x = t² takes out the root at a pocket's end. What is left is smoother than a time, and needs fewer nodes."""
+    t, weights = gauss_legendre(nodes * 3 // 4)
+    return t**2, 2 * t * weights
 
 
 class Terrain(NamedTuple):
@@ -67,23 +72,20 @@ class Terrain(NamedTuple):
         def above(x: Array) -> Array:
             return self.height(x) - level
 
-        root = follow_root(above, bisect(above, barriers, wells))
+        root = follow_root(above, self.curve.root(above, barriers, wells))
         return jnp.where(above(wells) >= 0, wells, jnp.where(above(barriers) <= 0, barriers, root))
 
-    def flood(self, starts: Array, wells: Array, level: Array) -> tuple[Array, Array, Array]:
-        """Nodes, weights and speeds √(level − U) from each start to its well, along a new last axis."""
-        # x = t² takes out the root at the start. What is left is smoother than a time, and needs fewer nodes.
-        t, weights = gauss_legendre(self.nodes * 3 // 4)
-        span = (wells - starts)[..., None]
-        x = starts[..., None] + span * jnp.expand_dims(t**2, range(starts.ndim))
-        speeds = safe_sqrt(level[..., None] - self.height(x), 4 * epsilon())
-        return x, jnp.abs(span) * jnp.expand_dims(2 * t * weights, range(starts.ndim)), speeds
+    def banks(self) -> tuple[Array, Array, Array]:
+        """For each side of each pocket: where it starts, the way from there to its well, and the rim's height."""
+        rims = self.rims()
+        starts = jnp.concatenate([self.shore(self.barriers[:-1], self.wells, rims), self.barriers[1:]])
+        return starts, jnp.tile(self.wells, 2) - starts, jnp.tile(rims, 2)
 
     def pockets(self) -> tuple[Array, Array, Array]:
         """Nodes, weights and the speeds √(W − U) on the rim of the pockets."""
-        rims = self.rims()
-        starts = jnp.concatenate([self.shore(self.barriers[:-1], self.wells, rims), self.barriers[1:]])
-        return self.flood(starts, jnp.tile(self.wells, 2), jnp.tile(rims, 2))
+        (starts, spans, rims), (places, weights) = self.banks(), bank_rule(self.nodes)
+        x = starts[:, None] + spans[:, None] * places[None]
+        return x, jnp.abs(spans)[:, None] * weights[None], safe_sqrt(rims[:, None] - self.height(x), 4 * epsilon())
 
     def breaks(self) -> Array:
         """The values of ν at which the particle grazes a barrier, with 0 and 1."""

@@ -27,6 +27,7 @@ HEAVIEST = 1 << 30  # a weight that makes every point a block of its own
 _TRIED_VALUES = 64  # along an axis, to find the ends of what is valid
 
 
+@pointwise
 def _observe(crystal: Crystal, beam: Beam, incidence: Array, beyond: Array, *, name: str, grid: PhaseGrid) -> Array:
     if name in (*Shares._fields, "capture_probability"):
         return getattr(outcomes(crystal, beam, incidence, grid)[0], name.replace("capture_probability", "captured"))
@@ -51,7 +52,7 @@ class _Solved:
 
     def __call__(self, crystal: Crystal, beam: Beam, incidence: Real = None, beyond: Real = 0.0) -> Array:
         incidence = crystal.length / (2 * crystal.radius) if incidence is None else incidence
-        return pointwise(_observe)(crystal, beam, incidence, beyond, name=self.name, grid=self.grid)  # type: ignore[arg-type]
+        return _observe(crystal, beam, incidence, beyond, name=self.name, grid=self.grid)  # type: ignore[arg-type]
 
 
 def observable(name: str, grid: PhaseGrid | None = None, diverges: bool = False) -> Observable:

@@ -22,7 +22,8 @@ from vrjax.text.quantities import show
 from vrjax.units import angstrom, keV
 
 CELLS = 2048
-QUANTILES = 1024
+SIZE_BITS, _RANK_BITS = 24, 6
+RANKS = (SIZE_BITS << _RANK_BITS) + 1
 GAUSSIAN_BITS = 12
 _LIKELIEST_HARD_COLLISION = 0.05  # per step, on a plane
 _HARD_NODES = 200
@@ -43,7 +44,7 @@ class Medium(NamedTuple):
     soft_kick: Any  # rms, per step
     nuclear_chance: Any  # of a hard collision, per step
     hard_chance: Any  # the same with the electrons'
-    hard_kicks: Any  # for nuclei then electrons: √p times the kick that a share p exceeds, on an even grid of p^¼
+    hard_kicks: Any  # for nuclei then electrons: the size of the kick at each `size_rank`
     gaussian: Any
     pace: float
     tilt: Any
@@ -51,6 +52,14 @@ class Medium(NamedTuple):
     far_energy: float  # above it the planes pass too fast to matter, and are averaged
     corner_jump: float  # a change of w′ in one step that marks a corner. Infinite if there is none
     corner_factor: float  # on a parabolic arc, leapfrog conserves v² + this · (w − tilt · x) exactly
+
+
+def size_rank(drawn: Any) -> Any:
+    """A number of `SIZE_BITS` on a scale of 64 ranks to an octave, which resolves Rutherford's tail.
+
+    That is a float32's exponent and the top of its mantissa, so it costs no logarithm.
+    """
+    return ((drawn + 1).astype("float32").view("int32") >> (23 - _RANK_BITS)) - (127 << _RANK_BITS)
 
 
 @jax.jit
@@ -107,7 +116,7 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
         soft_kick=np.sqrt(nuclei * soft_nuclear.variance() + electrons * soft_electronic.variance()) / kick,
         nuclear_chance=nuclei * hard_nuclear.rates.sum(),
         hard_chance=nuclei * hard_nuclear.rates.sum() + electrons * hard_electronic.rates.sum(),
-        hard_kicks=np.concatenate([_scaled_quantiles(hard_nuclear), _scaled_quantiles(hard_electronic)]) / kick,
+        hard_kicks=np.concatenate([_kicks_by_rank(hard_nuclear), _kicks_by_rank(hard_electronic)]) / kick,
         gaussian=gaussian / gaussian.std(),
         pace=step * unit / spacing,
         tilt=tilt,
@@ -119,13 +128,14 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
     return medium, steps, unit
 
 
-def _scaled_quantiles(spectrum: Spectrum) -> np.ndarray:
-    """Of the kick's size in one plane. Times √p they are nearly constant along Rutherford's tail."""
+def _kicks_by_rank(spectrum: Spectrum) -> np.ndarray:
+    """The size in one plane that is exceeded by the share of hard kicks in the middle of each rank."""
     if not spectrum.rates.sum() > 0:
-        return np.zeros(QUANTILES)
+        return np.zeros(RANKS)
     kicks = np.sqrt(spectrum.squared_kicks) + 1e-30
     # A kick q in space exceeds a in one plane with the chance (2/π) arccos(a/q). Eight decades hold every kick.
     sizes = kicks.max() * np.geomspace(1, 1e-8, 2000)
     exceeding = 2 / np.pi * np.arccos(np.minimum(sizes[:, None] / kicks, 1)) @ spectrum.rates / spectrum.rates.sum()
-    shares = ((np.arange(QUANTILES) + 0.5) / QUANTILES) ** 4
-    return np.interp(shares, exceeding, sizes) * np.sqrt(shares)
+    octave, part = np.divmod(np.arange(RANKS), 1 << _RANK_BITS)
+    first, count = 2.0**octave * (1 + part / (1 << _RANK_BITS)) - 1, np.maximum(2.0 ** (octave - _RANK_BITS), 1)
+    return np.interp((first + count / 2) / (1 << SIZE_BITS), exceeding, sizes)

@@ -13,7 +13,7 @@ from vrjax.crystal import Crystal, critical_angle, require_even
 from vrjax.errors import InputError
 from vrjax.reflection.trajectory import Trajectory
 from vrjax.tracking.medium import Medium, build_medium
-from vrjax.tracking.stepping import advance
+from vrjax.tracking.stepping import Place, advance
 
 _STEPS_PER_PERIOD = 200
 _MOST_STEPS = 1_000_000_000
@@ -38,7 +38,7 @@ def integrate_path(crystal: Crystal, beam: Beam, impact: float, incidence: float
 def _follow(medium: Medium, x: float, v: float, between: int, count: int, corners: bool) -> Any:
     def to_next_depth(state: Any, _: None) -> tuple[Any, Any]:
         return jax.lax.fori_loop(
-            0, between, lambda _, now: advance(jnp, medium, now[0], now[1], False, None, corners), state
-        ), state
+            0, between, lambda _, now: advance(jnp, medium, now[0], now[1], now[2], None, corners), state
+        ), state[:2]
 
-    return jax.lax.scan(to_next_depth, (x, v), length=count)[1]
+    return jax.lax.scan(to_next_depth, (x, v, Place.at(jnp, medium, x)), length=count)[1]

@@ -4,28 +4,26 @@
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from vrjax.tracking.medium import CELLS, GAUSSIAN_BITS, QUANTILES, Medium
+from vrjax.tracking.medium import CELLS, GAUSSIAN_BITS, RANKS, SIZE_BITS, Medium, size_rank
 
 STEPS_PER_ZONE_CHECK = 16
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_CHANCE_SHIFT = GAUSSIAN_BITS + 1 + SIZE_BITS
 
 
-def threefry(key: Any, first: Any, second: Any) -> Any:
-    """64 random bits for a pair of counters. JAX's own Threefry, whose CPU loop does not vectorise, unrolled."""
-    keys = key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA
-    a, b = first + keys[0], second + keys[1]
-    for block in range(5):
-        for rotation in _ROTATIONS[block % 2]:
-            a = a + b
-            b = a ^ ((b << rotation) | (b >> (32 - rotation)))
-        a, b = a + keys[(block + 1) % 3], b + keys[(block + 2) % 3] + (block + 1)
-    return (a.astype("uint64") << 32) | b.astype("uint64")
+def splitmix(seed: Any, step: Any) -> Any:
+    """Output number `step` of Steele, Lea and Flood's SplitMix64 generator, from each particle's own uint64 seed."""
+    bits = seed + (step + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
 
 
 def _take(table: Any, index: Any) -> Any:
@@ -40,33 +38,30 @@ class Place(NamedTuple):
     slope: Any  # w′
 
     @classmethod
-    def at(cls, xp: Any, medium: Medium, x: Any, far: Any) -> "Place":
+    def at(cls, xp: Any, medium: Medium, x: Any) -> "Place":
         whole = xp.floor(x * CELLS)
-        cell, t = xp.where(far, CELLS, whole.astype("int32") & (CELLS - 1)), x * CELLS - whole
+        cell, t = whole.astype("int32") & (CELLS - 1), x * CELLS - whole
         slope, bend = _take(medium.slope, cell), _take(medium.bend, cell)
         return cls(cell, _take(medium.height, cell) + t * (slope + t * bend), CELLS * (slope + 2 * t * bend))
 
 
 def _kick(xp: Any, medium: Medium, cell: Any, bits: Any) -> Any:
-    low, high = bits.astype("int32"), ((bits >> 33).astype("int32") + 0.5) * 2.0**-31
-    soft = _take(medium.soft_kick, cell) * _take(medium.gaussian, low & ((1 << GAUSSIAN_BITS) - 1))
-    nuclear, hard = _take(medium.nuclear_chance, cell), _take(medium.hard_chance, cell)
-    # Given that a collision happened, the same number is uniform again and picks its size.
-    on_nucleus = high < nuclear
-    root = xp.sqrt(xp.where(on_nucleus, high, high - nuclear) / (xp.where(on_nucleus, nuclear, hard - nuclear) + 1e-30))
-    rank = xp.minimum(xp.sqrt(root) * QUANTILES, QUANTILES - 1).astype("int32")
-    size = _take(medium.hard_kicks, xp.where(on_nucleus, rank, rank + QUANTILES)) / root
-    return soft + xp.where(high < hard, xp.where(low < 0, -size, size), 0.0)
+    """The bits are, from the lowest: the Gaussian's, a sign, the hard kick's size, and whether there is one."""
+    soft = _take(medium.soft_kick, cell) * _take(medium.gaussian, bits.astype("int32") & ((1 << GAUSSIAN_BITS) - 1))
+    sign = 1 - 2 * ((bits >> GAUSSIAN_BITS).astype("int32") & 1)
+    drawn = (bits >> (GAUSSIAN_BITS + 1)).astype("int32") & ((1 << SIZE_BITS) - 1)
+    chance = ((bits >> _CHANCE_SHIFT).astype("int32") + 0.5) * 2.0 ** (_CHANCE_SHIFT - 64)
+    rank = size_rank(drawn) + xp.where(chance < _take(medium.nuclear_chance, cell), 0, RANKS)
+    return soft + xp.where(chance < _take(medium.hard_chance, cell), sign * _take(medium.hard_kicks, rank), 0.0)
 
 
-def advance(xp: Any, medium: Medium, x: Any, v: Any, far: Any, bits: Any, corners: bool) -> tuple[Any, Any]:
-    """Kick, drift, kick. Without `bits` there is no scattering."""
-    here = Place.at(xp, medium, x, far)
+def advance(xp: Any, medium: Medium, x: Any, v: Any, here: Place, bits: Any, corners: bool) -> tuple[Any, Any, Place]:
+    """Kick, drift, kick, from the place `here` at x. Without `bits` there is no scattering."""
     if bits is not None:
         v = v + _kick(xp, medium, here.cell, bits)
     midway = v + medium.pace / 4 * (medium.tilt - here.slope)
     moved = x + medium.pace * midway
-    there = Place.at(xp, medium, moved, far)
+    there = Place.at(xp, medium, moved)
     speed = midway + medium.pace / 4 * (medium.tilt - there.slope)
     if corners:
         # Leapfrog cannot see where in a step the force jumped, so there the energy sets the speed.
@@ -74,14 +69,25 @@ def advance(xp: Any, medium: Medium, x: Any, v: Any, far: Any, bits: Any, corner
         squared = v * v + medium.corner_factor * (here.height - there.height + medium.tilt * (moved - x))
         speed = xp.where(crossed, xp.where(squared < 0, -v, xp.sign(midway) * xp.sqrt(xp.abs(squared))), speed)
         moved = xp.where(crossed & (squared < 0), x, moved)
-    return moved, speed
+        there = Place.at(xp, medium, moved)
+    return moved, speed, there
+
+
+def leap(xp: Any, medium: Medium, x: Any, v: Any, steps: Any, bits: Any) -> tuple[Any, Any]:
+    """Several steps at once, far from the planes' direction, where the crystal is amorphous."""
+    if bits is not None:
+        longer = {"soft_kick": xp.sqrt(1.0 * steps), "nuclear_chance": steps, "hard_chance": steps}
+        averages = medium._replace(**{name: getattr(medium, name)[CELLS:] * factor for name, factor in longer.items()})
+        v = v + _kick(xp, averages, xp.zeros(v.shape, "int32"), bits)
+    gain = medium.pace * medium.tilt * steps / 2
+    return x + medium.pace * steps * (v + gain / 2), v + gain
 
 
 def change_zone(xp: Any, medium: Medium, state: tuple[Any, ...], limit: Any, corners: bool) -> tuple[Any, Any, Any]:
     """Average the planes for the particles whose energy is above `limit`, and restore them for the rest."""
     x, v, far = state
     x = x - xp.floor(x)
-    place = Place.at(xp, medium, x, False)
+    place = Place.at(xp, medium, x)
     # Leapfrog conserves an energy that differs from the true one by a factor on v². A particle that enters or
     # leaves far above the limit was never stepped through the planes, so for it that factor fades to 1.
     fade = 2 * medium.far_energy / xp.maximum(v * v, 2 * medium.far_energy)
@@ -92,34 +98,69 @@ def change_zone(xp: Any, medium: Medium, state: tuple[Any, ...], limit: Any, cor
     return x, xp.where(now_far == far, v, xp.sign(v) * xp.sqrt(xp.abs(squared))), now_far
 
 
-@functools.partial(jax.jit, static_argnames=("scattering", "corners"))
+def _where_near(
+    function: Callable[..., Any], far: Array, seed: Array, x: Array, v: Array, tile: int
+) -> tuple[Array, Array]:
+    """`function` of (seed, x, v), which is right only where `far` is false.
+
+    With a `tile`, those particles are moved to the front, and only the tiles that hold them are computed.
+    """
+    if not tile:
+        return function(seed, x, v)
+    near_before = jnp.cumsum(~far)
+    place = jnp.where(far, near_before[-1] + jnp.arange(far.size) - near_before, near_before - 1)
+    order = jnp.zeros_like(place).at[place].set(jnp.arange(far.size), unique_indices=True, mode="promise_in_bounds")
+    seed, x, v = (_take(each, order) for each in (seed, x, v))
+
+    def one_tile(number: Array, state: tuple[Array, Array]) -> Any:
+        found = function(*(lax.dynamic_slice_in_dim(each, number * tile, tile) for each in (seed, *state)))
+        return tuple(
+            lax.dynamic_update_slice_in_dim(whole, part, number * tile, 0)
+            for whole, part in zip(state, found, strict=True)
+        )
+
+    x, v = lax.fori_loop(0, (near_before[-1] + tile - 1) // tile, one_tile, (x, v))
+    return _take(x, place), _take(v, place)
+
+
+@functools.partial(jax.jit, static_argnames=("scattering", "corners", "tile"))
 def cross(
-    medium: Medium, key: Array, index: Array, x: Array, v: Array, steps: int, scattering: bool, corners: bool
+    medium: Medium,
+    seed: Array,
+    x: Array,
+    v: Array,
+    steps: int,
+    scattering: bool,
+    corners: bool,
+    tile: int = 0,
 ) -> Array:
-    """v at the exit. A particle's random numbers depend on its `index` alone."""
+    """v at the exit. A particle's random numbers depend on its `seed` alone. `tile` must divide their number."""
 
-    def bits_for(step: Any) -> Array | None:
-        return threefry(key, index, jnp.asarray(step, jnp.uint32)) if scattering else None
+    def bits_for(seed: Array, step: Any) -> Array | None:
+        return splitmix(seed, jnp.asarray(step, jnp.uint64)) if scattering else None
 
-    def medium_at(step: Array) -> Medium:
+    def medium_at(depth: Array) -> Medium:
         if medium.curvature is None:
             return medium
         depths = jnp.linspace(0, steps, medium.curvature.size)
-        return medium._replace(tilt=medium.tilt * jnp.interp(step + 0.5, depths, medium.curvature))
+        return medium._replace(tilt=medium.tilt * jnp.interp(depth, depths, medium.curvature))
 
     def stretch(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, v, far = change_zone(jnp, medium, state, medium.far_energy, corners)
         first = block * STEPS_PER_ZONE_CHECK
+        last = jnp.minimum(first + STEPS_PER_ZONE_CHECK, steps)
 
-        # The bits ride in the loop's state, which keeps their kernel apart from the table look-ups.
-        def one_step(step: Array, moving: tuple[Any, ...]) -> tuple[Any, ...]:
-            x, v, bits = moving
-            return *advance(jnp, medium_at(step), x, v, far, bits, corners), bits_for(step + 1)
+        def step_through(seed: Array, x: Array, v: Array) -> tuple[Array, Array]:
+            def one_step(step: Array, moving: tuple[Any, ...]) -> tuple[Any, ...]:
+                return advance(
+                    jnp, medium_at(step + 0.5), moving[0], moving[1], moving[2], bits_for(seed, step), corners
+                )
 
-        x, v, _ = lax.fori_loop(
-            first, jnp.minimum(first + STEPS_PER_ZONE_CHECK, steps), one_step, (x, v, bits_for(first))
-        )
-        return x, v, far
+            return lax.fori_loop(first, last, one_step, (x, v, Place.at(jnp, medium, x)))[:2]
+
+        leapt = leap(jnp, medium_at((first + last) / 2), x, v, last - first, bits_for(seed, first))
+        stepped = _where_near(step_through, far, seed, x, v, tile)
+        return jnp.where(far, leapt[0], stepped[0]), jnp.where(far, leapt[1], stepped[1]), far
 
     blocks = (steps + STEPS_PER_ZONE_CHECK - 1) // STEPS_PER_ZONE_CHECK
     state = lax.fori_loop(0, blocks, stretch, (x, v, jnp.zeros_like(x, bool)))

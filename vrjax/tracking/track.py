@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 MOST_PARTICLES = 100_000_000
 MOST_STEPS = 10_000_000
-_CHUNK = {"cpu": 1024}  # per device. A CPU's chunk stays in its cache
+_CHUNK = {"cpu": 4096}  # per device. A CPU's chunk stays in its cache
+_TILE = 512
 _ACCELERATOR_CHUNK = 1 << 18
 
 
@@ -72,12 +73,12 @@ class Tracks(_Events):
 
 
 @jax.jit
-def _enter(key: Array, index: Array) -> tuple[Array, Array]:
-    """A position in the period, and a unit Gaussian for the divergence."""
+def _enter(key: Array, index: Array) -> tuple[Array, Array, Array]:
+    """A position in the period, a unit Gaussian for the divergence, and a seed for the kicks."""
 
-    def draw(one: Array) -> tuple[Array, Array]:
-        place, angle = jax.random.split(jax.random.fold_in(key, one))
-        return jax.random.uniform(place), jax.random.normal(angle)
+    def draw(one: Array) -> tuple[Array, Array, Array]:
+        place, angle, kicks = jax.random.split(jax.random.fold_in(key, one), 3)
+        return jax.random.uniform(place), jax.random.normal(angle), jax.random.bits(kicks, dtype=jnp.uint64)
 
     return jax.vmap(draw)(index)
 
@@ -114,16 +115,19 @@ def track(
         raise InputError(f"incidence must be one angle, or one for each of the {count} particles")
     chunk = None if chunk is None else whole_number("chunk", chunk, MOST_PARTICLES)
     devices = jax.local_device_count()
-    size = devices * (chunk or min(_CHUNK.get(jax.default_backend(), _ACCELERATOR_CHUNK), max(count, 1024)))
+    size = devices * (
+        chunk or min(_CHUNK.get(jax.default_backend(), _ACCELERATOR_CHUNK), _TILE * math.ceil(count / 2 / _TILE))
+    )
+
+    # Skipping the far particles moves the others about, which would cost a GPU or several devices more than it saves.
+    tile = _TILE if devices == 1 and jax.default_backend() == "cpu" and size % _TILE == 0 else 0
 
     with jax.enable_x64(True):
         medium, steps, unit = build_medium(crystal, beam, None if step is None else POSITIVE.check("step", step))
         if steps > MOST_STEPS:
             raise InputError(f"this crystal needs {steps:.2g} steps for each particle. The limit is {MOST_STEPS:,}")
-        entry_key, kick_key = jax.random.split(
-            jax.random.key(check_seed(key)) if isinstance(key, numbers.Real) else key
-        )
-        kick_bits, corners = jax.random.bits(kick_key, (2,), jnp.uint32), math.isfinite(medium.corner_jump)
+        key = jax.random.key(check_seed(key)) if isinstance(key, numbers.Real) else key
+        corners = math.isfinite(medium.corner_jump)
     incidences = np.zeros(-(-count // size) * size)
     incidences[:count], exits = incidence, np.empty_like(incidences)
 
@@ -131,10 +135,10 @@ def track(
         part = slice(start, start + size)
         with jax.enable_x64(True):  # each thread has its own setting
             index = spread(np.arange(start, start + size, dtype=np.uint32))
-            x, gaussian = _enter(entry_key, index)
+            x, gaussian, seed = _enter(key, index)
             incidences[part] += float(beam.divergence) * np.asarray(gaussian)
             v = spread(-incidences[part] / unit)
-            exits[part] = cross(medium, kick_bits, index, x, v, steps, bool(scattering), corners)
+            exits[part] = cross(medium, seed, x, v, steps, bool(scattering), corners, tile)
         return min(size, count - start)
 
     with progress_bar("Tracking", count, progress) as advance:

@@ -147,6 +147,14 @@ class PhaseGrid(Node):
         return _near_zone(self.top_speed)
 
     @property
+    def damping(self) -> float:
+        """The factors e by which the finest scale falls for each period crossed at the top speed.
+
+        It stands in for collisions too weak to resolve. A positive beam on a full grid needs little of that.
+        """
+        return 0.3 if self.positive and self.refinement > 0.65 else 3.0
+
+    @property
     def work(self) -> float:
         """Cells times steps, for one solve."""
         return float(self.blocks * (self.x_cells * self.near_cells * self.steps_per_block + 2 * self.far_cells))

@@ -66,7 +66,7 @@ def _soft(collisions: Collisions, kick: Array, grid: PhaseGrid) -> tuple[Array, 
     squared = jnp.stack([each.squared_kicks for each in spectra]) / kick / kick
     rates = jnp.stack([each.rates for each in spectra]) * _softness(squared)
     # ψ/κ² is smooth and even, so a Chebyshev series in κ² gives it everywhere from a few values.
-    largest, count, chebyshev = np.pi / grid.cell, _SOFT_TABLE * grid.cells_per_angle // 16, np.polynomial.chebyshev
+    largest, count, chebyshev = np.pi / grid.cell, int(_SOFT_TABLE * grid.cells_per_angle / 16), np.polynomial.chebyshev
     known = chebyshev.chebpts1(count)
     at = largest * np.sqrt((known + 1) / 2)
     sines = np.sin((np.arange(count // 2) + 0.5) * np.pi / (count // 2 * 2))

@@ -29,7 +29,7 @@ MARGIN = 1.5  # θ_c of rows beyond the incidences that a map of uneven curvatur
 class Rows(NamedTuple):
     """Row j has the incidence (first + j) · cells · cell, and the rows `solved` are computed directly."""
 
-    cells: int
+    cells: float
     size: int
     first: int
     solved: tuple[int, int]

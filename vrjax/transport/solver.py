@@ -27,9 +27,6 @@ from vrjax.transport.kernels import Kernels, wavenumbers
 from vrjax.transport.scales import SAMPLES, Scales, energies
 
 _CAP_POWER = 16
-# The finest scale falls by this many factors e for each period crossed at θ_s. That stands in for collisions too weak
-# to resolve, so without collisions it is left out: it would capture particles.
-_DAMPING = {True: 0.3, False: 3}  # by whether the charge is positive
 _RAMP = 1.5  # cells: the rms width of the boundary between the zones
 LEAST_WIDTH = 1.5  # cells: the rms of the narrowest peak that the grid can hold
 
@@ -92,7 +89,8 @@ class Equation(Node):
         )
         collided, absorbed = targets * effects.scattering, collision_lengths(crystal, beam) * effects.absorption
 
-        kappa, damping = wavenumbers(grid.near_cells, grid), _DAMPING[grid.positive] * step * speed * effects.scattering
+        # Without collisions the damping is left out, since it would capture particles.
+        kappa, damping = wavenumbers(grid.near_cells, grid), grid.damping * step * speed * effects.scattering
         loss = (collided @ kernels.soft - absorbed * targets[:, :1]) / grid.steps - damping * _fine_scales(
             grid.near_cells
         )[None]
