@@ -1,68 +1,53 @@
-"""Print the table of docs/benchmarks.md: `python -m tests.benchmarks [GROUP …]`."""
+"""Times, and ratios to baselines that run alongside: `python -m tests.benchmarks [GROUP …] [--against COMMIT]`."""
 
+import argparse
 import os
 import platform
-import subprocess
 import sys
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import vrjax as vr
-from tests.benchmarks import baselines
-from tests.benchmarks.timing import MILLION, Row, least_times, run_process, unit_work
+from tests.benchmarks import baselines, earlier, works
+from tests.benchmarks.timing import Row, least_times, run_process
+from tests.benchmarks.works import PARABOLA, PROTONS, SILICON, STF45
+from vrjax.scanning.tally import Tally
 from vrjax.text.tables import text_table
 from vrjax.tracking.medium import build_medium
 from vrjax.tracking.stepping import cross
 
-PARABOLA, PROTONS, VRJAX = vr.Parabolic(22.7, 6e11), vr.Beam(400e9), (sys.executable, "-m", "vrjax")
-RANDOM = np.random.default_rng(1)
+VRJAX = sys.executable, "-m", "vrjax"
 
 
-def in_units(work, function, count, target):
-    unit, seconds = least_times(unit_work(), function)
-    return Row(work, seconds / count / (unit / MILLION), " units", target)
+def beside(work, ours, baseline, theirs):
+    """Each side is a function and the number of items that it does."""
+    our_time, their_time = least_times(ours[0], theirs[0])
+    return Row(work, our_time / ours[1], baseline, their_time / theirs[1])
 
 
-def speed_up(work, ours, our_count, theirs, their_count, target, rounds=5):
-    our_time, their_time = least_times(ours, theirs, rounds=rounds)
-    return Row(work, their_time / their_count / (our_time / our_count), "×", target, at_most=False)
+def exact():
+    mean, count = works.mean_with_gradient(PARABOLA, 1_000_000)
+    yield Row("parabolic mean with its gradient, a point", least_times(mean)[0] / count)
+    straight, nu = vr.Crystal(PARABOLA, 1.0), np.linspace(0.01, 0.99, 200)
+    bent = straight.replace(radius=25 * vr.critical_radius(straight, PROTONS))
+    ours = vr.thick_angle(bent, PROTONS, nu) / vr.critical_angle(bent, PROTONS)
+    np.testing.assert_allclose(ours, baselines.papers_sum(1 / 25, 20, nu), atol=0.04)  # the sum's own truncation
+    theirs = lambda: baselines.papers_sum(1 / 25, 20, nu)  # noqa: E731
+    yield beside("parabolic thick_angle, a point", works.thick_angle(), "the paper's sum in NumPy", (theirs, nu.size))
 
+    def by_scipy():
+        return [baselines.doyle_turner_mean_with_gradient(r, 1.0, SILICON.thermal_amplitude) for r in radii]
 
-def mean_with_gradient(potential, radii):
-    """The mean, and its gradient by the radius and the potential's two parameters, at each radius."""
-    at_one = jax.value_and_grad(lambda each, radius: vr.mean_angle(vr.Crystal(each, radius), PROTONS), (0, 1))
-    compiled = jax.jit(jax.vmap(at_one, (None, 0)))
-    return lambda: compiled(potential, radii)
-
-
-def parabola():
-    radii, nu = jnp.asarray(RANDOM.uniform(1, 100, MILLION)), jnp.asarray(RANDOM.uniform(0, 1, MILLION))
-    yield in_units("parabolic mean with its gradient", mean_with_gradient(PARABOLA, radii), MILLION, 3)
-    thick = jax.jit(lambda radius, beam, nu: vr.thick_angle(vr.Crystal(PARABOLA, radius), beam, nu))
-    for name, beam, target in (("positive", PROTONS, 15), ("negative", vr.Beam(400e9, "pi-"), 30)):
-        yield in_units(f"parabolic thick_angle, {name}", lambda beam=beam: thick(radii, beam, nu), MILLION, target)
-
-    straight, few = vr.Crystal(PARABOLA, 1.0), np.asarray(nu[:200])
-    radius, theta_c = 25 * vr.critical_radius(straight, PROTONS), vr.critical_angle(straight, PROTONS)
-    ours, theirs = lambda: thick(radius, PROTONS, nu), lambda: baselines.papers_sum(1 / 25, 20, few)
-    np.testing.assert_allclose(ours()[:200] / theta_c, theirs(), atol=0.04)  # the sum's own truncation
-    yield speed_up("thick_angle against the paper's sum in NumPy", ours, MILLION, theirs, few.size, 500)
-
-
-def atomic():
-    potential, radii = vr.DoyleTurner("Si", "110"), jnp.asarray(RANDOM.uniform(2, 100, 50_000))
-    ours = mean_with_gradient(potential, radii)
-    yield in_units("Doyle–Turner mean with its gradient", ours, radii.size, 400)
-
-    def theirs():
-        return [baselines.doyle_turner_mean_with_gradient(r, 1.0, potential.thermal_amplitude) for r in few]
-
-    few, (means, (_, by_radius)) = radii[:10].tolist(), ours()
-    np.testing.assert_allclose([means[:10], by_radius[:10]], np.transpose([(m, g[0]) for m, g in theirs()]), 1e-3)
-    yield speed_up("the same against SciPy quadrature", ours, radii.size, theirs, len(few), 1000)
+    ours, radii = works.mean_with_gradient(), works.uniform(2, 100, 50_000)[:10].tolist()
+    means, (_, by_radius) = ours[0]()
+    np.testing.assert_allclose([means[:10], by_radius[:10]], np.transpose([(m, g[0]) for m, g in by_scipy()]), 1e-3)
+    yield beside("Doyle–Turner mean with its gradient, a point", ours, "SciPy quadrature", (by_scipy, len(radii)))
 
 
 def toys():
@@ -73,59 +58,97 @@ def toys():
         return baselines.minuit_toys(data.radius, drawn.observed[:300], data.angle_error, PROTONS.pv, start)
 
     np.testing.assert_allclose(drawn.values["depth"][:300], theirs(), atol=0.05)
-    yield speed_up("10,000 toy fits against a loop of iminuit", lambda: result.toys(10_000), 10_000, theirs, 300, 50)
-    ours = least_times(lambda: result.toys(10_000))[0]
+    yield (row := beside("a toy fit", (lambda: result.toys(10_000), 10_000), "iminuit", (theirs, 300)))
     with mock.patch("vrjax.fitting.minimum.minimise", baselines.optax_minimise):
         jax.clear_caches()
-        yield Row(
-            "the same against optax's line search", least_times(lambda: result.toys(10_000))[0] / ours, "×", 1, False
-        )
+        yield Row("the same", row.seconds, "optax's line search", least_times(lambda: result.toys(10_000))[0] / 10_000)
     jax.clear_caches()
 
 
-def start_up():
-    commands = (sys.executable, "-c", "import jax, optax, matplotlib.pyplot"), (*VRJAX, "fit")
-    commands += ((*VRJAX, "fit", "--model", "doyle-turner"),)
-    imports, *fits = least_times(*(lambda each=each: run_process(*each) for each in commands), rounds=3)
-    yield Row("cold `vrjax fit` over the imports", fits[0] / imports, "×", 2.5)
-    yield Row("the same with doyle-turner", fits[1] / imports, "×", 5)
-    log = subprocess.run([sys.executable, "-X", "importtime", *VRJAX[1:], "--help"], capture_output=True, text=True)
-    loaded = [line.split("|")[-1].strip().split(".")[0] for line in log.stderr.splitlines()]
-    yield Row("JAX modules that `vrjax --help` imports", loaded.count("jax"), "", 0)
+def tracker():
+    medium, _, unit = build_medium(STF45, PROTONS, None)
+    start = np.arange(4096, dtype=np.uint64) << 40, np.linspace(0, 1, 4096), np.full(4096, -18e-6 / unit)
+    np.testing.assert_allclose(cross(medium, *start, 32, True, False), baselines.cross(medium, *start, 32), atol=1e-8)
+    ours, theirs = lambda: cross(medium, *start, 640, True, False, 512), lambda: baselines.cross(medium, *start, 640)
+    yield beside("tracker, a step near the planes", (ours, 4096 * 640), "the same in NumPy", (theirs, 4096 * 640))
+
+
+def transport():
+    incidences, edges = np.arange(-36, 193, 3) * 1e-6, np.arange(-60, 200, 2) * 1e-6
+    others = {
+        "its gradient": works.profile_gradient()[0],
+        "the whole map": lambda: vr.deflection_map(STF45, PROTONS, incidences, edges, vr.Detector(3.8e-6, 3.8e-6)),
+        "a profile at ten times the length": works.exit_profile(20e-3)[0],
+    }
+    profile, *times = least_times(works.exit_profile()[0], *others.values(), rounds=2)
+    yield Row("exit_profile of STF45", profile)
+    script = (
+        "import jax; jax.config.update('jax_enable_x64', True); from tests.benchmarks import works; "
+        "works.profile_gradient()[0]()[0].item()"
+    )
+    memory = run_process(sys.executable, "-c", script, PYTHONPATH=str(earlier.ROOT))[1]
+    for name, seconds in zip(others, times, strict=True):
+        yield Row(
+            name,
+            seconds,
+            f"{seconds / profile:.3g} profiles" + f", in a process of {memory:.2f} GB" * (name == "its gradient"),
+        )
+
+
+def xsuite():
+    import xcoll
+    import xtrack
+
+    from vrjax.xsuite import BentCrystal
+
+    start, angles = time.perf_counter(), np.linspace(-50e-6, 200e-6, 10**6)
+    ours = BentCrystal(STF45, PROTONS)
+    yield Row("BentCrystal's set-up for STF45", time.perf_counter() - start)
+    size = {"width": 0.01, "height": 0.05, "jaw": 0.001, "side": "+"}
+    theirs = xcoll.EverestCrystal(length=2e-3, bending_radius=13.82, material=xcoll.materials.SiliconCrystal, **size)
+    times = []
+    for element in (ours, theirs) * 3:
+        particles = xtrack.Particles(p0c=400e9, x=0.005, px=angles)
+        particles._init_random_number_generator()
+        start = time.perf_counter()
+        element.track(particles)
+        times.append(time.perf_counter() - start)
+        particles.sort(interleave_lost_particles=True)
+        reflected = np.median((particles.px - angles)[(angles > 40e-6) & (angles < 110e-6)])
+        np.testing.assert_allclose(reflected, -14e-6, atol=1.5e-6)
+    yield Row("a million particles through it", min(times[2::2]), f"Xcoll {xcoll.__version__}", min(times[3::2]))
 
 
 def scans():
-    small, large = (
-        run_process(*VRJAX, "scan", "--axis", f"radius=1m:100m:{rows}", "--axis", "momentum=50GeV:7TeV:10000")
-        for rows in (1000, 10_000)
-    )
-    yield Row("scan of 10⁸ points over 10⁷: time", large[0] / small[0], "×", 11)
-    yield Row("the same: peak memory", large[1] / small[1], "×", 1.2)
-    yield Row("scan of 10⁸ points: peak memory", large[1], " GB", 1.5)
+    for rows in (1000, 10_000):
+        seconds, memory = run_process(
+            *VRJAX, "scan", "--axis", f"radius=1m:100m:{rows}", "--axis", "momentum=50GeV:7TeV:10000"
+        )
+        yield Row(f"vrjax scan of {rows * 1e4:.0e} points", seconds, f"in {memory:.2f} GB")
+    with tempfile.TemporaryDirectory() as folder:
+        tally = Tally(Path(folder), 50_000, None)
+        for number in range(50_000):
+            tally.add(number, [0, 0])
+        yield Row("reading the tally of 50,000 blocks", least_times(tally.read)[0])
 
 
-def tracker():
-    crystal, count, angle = vr.Crystal(vr.DoyleTurner("Si", "110"), 13.82, 0.5e-3), 8192, 18e-6
-    medium, steps, unit = build_medium(crystal, PROTONS, None)
-
-    def ours():
-        return vr.track(crystal, PROTONS, 0, count, angle)
-
-    yield in_units("tracker, per particle and step", ours, count * steps, 4)
-    start = np.array([1, 2], np.uint32), np.arange(count, dtype=np.uint32), RANDOM.uniform(size=count)
-    start += (np.full(count, -angle / unit),)
-    np.testing.assert_allclose(cross(medium, *start, 32, True, False), baselines.cross(medium, *start, 32), atol=1e-8)
-    theirs = lambda: baselines.cross(medium, *start, 320)  # noqa: E731
-    yield speed_up("the same against vectorised NumPy", ours, count * steps, theirs, count * 320, 3)
-
-
-GROUPS = {group.__name__: group for group in (parabola, atomic, toys, start_up, scans, tracker)}
+GROUPS = {group.__name__: group for group in (exact, toys, tracker, transport, xsuite, scans)}
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - GROUPS.keys():
-        sys.exit(f"there is no group {unknown.pop()!r}. Choose from: {', '.join(GROUPS)}")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "groups", nargs="*", metavar="GROUP", help=f"{', '.join(GROUPS)}. The default is all, or none with --against"
+    )
+    parser.add_argument("--against", metavar="COMMIT", help="also time this commit")
+    given = parser.parse_args()
+    if unknown := set(given.groups) - GROUPS.keys():
+        parser.error(f"there is no group {unknown.pop()!r}")
+    names = given.groups or [name for name in GROUPS if not given.against and (name != "xsuite" or find_spec("xcoll"))]
     jax.config.update("jax_enable_x64", True)
-    rows = [row.cells() for name in sys.argv[1:] or GROUPS for row in GROUPS[name]()]
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}")
-    print(f"One unit is {least_times(unit_work())[0] * 1e9 / MILLION:.2g} ns\n")
-    print(text_table(["work", "measured", "target", ""], rows))
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}\n"
+    )
+    rows = [row for name in names for row in GROUPS[name]()] + list(
+        earlier.against(given.against) if given.against else ()
+    )
+    print(text_table(["work", "time", "baseline", "its time", "ratio"], [row.cells() for row in rows]))

@@ -1,4 +1,4 @@
-"""Timing by ratios. The two sides of a ratio take turns, so that a change in the machine's load hits both."""
+"""Timing. The two sides of a ratio take turns, so that a change in the machine's load hits both."""
 
 import os
 import subprocess
@@ -7,28 +7,34 @@ import time
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-MILLION = 1_000_000
-_arctan = jax.jit(jnp.arctan)
+
+def duration(seconds):
+    unit, size = next((each for each in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)) if seconds >= each[1]), ("ns", 1e-9))
+    return f"{seconds / size:.3g} {unit}"
 
 
 class Row(NamedTuple):
     work: str
-    measured: float
-    unit: str
-    target: float
-    at_most: bool = True
+    seconds: float
+    baseline: str = ""
+    baseline_seconds: float | None = None
 
     def cells(self):
-        met = self.measured <= self.target if self.at_most else self.measured >= self.target
-        measured = f"{self.measured:,.0f}" if self.measured >= 100 else f"{self.measured:.3g}"
-        target = f"{'≤' if self.at_most else '≥'} {self.target:,g}"
-        return [self.work, measured + self.unit, target, "met" if met else "MISSED"]
+        if self.baseline_seconds is None:
+            return [self.work, duration(self.seconds), self.baseline, "", ""]
+        ratio = self.baseline_seconds / self.seconds
+        return [
+            self.work,
+            duration(self.seconds),
+            self.baseline,
+            duration(self.baseline_seconds),
+            f"{ratio:,.0f}" if ratio > 100 else f"{ratio:.3g}",
+        ]
 
 
-def least_times(*functions, rounds=7):
+def least_times(*functions, rounds=3):
     """The least time of each in seconds, after one call that compiles it."""
     times = np.empty((rounds + 1, len(functions)))
     for row in times:
@@ -39,17 +45,14 @@ def least_times(*functions, rounds=7):
     return times[1:].min(0)
 
 
-def unit_work():
-    """A million units."""
-    values = jnp.asarray(np.random.default_rng(0).uniform(-3, 3, MILLION))
-    return lambda: _arctan(values)
-
-
-def run_process(*command):
-    """The time in seconds and the peak memory in GB of a command in an empty folder."""
+def run_process(*command, **variables):
+    """The time in seconds and the peak memory in GB of a command in an empty folder, with an empty cache unless one is
+    named."""
     with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        process = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        start, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder} | variables
+        process = subprocess.Popen(
+            command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        )
         _, status, usage = os.wait4(process.pid, 0)
         if status:
             raise RuntimeError(f"{' '.join(command)} failed")

@@ -40,7 +40,6 @@ def even():
 
 def assert_recovers(result, truth):
     pulls = {name: (result.values[name] - value) / result.errors[name] for name, value in truth.items()}
-    print(result, pulls)
     assert result.converged and max(map(abs, pulls.values())) < 3, pulls
     assert abs(result.chi2 / result.ndof - 1) < 3 * (2 / result.ndof) ** 0.5
 
@@ -64,7 +63,6 @@ def test_a_map_gives_back_what_was_hidden_in_it_with_errors_that_cover(even):
     assert loaded == result and len(loaded.plot().axes) >= 5 and loaded.model == "doyle-turner"
     toys = result.toys(200)
     covered = {name: np.mean(np.abs(toys.values[name] - toys.truth[name]) < toys.errors[name]) for name in TRUTH}
-    print(covered)
     assert_allclose(list(covered.values()), 0.683, atol=0.1)
 
 
@@ -131,7 +129,6 @@ def test_peaks_of_negative_pions_fit_to_the_true_scale():
     Path("t.csv").write_text("\n".join(rows))
     command = "fit t.csv --momentum 150GeV --particle pi-"
     found = run_json(command, "--scattering")["parameters"]["scale"]
-    print(found)
     assert abs(found["value"] - 1) < 0.03
     assert run_json(command, "--model doyle-turner")["parameters"]["scale"]["value"] < 0.93
     assert "--scattering" in run(command)[1]

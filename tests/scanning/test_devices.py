@@ -1,5 +1,7 @@
 """Several devices, several processes on loopback, and export for a GPU."""
 
+import contextlib
+import json
 import os
 import socket
 import subprocess
@@ -13,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vrjax as vr
-from tests.support import PARABOLA, PROTONS, assert_exports
+from tests.support import PARABOLA, PROTONS, assert_exports, run
 from vrjax.fitting import minimum, uncertainties
 from vrjax.scanning.observables import OBSERVABLES, evaluate_blocks
 from vrjax.tracking.medium import build_medium
@@ -52,18 +54,66 @@ assert used == {("evaluate_blocks", 4), ("cross", 4)}, used
     assert_allclose(np.load("track.npy"), on_one, atol=1e-12)
 
 
-def test_two_processes_fill_one_store():
+@contextlib.contextmanager
+def two_processes(*options):
+    """On loopback. `options` are each one's own."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    command = [*SCAN, "--chunk", "100", "--coordinator", address, "--processes", "2", "--process-id"]
-    processes = [subprocess.Popen([*command, str(i)], env=NO_PROXY) for i in range(2)]
+    command = [*SCAN, "--coordinator", address, "--processes", "2", "--process-id"]
+    processes = [
+        subprocess.Popen([*command, str(i), *own.split()], env=NO_PROXY, stderr=subprocess.PIPE, text=True)
+        for i, own in enumerate(options)
+    ]
     try:
-        assert [each.wait(120) for each in processes] == [0, 0]
+        yield processes
     finally:
         for each in processes:
             each.kill()
+
+
+def test_two_processes_fill_one_store():
+    with two_processes("--chunk 100", "--chunk 30") as processes:
+        assert [each.wait(120) for each in processes] == [0, 0]
     assert_allclose(vr.ScanResult.load("s.zarr")["mean_angle"], MEAN)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [(2 * ["--axis depth=1eV:9eV:1e9"], "the disk has"), (["", "--particle unicorn"], "unknown")],
+)
+def test_a_refusal_on_one_host_ends_all_with_status_2(options, message):
+    with two_processes(*options) as processes:
+        assert [(message in each.communicate(timeout=90)[1], each.returncode) for each in processes] == [(True, 2)] * 2
+
+
+@pytest.mark.slow
+def test_sigterm_on_one_host_stops_all_and_the_scan_resumes():
+    with two_processes("--chunk 1", "--chunk 1") as processes:
+        while processes[1].poll() is None and not Path("s.zarr/mean_angle/5").exists():
+            time.sleep(0.01)
+        processes[1].terminate()
+        assert [each.wait(60) for each in processes] == [143, 143]
+    with pytest.raises(vr.InputError, match="unfinished"):
+        vr.ScanResult.load("s.zarr")
+    subprocess.run(SCAN, check=True)
+    assert_allclose(vr.ScanResult.load("s.zarr")["mean_angle"], MEAN)
+
+
+def test_a_bad_or_busy_coordinator_gets_one_message():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        for address, message in (("127.0.0.1", "HOST:PORT"), (f"127.0.0.1:{taken.getsockname()[1]}", "cannot listen")):
+            status, _, err = run(*SCAN[3:], "--processes 2 --process-id 0 --coordinator", address)
+            assert status == 2 and message in err
+
+
+@pytest.mark.slow
+def test_devices_compares_a_second_device_with_the_first():
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    done = subprocess.run([*SCAN[:3], "devices", "--json"], env=os.environ | flags, capture_output=True, check=True)
+    found = json.loads(done.stdout)
+    assert found["agree"] and len(found["works"]) == 3 and b"no accelerator" in done.stderr
 
 
 @pytest.mark.slow

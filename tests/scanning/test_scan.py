@@ -1,13 +1,15 @@
+import shutil
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 import xarray
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import vrjax as vr
-from tests.support import BEAMS, PARABOLA, count_compilations
+from tests.support import BEAMS, PARABOLA, ROOT, count_compilations
+from vrjax.scanning import filling
 from vrjax.scanning.store import ZarrStore
 
 CRYSTAL, BEAM = vr.Crystal(PARABOLA, 10.0), BEAMS[1]
@@ -90,7 +92,7 @@ def test_a_stopped_scan_resumes_and_refuses_other_settings(monkeypatch):
     for change in ({"axes": AXES | {"depth": "15eV:26eV:5"}}, {"float32": True}, {"gradients": True}):
         with pytest.raises(vr.InputError, match="other settings"):
             scan(out="s.zarr", **change)
-    assert_array_equal(scan(out="s.zarr", chunk=3)["mean_angle"], scan()["mean_angle"])
+    assert_allclose(scan(out="s.zarr", chunk=3)["mean_angle"], scan()["mean_angle"], rtol=1e-14)  # other batches
     assert written == [0, 1, 2, 2, 3]
 
 
@@ -119,3 +121,64 @@ def test_bad_scans_are_refused_before_they_start(options, message):
     with pytest.raises(vr.InputError, match=message):
         scan(**options)
     assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda file: file.write_bytes(file.read_bytes()[:20])])
+@pytest.mark.parametrize("file", ["mean_angle/1.0", "radius/0"])
+def test_damage_is_named_and_a_rerun_redoes_that_block_alone(damage, file):
+    scan(out="s.zarr")
+    damage(Path("s.zarr", file))
+    stamp = Path("s.zarr/mean_angle/0.0").stat().st_mtime_ns
+    with pytest.raises(vr.InputError, match=f"damaged.*{file}"):
+        vr.ScanResult.load("s.zarr")
+    scan(out="s.zarr")
+    loaded = vr.ScanResult.load("s.zarr")
+    assert_allclose(loaded["mean_angle"] * loaded["radius"][:, None], MEAN * RADIUS)
+    assert Path("s.zarr/mean_angle/0.0").stat().st_mtime_ns == stamp
+
+
+def test_a_smaller_chunk_applies_to_a_store_that_exists(monkeypatch):
+    scan(out="s.zarr", chunk=35)
+    Path("s.zarr/mean_angle/0.0").unlink()
+    sizes, spread = set(), filling.spread
+    monkeypatch.setattr(
+        filling, "spread", lambda axes: sizes.add(axes["radius"].size * axes["depth"].size) or spread(axes)
+    )
+    assert_allclose(scan(out="s.zarr", chunk=4)["mean_angle"], MEAN)
+    assert max(sizes) <= 4
+
+
+def test_blocks_follow_the_compiled_programs_memory(monkeypatch):
+    monkeypatch.setattr(filling, "memory_for_a_block", lambda: 2e5)
+    blocks = [
+        scan({"radius": "2m:200m:3000"}, observables=name, out=f"{name}.zarr", chunk=None).about["block"][0]
+        for name in ("mean_angle", "angle_spread")
+    ]
+    assert blocks[0] == 3000 and blocks[1] < 500
+
+
+def test_the_tally_is_one_log_and_survives_a_cut_record():
+    scan(out="s.zarr", chunk=1)
+    (log,) = Path("s.zarr/progress").iterdir()
+    assert log.stat().st_size == 32 * MEAN.size
+    log.write_bytes(log.read_bytes()[:-40])
+    assert_allclose(scan(out="s.zarr")["mean_angle"], MEAN)
+    assert sum(each.stat().st_size for each in log.parent.iterdir() if each != log) == 64
+
+
+def test_a_link_to_an_empty_folder_is_followed():
+    Path("elsewhere").mkdir()
+    Path("s.zarr").symlink_to("elsewhere")
+    assert_allclose(scan(out="s.zarr")["mean_angle"], MEAN)
+    assert Path("s.zarr").is_symlink() and Path("elsewhere/mean_angle").is_dir()
+
+
+@pytest.mark.parametrize("lost", ["progress/tally/0.0", "mean_angle/0.0", None])
+def test_a_store_of_version_1_resumes(lost):
+    shutil.copytree(ROOT / "tests/stored/1/scan.zarr", "s.zarr")
+    expected, stamp = vr.ScanResult.load("s.zarr")["mean_angle"], Path("s.zarr/mean_angle/0.0").stat().st_mtime_ns
+    if lost:
+        Path("s.zarr", lost).unlink()
+    vr.scan(CRYSTAL, vr.Beam(400e9), {"radius": [5, 10, 20], "depth": [20, 22.7]}, out="s.zarr")
+    assert_allclose(vr.ScanResult.load("s.zarr")["mean_angle"], expected)
+    assert (Path("s.zarr/mean_angle/0.0").stat().st_mtime_ns == stamp) == (lost is None)

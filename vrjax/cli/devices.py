@@ -64,7 +64,7 @@ def devices(as_json: Json = False) -> None:
     with jax.enable_x64(True):
         for name, work in _works().items():
             tell(f"running {name}")
-            (expected, on_host), (found, on_device) = _run(*work, host), _run(*work, device)
+            (expected, on_host), (found, on_device) = (_run(*work, where) for where in (host, device))
             difference = np.max([np.abs(a - b).max() / np.abs(a).max() for a, b in zip(expected, found, strict=True)])
             rows.append(
                 {"work": name, "cpu_seconds": on_host, "device_seconds": on_device, "difference": float(difference)}
@@ -72,7 +72,7 @@ def devices(as_json: Json = False) -> None:
     agree = all(row["difference"] < _AGREEMENT for row in rows)
     table = text_table(
         ["work", "CPU [s]", f"{device.device_kind} [s]", "difference"],
-        [[name, *(f"{x:.3g}" for x in numbers)] for name, *numbers in map(dict.values, rows)],
+        [[name, *(f"{x:.3g}" for x in numbers)] for name, *numbers in (row.values() for row in rows)],
     )
     verdict = (
         f"The results {'agree' if agree else 'DO NOT AGREE'} to {_AGREEMENT:g} of their largest value, in float64."

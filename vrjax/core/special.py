@@ -48,7 +48,7 @@ def _arctan_series(terms: int) -> list[float]:
     """arctan(t)/t in t², up to t = tan(π/8): its Taylor series, economised through Chebyshev polynomials."""
     taylor = np.polynomial.Polynomial([(-1) ** j / (2 * j + 1) for j in range(24)])
     economised = taylor.convert([0, math.tan(math.pi / 8) ** 2], np.polynomial.Chebyshev).truncate(terms)
-    return economised.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    return [float(np.real(term)) for term in economised.convert(kind=np.polynomial.Polynomial).coef]
 
 
 @jax.custom_jvp

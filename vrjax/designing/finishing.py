@@ -83,7 +83,7 @@ class _Round:
         # The second variable is the bend where both the radius and the length are free, which keeps the valley
         # straight.
         self.by_bend = all(
-            limits[name][0] < value / _ROOM and value * _ROOM < limits[name][1]
+            value is not None and limits[name][0] < value / _ROOM and value * _ROOM < limits[name][1]
             for name, value in zip(("radius", "length"), start, strict=False)
         )
         self.follows = 0.0 if self.is_channeling or np.isfinite(limits["incidence"]).any() else 0.5
@@ -121,10 +121,10 @@ class _Round:
         return ends / self.sizes[:, None], np.abs(own) > np.abs(reach)
 
     def evaluate(self, values: dict[str, Any]) -> tuple[float, dict[str, Any], Potential]:
-        efficiency, slopes = efficiency_and_slopes(
+        efficiency, (by_value, by_potential) = efficiency_and_slopes(
             jax.tree.map(np.asarray, values), self.potential, self.demand, self.layout
         )
-        return float(efficiency), *slopes
+        return float(efficiency), by_value, by_potential
 
     def run(self, report: Report) -> tuple[list[tuple[float, np.ndarray, Potential]], bool]:
         """Each evaluation's efficiency, point and gradient by the potential, and whether the search settled."""

@@ -47,7 +47,8 @@ def full_design(
         flags["not_converged"] = "the search stopped short of an optimum"
 
     def to_first_order(other: Potential) -> jax.Array:
-        return sum(jax.tree.leaves(jax.tree.map(lambda value, slope: (value * slope).sum(), other, found.by_potential)))
+        parts = jax.tree.map(lambda value, slope: (value * slope).sum(), other, found.by_potential)
+        return jax.tree.reduce(lambda total, part: total + part, parts)
 
     comparable = quick is not None and demand.window[0] <= -1
     even = Crystal(potential, best.radius, best.length)

@@ -72,7 +72,8 @@ def _computed(
     grid: dict[str, Axis], pieces: Iterator[Any], piece: tuple[int, ...], evaluate: Callable[[Any], Any], team: Team
 ) -> Iterator[Any]:
     """Each piece's number and corner with its arrays. The devices work on the next batch while this one is used."""
-    batch, running = [], None
+    batch: list[Any] = []
+    running = None
     while True:
         team.check()
         following = list(itertools.islice(pieces, jax.local_device_count()))
@@ -95,7 +96,8 @@ def fill(
         for number, parts in itertools.groupby(
             _computed(grid, _pieces(blocks, pending, piece), piece, evaluate, team), lambda each: each[0]
         ):
-            region, whole = blocks.region(number), []
+            region = blocks.region(number)
+            whole: list[Any] = []
             for _, corner, arrays in parts:
                 whole = whole or [np.empty([part.stop - part.start for part in region], each.dtype) for each in arrays]
                 place = tuple(

@@ -32,9 +32,8 @@ class DeflectionTable(NamedTuple):
         scales = scales_of(crystal, pencil)
         grid = PhaseGrid.covering(crystal, pencil, 0.0, refinement).for_incidences(-np.inf, np.inf, float(scales.bend))
         rows = Rows.of(grid, is_even, finer=2)
-        table = jax.jit(
-            lambda *given: Response.of(*given, grid, 0.0, Effects(absorption=float(absorption)), rows=rows).table
-        )(crystal, pencil)
+        effects = Effects(absorption=float(absorption))
+        table = jax.jit(lambda c, b: Response.of(c, b, grid, 0.0, effects, rows=rows).table)(crystal, pencil)
         unit, count = float(table.unit), _POINTS_PER_CELL * grid.far_cells
         angles = table.ends[0] + grid.cell / _POINTS_PER_CELL * (np.arange(count + 1) - 0.5)
         below = np.cumsum(np.fft.irfft(np.asarray(table.spectrum) * np.exp(1j * table.kappa * table.ends[0]), count), 1)

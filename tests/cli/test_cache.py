@@ -1,0 +1,55 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+from tests.support import run_json
+from vrjax.cli import cache
+
+COMMAND = "predict --radius 10m --length 2mm"
+
+
+@pytest.fixture
+def folder(monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(Path("cache").resolve()))
+    monkeypatch.delenv("VRJAX_NO_CACHE")
+    return Path("cache/vrjax")
+
+
+def in_a_new_process(*options):
+    command = [sys.executable, "-m", "vrjax", *COMMAND.split(), "--json", *options]
+    done = subprocess.run(command, capture_output=True, check=True)
+    assert not done.stderr
+    return done.stdout
+
+
+@pytest.mark.slow
+def test_a_damaged_or_unusable_cache_changes_no_result(folder, monkeypatch):
+    expected = in_a_new_process("--no-cache")
+    assert not folder.exists()
+    assert in_a_new_process() == expected
+    files = {file: file.stat().st_mtime_ns for file in folder.glob("programs/*/*")}
+    assert any(file.name.startswith("traced") for file in files) and any(file.name.endswith("cache") for file in files)
+    assert in_a_new_process() == expected
+    assert files == {file: file.stat().st_mtime_ns for file in folder.glob("programs/*/*")}
+    for file in files:
+        file.write_bytes(file.read_bytes()[:100])
+    assert in_a_new_process() == expected
+    assert all(file.stat().st_size > 100 for file in files if file.exists())
+    monkeypatch.setenv("XDG_CACHE_HOME", os.devnull)
+    assert in_a_new_process() == expected
+
+
+def test_the_cache_is_private_and_bounded_and_leaves_no_setting(folder, monkeypatch):
+    old = folder / "programs/other/old"
+    old.parent.mkdir(parents=True)
+    old.write_bytes(bytes(2_000_000))
+    os.utime(old, (0, 0))
+    monkeypatch.setattr(cache, "MOST_BYTES", 2_000_000)
+    before = dict(jax.config.values)
+    run_json(COMMAND)
+    assert not old.exists() and list(folder.glob("programs/*/*"))
+    assert folder.stat().st_mode & 0o077 == 0 and jax.config.values == before

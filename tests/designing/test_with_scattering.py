@@ -1,0 +1,86 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vrjax as vr
+from tests.support import PARABOLA, PROTONS, differences, run, run_json
+from vrjax.designing.goal import Demand, Layout, shape_from
+from vrjax.units import mm, urad
+
+SI110, COUNT = vr.DoyleTurner("Si", "110"), 200_000
+
+
+def tracked(crystal, beam, tilts, window, blur=0.0, spread=0.0):
+    """The share in the window, with the momentum at nine quantiles of its spread."""
+    random, shares = np.random.default_rng(0), []
+    for seed, factor in enumerate(
+        1 + spread * np.array([-1.64, -0.97, -0.59, -0.28, 0, 0.28, 0.59, 0.97, 1.64]) * 1.06
+    ):
+        count, pencil = COUNT // 9, beam.replace(momentum=beam.momentum * factor, divergence=0.0)
+        start, turned = random.normal(0, beam.divergence, count), 0.0
+        for index, tilt in enumerate(tilts):
+            angles = tilt + start + turned + random.normal(0, blur, count)
+            turned += vr.track(crystal, pencil, 10 * seed + index, count, angles).deflection
+        shares.append(np.mean((turned > window[0]) & (turned < window[1])))
+    return np.mean(shares)
+
+
+@pytest.mark.slow
+def test_a_row_with_blur_and_a_momentum_spread_matches_the_tracker():
+    crystal, beam = vr.Crystal(SI110, 5.0, 0.35 * mm), PROTONS.replace(divergence=8 * urad)
+    demand, tilts = Demand(beam, np.array([-45, -24]) * urad, 6 * urad, 0.08), np.array([30, 45, 55]) * urad
+    responses = jax.jit(Layout.responses)(Layout.of(crystal, demand, tilts, 1), crystal, demand, 0.0)
+    expected = tracked(crystal, beam, tilts, demand.window, 6 * urad, 0.08)
+    assert_allclose(demand.shares(responses, tilts, demand.window), expected, atol=0.006)
+
+
+@pytest.mark.slow
+def test_a_channeling_design_with_a_free_shape_matches_the_tracker_and_loads_back():
+    options = (
+        "--divergence 4urad --curvature-shape 16 --bound curvature_shape=0.7:1.3 --thickness 1mm --bound length=:0.25mm"
+    )
+    found = run_json("design --between 50:90urad", options)
+    loaded, shape = vr.DesignResult.load("vrjax-design/design.json"), np.array(found["curvature_shape"])
+    assert loaded.to_dict() == found and found["format"] == 2 and found["active_bounds"] == {"length": "upper"}
+    assert shape.size == 16 and 0.7 <= shape.min() < shape.max() <= 1.3
+    assert_allclose(
+        [found["strain"], sum(found["losses"].values())],
+        [0.5 * mm * shape.max() / found["radius"], 1 - found["efficiency"]],
+    )
+    expected = tracked(loaded.crystal, vr.Beam(**found["beam"]), found["incidences"], loaded.window)
+    assert (
+        abs(found["efficiency"] + found["losses"]["nuclear"] - expected) < 0.003 + 2 * 0.001
+    )  # the tracker's own error
+    assert "curvature over its mean" in loaded.plot().axes[0].get_ylabel()
+
+
+def test_a_shape_has_a_mean_of_one_within_its_bounds_and_the_right_gradient():
+    weights, limits = np.random.default_rng(0).normal(size=20), np.array([0.4, 1.6])
+    shape = jax.jit(shape_from)(weights, limits)
+    assert_allclose(np.trapezoid(shape) / 19, 1)
+    assert shape.min() > 0.4 and shape.max() < 1.6
+    expected = differences(lambda at: jax.jit(shape_from)(at, limits), weights, 1e-5)
+    assert_allclose(jax.jit(jax.jacrev(shape_from))(weights, limits), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "one of beyond"),
+        ({"beyond": 5e-6, "between": (1e-4, 2e-4)}, "one of beyond"),
+        ({"between": (-1e-5, 1e-5)}, "holds zero"),
+        ({"between": (130, 170)}, "µrad"),
+        ({"beyond": 5e-6, "momentum_spread": 2}, "a share"),
+        ({"beyond": 5e-6, "bounds": {"curvature_shape": (0.5, 1.5)}}, "free curvature_shape"),
+        ({"beyond": 5e-6, "curvature_shape": True, "bounds": {"curvature_shape": (1.2, 1.5)}}, "either side of 1"),
+        ({"beyond": 5e-6, "scattering": True, "objective": lambda *_: 0.0}, "do not go with scattering"),
+    ],
+)
+def test_bad_demands_are_named(options, message):
+    with pytest.raises(vr.InputError, match=message):
+        vr.design(PARABOLA, PROTONS, **options)
+
+
+def test_a_list_is_no_shape_to_find():
+    assert "the shape is found" in run("design --beyond 5urad --curvature-shape 0.5,1.5")[2]
