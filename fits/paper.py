@@ -69,7 +69,7 @@ def mean_by_curvature(axes):
     data, curvature = vr.read_measurements(), np.linspace(0.005, 0.45, 50)
     crystal = vr.Crystal(POTENTIAL, 1 / curvature)
     axes.plot(curvature, vr.mean_angle(crystal, PLUS) / urad, "k", label="exact")
-    axes.plot(curvature, asymptotic.linear_mean_angle(crystal, PLUS) / urad, "--", label="Eq. lin")
+    axes.plot(curvature, asymptotic.linear_mean_angle(crystal, PLUS) / urad, "--", label="Eq. (72)")
     label = "derived here from UA9 histograms"
     axes.errorbar(1 / data.radius, data.angle / urad, data.angle_error / urad, fmt="o", ms=4, label=label)
     axes.set(xlabel="1/R [1/m]", ylabel="mean angle [µrad]", title="mean angle, proton")
@@ -78,7 +78,7 @@ def mean_by_curvature(axes):
 def high_energy(axes):
     for beam, style in zip(BEAMS, ("-", "--"), strict=True):
         axes.plot(B, vr.reflection_angle(bent(1 / 20), beam, B * D, FAR) / THETA_C, style, label=beam.particle)
-    axes.plot(B, asymptotic.born_angle(bent(1 / 20), PLUS, B * D, FAR) / THETA_C, "k:", label="Eq. Born, proton")
+    axes.plot(B, asymptotic.born_angle(bent(1 / 20), PLUS, B * D, FAR) / THETA_C, "k:", label="Eq. (98b), proton")
     axes.set(**BY_IMPACT, title="high energy, R = R_c/20")
 
 
@@ -88,14 +88,12 @@ for draw in (phase_space, angle_by_impact):
     for each in BEAMS:
         draw(next(panels), each)
 orbiting(next(panels))
-approximations(next(panels), PLUS, {"appr+": asymptotic.positive_angle})
-profiles(next(panels), PLUS, (-1.65, -1.25), {"diff-cross+aver": asymptotic.rectangular_density}, 6)
+approximations(next(panels), PLUS, {"(63)": asymptotic.positive_angle})
+profiles(next(panels), PLUS, (-1.65, -1.25), {"(71)": asymptotic.rectangular_density}, 6)
 mean_by_curvature(next(panels))
-approximations(next(panels), MINUS, {"appr-": asymptotic.negative_angle, "z": asymptotic.negative_typical_angle})
+approximations(next(panels), MINUS, {"(79)": asymptotic.negative_angle, "(89)": asymptotic.negative_typical_angle})
 densities = asymptotic.rainbow_density, asymptotic.lambert_density, asymptotic.orbiting_density
-profiles(
-    next(panels), MINUS, (-1.05, -0.4), dict(zip(("1oversqtr", "1overLambert", "orb"), densities, strict=True)), 12
-)
+profiles(next(panels), MINUS, (-1.05, -0.4), dict(zip(("(86)", "(93)", "(96)"), densities, strict=True)), 12)
 high_energy(next(panels))
 next(panels).remove()
 for panel in figure.axes[2:]:

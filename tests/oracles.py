@@ -10,7 +10,7 @@ SI_A, SI_B = np.array([2.1293, 2.5333, 0.8349, 0.3216]), np.array([57.7748, 16.4
 
 
 def paper_angle(sign, k, impact, incidence):
-    """Eq. thetarefl from the paper's own sums, Eqs. trefl and trefl-neg. k < 1, and impact in units of d/2."""
+    """Eq. (33) from the paper's own sums, Eqs. (34) and (45). k < 1, and impact in units of d/2."""
     first = incidence**2 + sign * (impact + sign * k) ** 2
     if sign > 0:
         n = np.arange(1, int((first - (1 - k) ** 2) / (4 * k)) + 1)

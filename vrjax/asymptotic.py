@@ -1,7 +1,7 @@
 """The paper's approximate forms, with k = R_c/R. Angles are in radians and densities are per radian.
 
 They are derived for the parabola. Any other potential lends them its θ_c and R_c.
-docs/paper.md says how far each is from the exact result.
+docs/validation.md says how far each is from the exact result.
 """
 
 import functools
@@ -70,28 +70,28 @@ def _scales(crystal: Crystal, beam: Beam) -> tuple[Array, Array]:
 
 @_for_charge(+1)
 def positive_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
-    """Eq. `appr+`: −(π/2)θ_c [1 − 4k(1 − ν)]."""
+    """Eq. (63): −(π/2)θ_c [1 − 4k(1 − ν)]."""
     theta_c, k = _scales(crystal, beam)
     return nan_unless(UNIT_INTERVAL.holds(nu), -math.pi / 2 * theta_c * (1 - 4 * k * (1 - nu)))
 
 
 @_for_charge(+1)
 def linear_mean_angle(crystal: Crystal, beam: Beam) -> Array:
-    """Eq. `lin`: −(π/2)θ_c (1 − 2k)."""
+    """Eq. (72): −(π/2)θ_c (1 − 2k)."""
     theta_c, k = _scales(crystal, beam)
     return -math.pi / 2 * theta_c * (1 - 2 * k)
 
 
 @_for_charge(+1)
 def positive_width(crystal: Crystal, beam: Beam) -> Array:
-    """Eq. `width+`: the full width 2πkθ_c."""
+    """Eq. (64): the full width 2πkθ_c."""
     theta_c, k = _scales(crystal, beam)
     return 2 * math.pi * k * theta_c
 
 
 @_for_charge(+1)
 def rectangular_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
-    """Eq. `diff-cross+aver`: uniform over the full width, from −(π/2)θ_c up."""
+    """Eq. (71): uniform over the full width, from −(π/2)θ_c up."""
     width = positive_width(crystal, beam)
     above = angle + math.pi / 2 * critical_angle(crystal, beam)
     return jnp.where((above >= 0) & (above <= width), 1 / width, 0.0)
@@ -99,7 +99,7 @@ def rectangular_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
 
 @_for_charge(+1)
 def fixed_incidence_density(crystal: Crystal, beam: Beam, angle: Real, incidence: Real) -> Array:
-    """Eq. `A14`: the rectangle times 1 + √k ζ(1/2, α), for a beam with no divergence at all."""
+    """Eq. (A14): the rectangle times 1 + √k ζ(1/2, α), for a beam with no divergence at all."""
     theta_c, k = _scales(crystal, beam)
     nu = 1 - (angle / theta_c + math.pi / 2) / (2 * math.pi * k)
     alpha = 1 - (((incidence / theta_c) ** 2 - (1 - k) ** 2) / (4 * k) - nu) % 1
@@ -108,7 +108,7 @@ def fixed_incidence_density(crystal: Crystal, beam: Beam, angle: Real, incidence
 
 @_for_charge(-1)
 def negative_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
-    """Eq. `appr-`."""
+    """Eq. (79)."""
     theta_c, k = _scales(crystal, beam)
     logarithms = -(1 + jnp.log1p(-nu)) / 2 - jnp.log(nu) - (nu + 0.5) * (1 - jnp.log1p(nu)) - (1 - nu) * jnp.log(k)
     return -theta_c * (1 - 2 * k * logarithms)
@@ -120,7 +120,7 @@ def _typical_slope(k: Array) -> Array:
 
 @_for_charge(-1)
 def negative_typical_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
-    """Eq. `z`: Eq. `appr-` with all but ln ν made linear about ν = 1/2."""
+    """Eq. (89): Eq. (79) with all but ln ν made linear about ν = 1/2."""
     theta_c, k = _scales(crystal, beam)
     logarithms = jnp.log(math.sqrt(3) / (nu * k)) - 11 / 6 - nu * _typical_slope(k)
     return nan_unless(UNIT_INTERVAL.holds(nu), -theta_c * (1 - 2 * k * logarithms))
@@ -128,14 +128,14 @@ def negative_typical_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
 
 @_for_charge(-1)
 def negative_width(crystal: Crystal, beam: Beam) -> Array:
-    """Eq. `width-`: 2kθ_c ln(1/k)."""
+    """Eq. (94): 2kθ_c ln(1/k)."""
     theta_c, k = _scales(crystal, beam)
     return -2 * k * theta_c * jnp.log(k)
 
 
 @_for_charge(-1)
 def rainbow_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
-    """Eq. `1oversqtr`: the inverse square root at the profile's outer edge, and zero beyond the edge."""
+    """Eq. (86): the inverse square root at the profile's outer edge, and zero beyond the edge."""
     theta_c, k = _scales(crystal, beam)
     logarithm = 5 / 4 - jnp.log(2 * k)
     inside = angle / theta_c + 1 - k * (jnp.log(16 * logarithm) - 3)
@@ -144,7 +144,7 @@ def rainbow_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
 
 @_for_charge(-1)
 def lambert_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
-    """Eq. `1overLambert`: the body of the profile, from inverting Eq. `z`. NaN for R < 2.9 R_c."""
+    """Eq. (93): the body of the profile, from inverting Eq. (89). NaN for R < 2.9 R_c."""
     theta_c, k = _scales(crystal, beam)
     slope = _typical_slope(k)
     w = lambert_w_of_exp(jnp.log(math.sqrt(3) * slope / k) - 11 / 6 - (angle / theta_c + 1) / (2 * k))
@@ -153,14 +153,14 @@ def lambert_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
 
 @_for_charge(-1)
 def orbiting_density(crystal: Crystal, beam: Beam, angle: Real) -> Array:
-    """Eq. `orb`: the exponential tail on the side of the bend."""
+    """Eq. (96): the exponential tail on the side of the bend."""
     theta_c, k = _scales(crystal, beam)
     return jnp.exp(-1 - (angle / theta_c + 1) / (2 * k)) / (2 * k * k * theta_c)
 
 
 @_for_charge(None)
 def born_angle(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -> Array:
-    """Eq. `Born`, for R ≪ R_c: ±8θ_c k^(−1/2) ζ(−1/2, {1/2 + Rθ₀²/2d + b/d})."""
+    """Eq. (98b), for R ≪ R_c: ±8θ_c k^(−1/2) ζ(−1/2, {1/2 + Rθ₀²/2d + b/d})."""
     theta_c, k = _scales(crystal, beam)
     phase = 0.5 + (crystal.radius * incidence**2 / 2 + impact) / crystal.potential.spacing
     return charge_sign(beam) * 8 * theta_c / jnp.sqrt(k) * hurwitz_zeta(-0.5, phase % 1)

@@ -108,13 +108,25 @@ def angle_for_energy(energy: Real, beam: Beam) -> Array:
 
 @pointwise
 def critical_angle(crystal: Crystal, beam: Beam) -> Array:
-    """Lindhard's angle θ_c = √(2|z|V₀/pv) of the straight crystal, in radians."""
+    """Lindhard's angle θ_c = √(2|z|V₀/pv) of the straight crystal, in radians.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> round(float(critical_angle(crystal, beam)) * 1e6, 2)  # µrad
+    10.65
+    """
     return angle_for_energy(crystal.potential.depth, beam)
 
 
 @pointwise
 def critical_radius(crystal: Crystal, beam: Beam) -> Array:
-    """Tsyganov's radius R_c = pv/(|z|F_max), in metres."""
+    """Tsyganov's radius R_c = pv/(|z|F_max), in metres.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> round(float(critical_radius(crystal, beam)), 3)
+    0.667
+    """
     return rigidity(beam) / (crystal.potential.max_force * (1 / GeV))
 
 

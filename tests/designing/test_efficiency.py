@@ -12,7 +12,7 @@ from vrjax.units import mm, urad
 
 
 def sample(crystal, beam, tilts, alignment_error, count=200_000):
-    """Deflections drawn one particle at a time from the model that docs/design.md states. NaN if absorbed."""
+    """Deflections drawn one particle at a time from the model that docs/methods.md states. NaN if absorbed."""
     random, bend = np.random.default_rng(0), crystal.length / crystal.radius
     carried = np.geomspace(0.01, 1000, 80) * urad
     further = np.asarray(vr.capture_probability(crystal, beam, carried))

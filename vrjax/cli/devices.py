@@ -56,7 +56,8 @@ def devices(as_json: Json = False) -> None:
     from vrjax.io.records import versioned
     from vrjax.text.tables import text_table
 
-    host, device, rows = jax.devices("cpu")[0], jax.local_devices()[-1], []
+    host, device = jax.devices("cpu")[0], jax.local_devices()[-1]
+    rows: list[dict[str, Any]] = []
     if device.platform == "cpu":
         tell(
             "warning: JAX sees no accelerator, so the CPU is compared with itself. For a GPU, install the 'cuda' extra"

@@ -40,7 +40,9 @@ _STARTS = ("depth", "max_force", "scale", "thermal_amplitude")
 def fit(
     set_up: SetUp,
     files: FileOptions,
-    data: Annotated[Texts, typer.Argument(help="Tables, or the sets ua9-si110 (the default) and ua9-si111.")] = None,
+    data: Annotated[
+        Texts, typer.Argument(help="Tables, or the sets ua9-si110 (the default), ua9-si111 and ua9-si111-180gev.")
+    ] = None,
     free: Annotated[Texts, option("Free a parameter. This and the next four can be repeated.", "NAME")] = None,
     fix: Annotated[Texts, option("Hold a parameter, like depth or depth=22eV.", "NAME[=VALUE]")] = None,
     start: Annotated[

@@ -51,7 +51,13 @@ def active_bounds(values: np.ndarray, limits: dict[str, tuple[float, float]], in
 
 @dataclass(eq=False, repr=False)
 class DesignResult(Record):
-    """An optimum in base units. docs/design.md describes each field."""
+    """An optimum in base units. docs/results.md describes each field.
+
+    >>> import vrjax as vr
+    >>> found = vr.design(vr.Parabolic(22.7, 6e11), vr.Beam(400e9, divergence=10e-6), beyond=5e-6)
+    >>> found.converged, round(float(found.crystal.length) * 1e3, 1)  # mm
+    (True, 0.5)
+    """
 
     kind: ClassVar[str] = "design"
     newest_format: ClassVar[int] = 2

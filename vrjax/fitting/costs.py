@@ -45,7 +45,15 @@ def _table(data: Measurements | PathLike) -> Measurements:
 
 
 class MeanAngleCost(Cost):
-    """χ² of `mean_angle` against a table's angles, with statistical and systematic errors in quadrature."""
+    """χ² of `mean_angle` against a table's angles, with statistical and systematic errors in quadrature.
+
+    Args:
+        data: `Measurements`, or anything that `read_measurements` reads.
+
+    >>> import vrjax as vr
+    >>> vr.fit(MeanAngleCost("ua9-si110")).ndof
+    3
+    """
 
     def __init__(self, data: Measurements | PathLike) -> None:
         self.data = _table(data)
@@ -56,6 +64,10 @@ class WidthCost(Cost):
 
     Args:
         systematic: an error on each sigma, in radians, beside the table's own on the two widths.
+
+    >>> import vrjax as vr
+    >>> vr.fit("ua9-si110", WidthCost("ua9-si110", systematic=0.3e-6)).ndof
+    8
     """
 
     def __init__(self, data: Measurements | PathLike, systematic: float = 0.0) -> None:
@@ -72,7 +84,17 @@ class WidthCost(Cost):
 
 @dataclass(frozen=True)
 class GaussianConstraint(Cost):
-    """Outside knowledge of a parameter, or of a quantity that follows from the parameters, in base units."""
+    """Outside knowledge of a parameter, or of a quantity that follows from the parameters, in base units.
+
+    Args:
+        name: the parameter or the quantity.
+        value: its known value, in base units.
+        error: one standard deviation, in the same unit.
+
+    >>> import vrjax as vr
+    >>> vr.fit("ua9-si110", GaussianConstraint("max_force", 6e11, 1e11)).ndof
+    4
+    """
 
     name: str
     value: float
@@ -96,6 +118,13 @@ class ProfileCost(Cost):
         background: the degree of a polynomial that cannot go negative, in counts per bin, or None.
         name: labels the parameters. The default is the file's stem.
         radius_error: in metres. Costs with the same name and radius share the radius.
+
+    >>> import numpy as np, vrjax as vr
+    >>> counts, edges = np.histogram(np.random.default_rng(0).normal(-14e-6, 7e-6, 50_000), 60)  # synthetic
+    >>> histogram = vr.Histogram(edges, counts)
+    >>> cost = ProfileCost(histogram, radius=10.0, beam=vr.Beam(400e9), span=(-30e-6, 2e-6), name="run")
+    >>> "run.smearing" in vr.cost_function(cost).names
+    True
     """
 
     histogram: Histogram

@@ -24,7 +24,7 @@ class Curve(NamedTuple):
     curvature: np.ndarray
     angle: np.ndarray
     error: np.ndarray | None
-    linear: np.ndarray | None  # the paper's Eq. `lin`, for a positive charge
+    linear: np.ndarray | None  # the paper's Eq. (72), for a positive charge
 
 
 def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve]:

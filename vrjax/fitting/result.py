@@ -25,7 +25,13 @@ if TYPE_CHECKING:
 
 @dataclass(eq=False, repr=False)
 class FitResult(FitFields):
-    """A fit's values, errors and quality. docs/fitting.md describes each field."""
+    """A fit's values, errors and quality. docs/results.md describes each field.
+
+    >>> import vrjax as vr
+    >>> result = vr.fit("ua9-si110")
+    >>> round(result.values["depth"], 1), round(result.errors["depth"], 1)  # eV
+    (19.7, 1.1)
+    """
 
     _neighbourhood: Neighbourhood | None = field(default=None, repr=False)
 

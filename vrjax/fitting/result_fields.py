@@ -21,7 +21,7 @@ class Estimate:
 
 @dataclass(eq=False, repr=False)
 class FitFields(Record):
-    """docs/fitting.md describes each field."""
+    """docs/results.md describes each field."""
 
     kind: ClassVar[str] = "fit"
 

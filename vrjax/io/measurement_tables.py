@@ -18,7 +18,7 @@ from vrjax.io.sources import Document, is_path, load_document, split_name
 from vrjax.measured.measurements import Measurements
 from vrjax.text.quantities import show
 
-DATA_SETS = ("ua9-si110", "ua9-si111")
+DATA_SETS = ("ua9-si110", "ua9-si111", "ua9-si111-180gev")
 _UA9_NOTE = (
     "Peak positions derived by the vrjax project from UA9 histograms, not values published by UA9. "
     "Their systematic errors are assigned."
@@ -116,7 +116,7 @@ def _load(source: Any, columns: Names | None) -> tuple[Document, Names | None]:
     """The table, and the names that are still to be given to its columns."""
     path, name = split_name(source)
     if is_path(path) and not os.path.exists(path) and not Path(path).suffix:
-        raise InputError(f"{source}: no such file or data set. The data sets are {' and '.join(DATA_SETS)}")
+        raise InputError(f"{source}: no such file or data set. The data sets are {', '.join(DATA_SETS)}")
     if is_path(path) and is_root(read_start(path, 8)):
         with root_files.opened(path) as file:
             if not root_files.is_graph(found := root_files.choose(file, name, path)):

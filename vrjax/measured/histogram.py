@@ -24,7 +24,13 @@ def centres_within(edges: np.ndarray, window: Window) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Histogram:
-    """Counts between increasing edges, in radians. `variances` is given only for weighted entries."""
+    """Counts between increasing edges, in radians. `variances` is given only for weighted entries.
+
+    >>> import numpy as np, vrjax as vr
+    >>> counts, edges = np.histogram(np.random.default_rng(0).normal(-14e-6, 7e-6, 50_000), 60)  # synthetic
+    >>> int(Histogram(edges, counts).counts.sum())
+    50000
+    """
 
     edges: Any
     counts: Any

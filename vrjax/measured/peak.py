@@ -38,6 +38,11 @@ class Peak(_Gaussian):
         chi2: of the fit, with `ndof` degrees of freedom.
         span: the deflections that were fitted, in radians.
         histogram: what it was measured in.
+
+    >>> import numpy as np, vrjax as vr
+    >>> counts, edges = np.histogram(np.random.default_rng(0).normal(-14e-6, 7e-6, 50_000), 60)  # synthetic
+    >>> round(vr.measure_peak(vr.Histogram(edges, counts)).sigma * 1e6)  # µrad
+    7
     """
 
     histogram: Histogram | None = None
@@ -135,6 +140,14 @@ def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Pe
     Args:
         histogram: a `Histogram`, or anything that `read_histogram` reads.
         search: the deflections among which to look, in radians. The default is all of them.
+
+    Returns:
+        A `Peak`, in radians.
+
+    >>> import numpy as np, vrjax as vr
+    >>> counts, edges = np.histogram(np.random.default_rng(0).normal(-14e-6, 7e-6, 50_000), 60)  # synthetic
+    >>> round(measure_peak(vr.Histogram(edges, counts)).angle * 1e6)  # µrad
+    -14
     """
     if not isinstance(histogram, Histogram):
         from vrjax.io.histograms import read_histogram

@@ -33,6 +33,10 @@ class Tabulated(Potential):
         scale: multiplies the values. It is what a fit varies.
         pockets: the most peaks that the force has in a period. It is counted from concrete values, and is
             2 for traced ones. Too few gives NaN.
+
+    >>> values = 10 * (1 + np.cos(2 * np.pi * np.arange(64) / 64))  # eV
+    >>> round(float(Tabulated(values, spacing=1.92e-10).depth), 1)
+    20.0
     """
 
     values: Real

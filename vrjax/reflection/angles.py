@@ -29,16 +29,27 @@ def mean_angle(crystal: Crystal, beam: Beam) -> Array:
 
 
 def angle_spread(crystal: Crystal, beam: Beam) -> Array:
-    """The rms of `thick_angle` about its mean, over ν uniform on (0, 1), in radians."""
+    """The rms of `thick_angle` about its mean, over ν uniform on (0, 1), in radians.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> round(float(angle_spread(crystal, beam)) * 1e6)  # µrad
+    1
+    """
     check_applies(crystal, beam)
     return _angle_spread(crystal, beam)
 
 
 def thick_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
-    """The reflection angle at one ν, in radians: Eq. `thetavolrefldef`, at a cost that does not depend on R.
+    """The reflection angle at one ν, in radians: Eq. (52), at a cost that does not depend on R.
 
     ν, from 0 to 1, is the transverse energy above the last barrier crossed, over the step pv·d/R between
     barriers. The angle is infinite at ν = 0 and 1 if that barrier is rounded.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> round(float(thick_angle(crystal, beam, nu=0.5)) * 1e6)  # µrad
+    -15
     """
     check_applies(crystal, beam)
     return _thick_angle(crystal, beam, UNIT_INTERVAL.check("nu", nu))

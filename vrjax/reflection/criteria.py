@@ -17,13 +17,13 @@ NEAT_QUALITY = 3.0
 class Criteria(NamedTuple):
     """Lengths are in metres. The last three are None for a crystal without a length."""
 
-    steering_quality: Array  # q, the deflection over the full width: Eq. `qdef`
-    least_radius: Array  # the whole beam goes to one side: Eq. `R>4R_c`
+    steering_quality: Array  # q, the deflection over the full width: Eq. (106)
+    least_radius: Array  # the whole beam goes to one side: Eq. (104)
     neat_radius: Array  # q = 3
-    least_length: Array  # 2Rθ_c: Eq. `Lmin`
+    least_length: Array  # 2Rθ_c: Eq. (109)
     thickness_ratio: Array | None  # L over that; should be well above 1
-    scattering_to_critical: Array | None  # Eq. `mult-c` with Highland's angle; should be below 1
-    scattering_to_width: Array | None  # Eq. `req`; well below 1 if the profile's shape is to show
+    scattering_to_critical: Array | None  # Eq. (110) with Highland's angle; should be below 1
+    scattering_to_width: Array | None  # Eq. (111); well below 1 if the profile's shape is to show
 
 
 def _negative_radius_for(quality: float) -> float:
@@ -40,6 +40,14 @@ def criteria(crystal: Crystal, beam: Beam) -> Criteria:
 
     For a negative charge the paper's q = R/(2R_c ln(R/R_c)) never falls to 1: it turns at R = e·R_c.
     That is taken as the least radius, and q is NaN below it.
+
+    Returns:
+        Named arrays. Radii and lengths are in metres, and the rest are ratios.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> round(float(criteria(crystal, beam).least_length) * 1e3, 2)  # mm
+    0.21
     """
     require_even(crystal)
     theta_c, r_c = critical_angle(crystal, beam), critical_radius(crystal, beam)

@@ -37,16 +37,24 @@ class Reflection(NamedTuple):
     angle: Array  # twice the deflection there, in radians
     depth: Array  # the paper's t_refl, in metres
     planes: Array  # the planes crossed on the way in
-    nu: Array  # Eq. `nu+def` or `nu-def`
+    nu: Array  # Eq. (35) or (40)
 
 
 def trajectory(crystal: Crystal, beam: Beam, impact: Real, incidence: Real, z: Real) -> Trajectory:
-    """The path of a particle that enters along the z axis: Eqs. `rn`, `r-infl` and `r-beyond`.
+    """The path of a particle that enters along the z axis: Eqs. (26), (38) and (47).
 
     Args:
         impact: b, from the middle of an interplanar interval, in metres.
         incidence: θ₀, the angle to the planes at the entrance, of either sign.
         z: depths in metres. The crystal is taken to go on as far as they do.
+
+    Returns:
+        The path in the laboratory: `x` in metres and `angle` in radians.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> trajectory(crystal, beam, impact=0.0, incidence=50e-6, z=jnp.linspace(0, 1e-3, 11)).x.shape
+    (11,)
     """
     _require_parabola(crystal, "trajectory")
     z = NON_NEGATIVE.of_size(LENGTH.magnitude).check("z", z)
@@ -55,7 +63,20 @@ def trajectory(crystal: Crystal, beam: Beam, impact: Real, incidence: Real, z: R
 
 
 def turning_point(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -> Reflection:
-    """The angle of Eq. `thetarefl`, with t_refl, the number of planes crossed and ν."""
+    """The angle of Eq. (33), with t_refl, the number of planes crossed and ν.
+
+    Args:
+        impact: b, from the middle of an interplanar interval, in metres.
+        incidence: θ₀, the angle to the planes at the entrance, in radians.
+
+    Returns:
+        `angle` in radians, `depth` in metres, `planes` and `nu`.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> round(float(turning_point(crystal, beam, impact=0.0, incidence=100e-6).depth) * 1e3)  # mm
+    1
+    """
     _require_parabola(crystal, "a reflection at a finite incidence")
     result = _turning_point(crystal, beam, _IMPACT.check("impact", impact), ANGULAR_WIDTH.check("incidence", incidence))
     if is_concrete(result) and np.isnan(result.angle).any():
@@ -65,9 +86,18 @@ def turning_point(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -
 
 
 def reflection_angle(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -> Array:
-    """Twice the deflection at the turning point, in radians: Eq. `thetarefl`.
+    """Twice the deflection at the turning point, in radians: Eq. (33).
 
     Its average over `impact` has a wrong gradient, because ν jumps. Use `mean_angle` or `profile` for a beam.
+
+    Args:
+        impact: b, from the middle of an interplanar interval, in metres.
+        incidence: θ₀, the angle to the planes at the entrance, in radians.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> -17e-6 < float(reflection_angle(crystal, beam, impact=0.0, incidence=100e-6)) < -12e-6
+    True
     """
     return turning_point(crystal, beam, impact, incidence).angle
 

@@ -26,7 +26,13 @@ _CSV_MARK = "vrjax scan "
 
 @dataclass(eq=False, repr=False)
 class ScanResult:
-    """Arrays in base units, with one dimension for each axis in order. Those of a Zarr store load when indexed."""
+    """Arrays in base units, with one dimension for each axis in order. Those of a Zarr store load when indexed.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> vr.scan(crystal, beam, {"radius": [5.0, 10.0, 20.0]})["mean_angle"].shape
+    (3,)
+    """
 
     axes: dict[str, Any]
     variables: dict[str, Any]

@@ -30,10 +30,15 @@ def capture_probability(crystal: Crystal, beam: Beam, carried: Real = None) -> A
     """The share of particles passing the reflection point that a channel carries through more than `carried`.
 
     They leave at angles above `mean_angle + carried`, if the crystal is long enough to turn them that far.
-    docs/scattering.md gives the range of validity.
+    docs/validation.md gives the range of validity.
 
     Args:
         carried: in radians. The default is 3θ_c.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> 0.005 < float(capture_probability(crystal, beam, carried=30e-6)) < 0.03
+    True
     """
     carried = (
         USUAL_CARRY * critical_angle(crystal, beam)

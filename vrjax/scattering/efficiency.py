@@ -1,7 +1,7 @@
 """The share of a beam that one crystal, or a row of like ones, deflects beyond a given angle.
 
 The deflection so far is held as probabilities on a grid that has an edge at the cut and moves smoothly with the
-parameters. docs/design.md states each approximation.
+parameters. docs/methods.md states each approximation.
 """
 
 from collections.abc import Callable
@@ -56,6 +56,12 @@ def efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidence: Real = Non
     Args:
         beyond: the cut, in radians, as a positive number.
         incidence: θ₀ of the beam's axis. The default is L/2R.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=5.5, length=0.5e-3)
+    >>> beam = vr.Beam(400e9, divergence=10e-6)
+    >>> round(float(efficiency(crystal, beam, beyond=5e-6)), 2)
+    0.97
     """
     require_length(crystal, "efficiency")
     incidence = crystal.length / (2 * crystal.radius) if incidence is None else ANGLE.check("incidence", incidence)
@@ -70,6 +76,12 @@ def row_efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidences: Real,
     Args:
         incidences: along the last axis, each crystal's tilt: θ₀ on it of the beam's undeflected axis.
         alignment_error: the rms error of each tilt, independent from crystal to crystal. It is averaged over.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=5.5, length=0.5e-3)
+    >>> beam = vr.Beam(400e9, divergence=10e-6)
+    >>> float(row_efficiency(crystal, beam, beyond=15e-6, incidences=jnp.array([45e-6, 58e-6]))) > 0.9
+    True
     """
     require_length(crystal, "efficiency")
     check_applies(crystal, beam)

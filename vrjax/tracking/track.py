@@ -45,6 +45,10 @@ class Tracks(_Events):
         incidence: each particle's θ₀, in radians.
         step: the tracker's step, in metres.
         setting: the beam and the crystal.
+
+    >>> deflection, incidence, step = Tracks(np.array([-14e-6]), np.array([50e-6]), 1e-7)
+    >>> incidence.tolist()
+    [5e-05]
     """
 
     setting: Setting | None = None
@@ -107,6 +111,15 @@ def track(
         scattering: whether particles collide with nuclei and electrons.
         step: along the beam, in metres. The default resolves the thermal vibration.
         chunk: the particles that one device tracks at a time.
+
+    Returns:
+        Each particle's deflection and incidence, in radians.
+
+    >>> import vrjax as vr
+    >>> crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), radius=10.0, length=2e-3), vr.Beam(400e9)
+    >>> events = track(crystal.replace(length=1e-3), beam, 0, 500, incidence=50e-6)
+    >>> bool(-16e-6 < np.median(events.deflection) < -13e-6)
+    True
     """
     require_length(crystal, "track")
     require_single(crystal, beam, "track")
