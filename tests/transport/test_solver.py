@@ -159,7 +159,7 @@ def test_a_grid_that_does_not_cover_the_question_gives_an_error_or_nan():
         (lambda: total(1.0), "does not cover"),
         (lambda: vr.exit_profile(CRYSTAL, BEAM.replace(particle="pi-"), 0.0, EDGES, grid), "other charge"),
         (lambda: jax.jit(vr.exit_profile)(CRYSTAL, BEAM, 0.0, EDGES), "needs its grid"),
-        (lambda: vr.exit_profile(vr.Crystal(SI110, 3.0, 0.25), BEAM, 0.0, EDGES), r"too large .* steps"),
+        (lambda: vr.PhaseGrid.covering(vr.Crystal(SI110, 3.0, 0.25), BEAM, 0.0, refinement=2), r"too large .* steps"),
         (lambda: vr.exit_profile(CRYSTAL, BEAM, 50, EDGES), "µrad"),
         (lambda: vr.exit_profile(CRYSTAL.replace(length=None), BEAM, 0.0, EDGES), "length"),
     ]:

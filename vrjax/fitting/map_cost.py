@@ -52,7 +52,7 @@ class MapCost(Cost):
     >>> crystal, beam = vr.Crystal(vr.DoyleTurner("Si", "110"), 3.0, 0.3e-3), vr.Beam(400e9)
     >>> events = vr.track(crystal, beam, 0, 20_000, np.linspace(-40e-6, 140e-6, 20_000))  # synthetic
     >>> cost = MapCost(events, radius=2.5, length=0.3e-3, beam=beam)
-    >>> round(cost.start["radius"], 1)  # from the channeling spot
+    >>> round(float(cost.start["radius"]), 1)  # from the channeling spot
     3.0
     """
 
@@ -133,7 +133,12 @@ class MapCost(Cost):
         regions = self.regions
 
         def peak_in(window: Window | None) -> Any:
-            return window and measure_peak(data.projected(window), (-np.inf, 4 * regions.sigma))
+            search = -np.inf, 4 * regions.sigma
+            try:
+                return window and measure_peak(data.projected(window), search)
+            except InputError:  # a deep comb's teeth pass for peaks, until the bins hold whole periods
+                smooth = with_bins(data, choose_bins(data, regions.sigma, comb_period(data, regions.sigma)))
+                return measure_peak(smooth.projected(window), search)
 
         reflected, amorphous = peak_in(regions.reflection), peak_in(regions.amorphous)
         zero = amorphous.angle if amorphous and abs(amorphous.angle) < regions.sigma else 0.0

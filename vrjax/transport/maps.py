@@ -45,7 +45,7 @@ def deflection_map(
     >>> import vrjax as vr
     >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=3.0, length=0.2e-3)
     >>> found = deflection_map(crystal, vr.Beam(400e9), [-40e-6, 0.0], [40e-6, 90e-6], Detector(2e-6, 2e-6))
-    >>> found[:, 0].round(1).tolist()  # channeled
+    >>> [round(float(share), 1) for share in found[:, 0]]  # channeled
     [0.0, 0.7]
     """
     incidences, edges = ANGLE.check("incidences", incidences), check_edges("edges", edges)

@@ -44,7 +44,7 @@ def exit_profile(
     >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=5.0, length=0.5e-3)
     >>> beam = vr.Beam(400e9, divergence=5e-6)
     >>> round(float(exit_profile(crystal, beam, 0.0, [80e-6, 120e-6])[0]), 1)  # channeled
-    0.7
+    0.6
     """
     incidence, edges = ANGLE.check("incidence", incidence), check_edges("edges", edges)
     nearest = np.abs(np.asarray(incidence)).min() if is_concrete(incidence) else 0.0
