@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
 from vrjax.beam import Beam
 from vrjax.core.pytree import ANGLE, LENGTH, POSITIVE, SMALL, whole_number
@@ -13,7 +14,7 @@ from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.costs import Cost
 from vrjax.io.histograms import read_map
 from vrjax.matter.materials import material_symbol, plane_name
-from vrjax.measured.histogram import Window
+from vrjax.measured.histogram import Histogram, Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measured.map_bins import beam_profile, choose_bins, column_shapes, comb_period, with_bins
 from vrjax.measured.peak import measure_peak
@@ -136,9 +137,12 @@ class MapCost(Cost):
             search = -np.inf, 4 * regions.sigma
             try:
                 return window and measure_peak(data.projected(window), search)
-            except InputError:  # a deep comb's teeth pass for peaks, until the bins hold whole periods
-                smooth = with_bins(data, choose_bins(data, regions.sigma, comb_period(data, regions.sigma)))
-                return measure_peak(smooth.projected(window), search)
+            except InputError:  # a deep comb's teeth pass for peaks, until they are smoothed away
+                if (comb := comb_period(data, regions.sigma)) is None:
+                    raise
+                part = data.projected(window)
+                smooth = gaussian_filter1d(np.asarray(part.counts, float), comb / 2 / np.diff(part.edges).mean())
+                return measure_peak(Histogram(part.edges, smooth, source=part.source), search)
 
         reflected, amorphous = peak_in(regions.reflection), peak_in(regions.amorphous)
         zero = amorphous.angle if amorphous and abs(amorphous.angle) < regions.sigma else 0.0
