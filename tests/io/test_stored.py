@@ -27,3 +27,9 @@ def test_scans(kind):
 def test_simulated_events_and_their_peak():
     assert vr.read_histogram(STORED / "events.csv").counts.sum() == 200
     assert_allclose(vr.read_measurements(STORED / "peaks.csv").angle, -12.26437e-6)
+
+
+def test_a_scan_of_version_2():
+    found = vr.ScanResult.load(STORED.parent / "2/scan.zarr")
+    assert (found["radius"].tolist(), found["depth"].tolist(), found.bad_points) == ([5, 10, 20], [20, 22.7], 0)
+    assert_allclose(found["mean_angle"][1, 1], -14.578e-6, rtol=1e-4)
