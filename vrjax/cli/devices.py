@@ -63,9 +63,9 @@ def devices(as_json: Json = False) -> None:
             "warning: JAX sees no accelerator, so the CPU is compared with itself. For a GPU, install the 'cuda' extra"
         )
     with jax.enable_x64(True):
-        for name, work in _works().items():
+        for name, (function, argument) in _works().items():
             tell(f"running {name}")
-            (expected, on_host), (found, on_device) = (_run(*work, where) for where in (host, device))
+            (expected, on_host), (found, on_device) = (_run(function, argument, where) for where in (host, device))
             difference = np.max([np.abs(a - b).max() / np.abs(a).max() for a, b in zip(expected, found, strict=True)])
             rows.append(
                 {"work": name, "cpu_seconds": on_host, "device_seconds": on_device, "difference": float(difference)}
