@@ -16,19 +16,6 @@ COUNT = 100_000
 slow = pytest.mark.slow
 
 
-def misses(by):
-    return pytest.mark.xfail(
-        reason=f"the solver is off by {by}: see docs/validation.md", raises=AssertionError, strict=True
-    )
-
-
-def assert_within_or_known_miss(difference, tolerance, known):
-    """A miss that docs/validation.md states is reported as one, and may not grow."""
-    assert abs(difference) < known
-    if abs(difference) > tolerance:
-        pytest.xfail(f"off by {difference:.3g}, for a tolerance of {tolerance}: see docs/validation.md")
-
-
 def assert_matches_the_tracker(crystal, beam, incidence, count=COUNT):
     tracks = vr.track(crystal, beam, 0, count, incidence)
     exits = np.sort(tracks.deflection + tracks.incidence - incidence)
@@ -47,7 +34,6 @@ def assert_matches_the_tracker(crystal, beam, incidence, count=COUNT):
     [
         (CRYSTAL, BEAM, 45 * urad),
         pytest.param(CRYSTAL.replace(curvature_shape=SHAPE), BEAM, 30 * urad, marks=slow),
-        pytest.param(vr.Crystal(SI110, 0.35, 0.06 * mm), BEAM, 80 * urad, marks=[slow, misses("0.0107 at R = R_c/2")]),
         pytest.param(vr.Crystal(SI111, 4.0, 0.6 * mm), vr.Beam(150 * GeV, "pi-", 5 * urad), 75 * urad, marks=slow),
         pytest.param(
             vr.Crystal(SI111, 33.5 * mm, 30.5 * um), vr.Beam(855 * MeV, "e-", 30 * urad), 450 * urad, marks=slow
@@ -59,6 +45,11 @@ def test_reflection_matches_the_tracker(crystal, beam, incidence):
     assert assert_matches_the_tracker(crystal, beam, incidence) < 0.015
 
 
+@slow
+def test_half_the_critical_radius_matches_200_000_tracked_particles():
+    assert assert_matches_the_tracker(vr.Crystal(SI110, 0.35, 0.06 * mm), BEAM, 80 * urad, 200_000) < 0.015
+
+
 @pytest.mark.parametrize("incidence", [0.0, pytest.param(12 * urad, marks=slow), pytest.param(85 * urad, marks=slow)])
 def test_channeling_and_both_ends_match_the_tracker(incidence):
     assert_matches_the_tracker(CRYSTAL, BEAM, incidence)
@@ -66,10 +57,7 @@ def test_channeling_and_both_ends_match_the_tracker(incidence):
 
 @pytest.mark.parametrize(
     "beam",
-    [
-        pytest.param(BEAM, marks=misses("0.015 θ_c")),
-        pytest.param(BEAM.replace(particle="pi-"), marks=[slow, misses("0.028 θ_c")]),
-    ],
+    [BEAM, pytest.param(BEAM.replace(particle="pi-"), marks=slow)],
 )
 def test_without_collisions_the_mean_is_the_exact_one(beam):
     crystal = CRYSTAL if beam.charge > 0 else vr.Crystal(SI110, 8.0, 1 * mm)
@@ -219,7 +207,7 @@ def test_predict_splits_the_beam_as_the_tracker_does():
     assert_allclose(found["captured"], np.mean(~aligned & (exits > 35 * urad)), atol=0.003)
     assert_allclose(sum(found[name] for name in ("reflected", "channeled", "dechanneled", "captured", "amorphous")), 1)
     assert found["potential"]["model"] == "doyle-turner" and {"mean_angle", "criteria"} <= found.keys()
-    assert_within_or_known_miss(found["efficiency"] - np.mean(tracks.deflection < -5 * urad), 0.008, known=0.019)
+    assert_allclose(found["efficiency"], np.mean(tracks.deflection < -5 * urad), atol=0.008)
 
 
 @slow
@@ -228,10 +216,9 @@ def test_scan_and_map_use_the_solver():
     peak = vr.measure_peak(
         vr.Histogram(EDGES[1:-1], 1e7 * vr.exit_profile(CRYSTAL, vr.Beam(400e9), 43.75 * urad, EDGES)[1:-1])
     )
-    difference = (found["peak_angle"][1] - peak.angle) / urad
+    assert_allclose(found["peak_angle"][1], peak.angle, atol=0.05 * urad)
     assert_allclose(found["d_peak_angle_by_radius"][1], np.diff(found["peak_angle"][::2]) / 0.08, rtol=0.02)
     assert "needs --scattering" in run("scan --axis radius=4m --observable channeled")[2]
     found = run_json("map --resolution 5urad", OPTIONS)
     row = np.array(found["probabilities"])[np.abs(np.array(found["incidences"]) - 45 * urad).argmin()]
     assert abs(found["edges"][row.argmax()] - peak.angle) < 2 * urad
-    assert_within_or_known_miss(difference, 0.05, known=0.31)

@@ -89,7 +89,7 @@ def _modelled(
     pencil, reach = beam.replace(divergence=0.0), 2 * theta_c + 3 * np.hypot(error, beam.divergence)
     grid = vr.PhaseGrid.covering(
         crystal, pencil, [columns[0] - reach, columns[-1] + reach], refinement, blur=beam.divergence
-    )
+    ).for_spread(np.hypot(detector.incoming, detector.blur) / theta_c)
     with waiting(f"Solving {grid.describe(Rows.of(grid, crystal.curvature_shape is None).solves)}"):
         shares = np.asarray(vr.deflection_map(crystal, pencil, incidences, edges, detector, grid))
     title, settings = describe(

@@ -62,7 +62,7 @@ def predict_with_scattering(
                     [incidence - reach, incidence + reach],
                     refinement,
                     blur=2 * beam.divergence,
-                )
+                ).for_spread(beam.divergence / scales["critical_angle"])
                 values["efficiency"] = float(kept_jit(share_beyond)(crystal, beam, incidence, cut, rows))
             else:
                 values["efficiency"] = float(

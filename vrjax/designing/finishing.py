@@ -75,7 +75,7 @@ class _Round:
             else None
         )
         self.layout = Layout.of(
-            steepest.crystal(potential), demand, start.tilts, _COARSE, _ROOM, finer=0.8 if demand.window[0] > 0 else 0.5
+            steepest.crystal(potential), demand, start.tilts, _COARSE, _ROOM, 0.3 if demand.window[0] > 0 else 0.4
         )
         self.layout = self.layout.replace(grid=self.layout.grid.replace(refinement=_COARSE / 2))
         theta_c = float(critical_angle(Crystal(potential, 1.0), demand.beam))
@@ -211,7 +211,7 @@ class Assessment(NamedTuple):
 
 def assess(potential: Potential, demand: Demand, design: Design, report: Report) -> Assessment:
     crystal, tilts = design.crystal(potential), design.tilts
-    layout = Layout.of(crystal, demand, tilts, _FINE, finer=0.7)
+    layout = Layout.of(crystal, demand, tilts, _FINE)
     report(f"the report: {layout.grid.describe(layout.rows.solves)}")
     solve = jax.jit(Layout.responses).lower(layout, crystal, demand, 1.0).compile()
     absorbing, lossless = on_every_core(

@@ -51,7 +51,13 @@ class Layout(Node):
 
     @classmethod
     def of(
-        cls, crystal: Crystal, demand: Demand, tilts: np.ndarray, refinement: float, room: float = 1.0, finer: float = 1
+        cls,
+        crystal: Crystal,
+        demand: Demand,
+        tilts: np.ndarray,
+        refinement: float,
+        room: float = 1.0,
+        spacing: float | None = None,
     ) -> "Layout":
         """For radii and lengths within a factor `room` of this crystal's, and tilts near these."""
         beams = demand.beam.replace(momentum=demand.beam.momentum * demand.momenta()[0][:, None], divergence=0.0)
@@ -75,7 +81,9 @@ class Layout(Node):
                 tilts.max() / unit + slack,
                 crystal.length / crystal.radius / unit * room**0.5,
             )
-        return cls(grid, Rows.of(grid, crystal.curvature_shape is None, finer))
+        grid = grid.for_spread(width / scales.unit.max()).replace(single=True)
+        grid = grid.replace(row_spacing=spacing or grid.row_spacing)
+        return cls(grid, Rows.of(grid, crystal.curvature_shape is None))
 
     def responses(self, crystal: Crystal, demand: Demand, absorption: Real) -> Response:
         def at(factor: Array) -> Response:

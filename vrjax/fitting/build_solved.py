@@ -26,7 +26,8 @@ USUAL_TAIL_RATIO = 2.5
 MOST_PEAKS = 100
 _STEEPEST_SHAPE = (1.0, 1.7)  # what the grid leaves room for
 _PASSED = 5.5  # κ·sigma, beyond which a Gaussian passes less than 3e-7
-_WINDOW_NODES = 3
+_WINDOW_NODES = 4
+_ROW_SPACING = 0.3  # θ_c: the bins and the detector hide anything finer
 
 
 def map_parameters(cost: MapCost) -> list[Parameter]:
@@ -60,8 +61,9 @@ def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], re
     if not is_even:
         ends = (np.array(cost.window) - cost.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]) / unit
         grid = grid.for_incidences(ends[0], ends[1], float(scales.bend) - MARGIN + 0.5)
+    grid = grid.replace(single=True, row_spacing=_ROW_SPACING / max(refinement, 1))
     rows = Rows.of(grid, is_even)
-    width = min(ROW_SHARE * cost.start["incoming"] / unit, 0.8 * rows.cells * grid.cell)
+    width = float(rows.width_near(ROW_SHARE * cost.start["incoming"] / unit, grid))
     narrowest = 0.7 * min(sigma / unit, math.hypot(cost.start["outgoing"] / unit, 0.4))
     kept = min(math.ceil(_PASSED / narrowest * grid.far_cells * grid.cell / (2 * np.pi)), grid.far_cells // 3)
     count = len(DETECTOR_TERMS) + 2

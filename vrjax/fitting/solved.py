@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -101,9 +100,7 @@ class PeakSolve(Solve):
         )
         # Each track has half of that variance. The incoming one's acts as a divergence.
         track = jnp.sqrt(variance / 2 + 1e-24)
-        spectra = jax.lax.map(
-            lambda each: equation.solve(each, equation.beam_spectrum(track / unit)), self.incidences / unit
-        )
+        spectra = equation.solve_each(self.incidences / unit, equation.beam_spectrum(track / unit))
         return jnp.stack(finished(equation, self.weights @ spectra, crystal, self.beam).blurred(track).peak(unit))
 
 

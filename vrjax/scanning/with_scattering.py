@@ -101,4 +101,5 @@ def grid_for(
     # Without a word on it the incidence is L/2R, which no channel takes.
     incidences = ends[list(axes).index("incidence")] if "incidence" in axes else {constants.get("incidence", np.inf)}
     nearest = 0.0 if min(incidences) < 0 < max(incidences) else min(map(abs, incidences))
-    return PhaseGrid.for_scales(scales, min(nearest, 0.1), refinement, beam.charge > 0)
+    grid = PhaseGrid.for_scales(scales, min(nearest, 0.1), refinement, beam.charge > 0)
+    return grid.for_spread(Scales(*corners.T).divergence.min())

@@ -8,6 +8,7 @@ from jax import Array
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, POSITIVE, SMALL, UNIT_INTERVAL, Node, Range, Real
 
 BLUR_TAIL_RATIO = 2
+_MOST_SHARPENING = 0.7  # factors e. More would also raise what the rows' spacing has aliased
 
 
 class Detector(Node):
@@ -74,7 +75,8 @@ class Detector(Node):
         return narrow + self.blur_tail_share * (wide - narrow)
 
     def transform(self, kappa: Real, core: Real, removed: Real = 0.0) -> Array:
-        """Of one track's error, with a Gaussian of rms `removed` taken out."""
+        """Of one track's error, with a Gaussian of rms `removed` taken out as far as that is stable."""
         half_squares = kappa**2 / 2
-        narrow, wide = (jnp.exp(-half_squares * ((core * ratio) ** 2 - removed**2)) for ratio in (1, self.tail_ratio))
+        exponents = (half_squares * (removed**2 - (core * ratio) ** 2) for ratio in (1, self.tail_ratio))
+        narrow, wide = (jnp.exp(jnp.minimum(each, _MOST_SHARPENING)) for each in exponents)
         return (1 - self.tail_share) * narrow + self.tail_share * wide

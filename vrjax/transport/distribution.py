@@ -17,6 +17,17 @@ _EDGES_AT_ONCE = 512
 _PEAK_BINS, _PEAK_ITERATIONS = 24, 40
 
 
+def never_falling(below: Real) -> Array:
+    """Ringing makes a distribution function fall here and there. The mean of its two envelopes does not.
+
+    That moves a share only to its neighbours. Cutting off the negative bins would move the mean.
+    """
+    axis, first = below.ndim - 1, below[..., :1]
+    rising = (jax.lax.cummax(below, axis) + jax.lax.cummin(below, axis, reverse=True)) / 2
+    last = at_least(below[..., -1:], first)
+    return jnp.concatenate([first, clamp(rising[..., 1:-1], first, last), last], -1)
+
+
 class Gaussian(NamedTuple):
     centre: Array
     sigma: Array
@@ -63,12 +74,8 @@ class Distribution(Node):
         return jnp.moveaxis(found, 0, -1)
 
     def shares(self, edges: Real) -> Array:
-        """In each bin. Ringing can make one slightly negative: it becomes zero, at the cost of the others."""
-        shares = jnp.diff(self.below(edges))
-        positive = at_least(shares, 0.0)
-        return (
-            positive * at_least(shares.sum(-1, keepdims=True), 0.0) / at_least(positive.sum(-1, keepdims=True), 1e-18)
-        )
+        """In each bin. None is negative."""
+        return jnp.diff(never_falling(self.below(edges)))
 
     def density(self) -> tuple[Real, Array]:
         """The centres of the far grid's cells, and the share in each."""
@@ -96,12 +103,15 @@ class Distribution(Node):
         slopes = jnp.stack([gaussian, -jnp.diff(normal_pdf(z)), -jnp.diff(z * normal_pdf(z))])
 
         def refine(now: Gaussian, _: None) -> tuple[Gaussian, None]:
-            """Gauss–Newton in the area, the centre and ln sigma, with the bins moving along."""
+            """Gauss–Newton in the area, the centre and ln sigma, with the bins moving along.
+
+            On a skewed peak the moving bins overshoot, and whole steps would swing for ever. Half ones settle.
+            """
             seen = at_least(jnp.diff(self.below((now.centre + now.sigma * z) * self.unit)), 1e-9)
             area, moved, widened = jnp.linalg.solve(slopes / seen[None] @ slopes.T, slopes.sum(1))
             return Gaussian(
-                now.centre + now.sigma * clamp(moved / area, -0.5, 0.5),
-                now.sigma * jnp.exp(clamp(widened / area, -0.3, 0.3)),
+                now.centre + now.sigma * clamp(moved / area / 2, -0.5, 0.5),
+                now.sigma * jnp.exp(clamp(widened / area / 2, -0.3, 0.3)),
             ), None
 
         start = Gaussian(self.ends[0] + self.grid.cell * (left + right) / 2.0, self.grid.cell * (right - left) / 2.355)

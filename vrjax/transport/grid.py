@@ -30,6 +30,8 @@ BLOCK_BEND = 0.3  # the most that the planes turn between two exchanges, at the 
 _BLOCK_SCATTERING = 0.1
 _RIM = 0.7  # beyond the near zone, for what moves out during a block
 _REACH = {"scattering": 22, "divergence": 6}  # rms widths of the far zone on either side. It loses 1e-4 of the tail
+_ROW_SPACING, _ROW_CELLS = 0.25, 5  # the rows of a map are no further apart than either
+_CLOSEST_ROWS, _ROWS_PER_RMS = 0.1, 1.7  # for a narrow spread of incidences
 _HEADROOM = 1.3  # by which any scale may differ from the one that the grid was made for
 _REFINEMENT = Range("from 0.5 to 8", 0.5, 8)
 MOST_WORK = 5e10  # cells times steps: about ten minutes of one core
@@ -45,7 +47,7 @@ def _margin(scales: Scales) -> Real:
     return sum(widths * getattr(scales, name) for name, widths in _REACH.items())
 
 
-def _fast_size(least: float, multiple: int) -> int:
+def fast_size(least: float, multiple: int) -> int:
     """The next multiple whose FFT is quick. Few sizes also mean few compilations."""
     count = max(math.ceil(least / multiple - 1e-9), 1)
     power = 1 << max(count.bit_length() - 4, 0)
@@ -76,6 +78,8 @@ class PhaseGrid(Node):
     refinement: float = static()
     positive: bool = static()  # the beam's charge
     incidences: tuple[float, float] = static()  # in θ_c: those that a map of uneven curvature can be asked for
+    row_spacing: float = static(default=_ROW_SPACING)  # in θ_c: the most between the incidences that a map solves for
+    single: bool = static(default=False)  # whether the steps are in float32 always, which is faster and holds 1e-4
 
     @classmethod
     def covering(
@@ -107,19 +111,19 @@ class PhaseGrid(Node):
         )
         wanted = max(np.max(_cells_per_angle(scales, positive)), pencil * _CELLS_FOR_FILAMENTS)
         per_angle = 2 * math.ceil(refinement * wanted / 2)
-        near = _fast_size(2 * (_near_zone(speed) + _RIM) * per_angle, 8)
+        near = fast_size(2 * (_near_zone(speed) + _RIM) * per_angle, 8)
         below = near + math.ceil(np.max(_margin(scales) + 2 * blur / scales.unit) * per_angle)
-        far = _fast_size(2 * below + _HEADROOM * np.max(scales.bend) * per_angle, 64)
+        far = fast_size(2 * below + _HEADROOM * np.max(scales.bend) * per_angle, 64)
         steps = refinement * np.max(_steps(scales, speed))
-        blocks = _fast_size(max(np.max(_blocks(scales, speed)), steps / _MOST_STEPS_PER_BLOCK / refinement), 1)
+        blocks = fast_size(max(np.max(_blocks(scales, speed)), steps / _MOST_STEPS_PER_BLOCK / refinement), 1)
         angles = np.multiply.outer(incidence, 1 / scales.unit)
         ends = np.min(angles) - abs(np.min(angles)) / 10, np.max(angles) + abs(np.max(angles)) / 10
         grid = cls(
-            x_cells=_fast_size(refinement * np.max(_x_cells(scales, positive)), 8),
+            x_cells=fast_size(refinement * np.max(_x_cells(scales, positive)), 8),
             cells_per_angle=per_angle,
             near_cells=near,
             far_cells=far,
-            first_far_cell=-_fast_size(below, 8),
+            first_far_cell=-fast_size(below, 8),
             blocks=blocks,
             steps_per_block=math.ceil(steps / blocks),
             top_speed=speed,
@@ -128,6 +132,7 @@ class PhaseGrid(Node):
             incidences=(math.floor(ends[0]), math.ceil(ends[1]))
             if np.any(scales.steepest > 1)
             else (-math.inf, math.inf),
+            row_spacing=min(_ROW_SPACING / max(refinement, 1), _ROW_CELLS / per_angle),
         )
         grid.check_size(1)
         return grid
@@ -162,6 +167,11 @@ class PhaseGrid(Node):
     def for_incidences(self, low: float, high: float, bend: float) -> "PhaseGrid":
         """With the rows that a map of uneven curvature solves for cut to these, all in θ_c, and to the bend."""
         return self.replace(incidences=(float(low), float(min(high, bend + self.near_zone))))
+
+    def for_spread(self, rms: float) -> "PhaseGrid":
+        """With rows close enough for a map whose true incidences are known to this rms, in θ_c."""
+        wanted = max(math.ceil(20 * rms / _ROWS_PER_RMS) / 20, _CLOSEST_ROWS) / max(self.refinement, 1)
+        return self.replace(row_spacing=min(wanted, self.row_spacing))
 
     def describe(self, solves: int = 1) -> str:
         return f"{solves} × {self.x_cells} × {self.near_cells} cells over {self.steps:,} steps"

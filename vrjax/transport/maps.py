@@ -13,7 +13,7 @@ from vrjax.crystal import Crystal
 from vrjax.errors import InputError, warn_of_data
 from vrjax.transport.detector import BLUR_TAIL_RATIO, Detector
 from vrjax.transport.distribution import Distribution
-from vrjax.transport.grid import PhaseGrid, known_values, settle_grid
+from vrjax.transport.grid import PhaseGrid, known_values, scales_of, settle_grid
 from vrjax.transport.response import MARGIN, Response, Rows
 from vrjax.transport.solver import Effects, shift
 
@@ -28,7 +28,8 @@ def deflection_map(
     """The probability of each measured deflection, given the measured incidence.
 
     With even curvature it costs about twenty exit profiles, however many incidences are asked for. With a
-    `curvature_shape` it costs four for each θ_c of incidence.
+    `curvature_shape` it costs three for each θ_c of incidence. Detail finer than `grid.row_spacing` in the incidence
+    is averaged: 0.1 to 0.25 θ_c by default, as the detector needs.
 
     Args:
         crystal: with a length.
@@ -62,6 +63,8 @@ def deflection_map(
         detector_now = known_values(detector)
         asked = _EVERY_INCIDENCE if is_even else _reach(known_values(incidences), detector_now)
         grid = PhaseGrid.covering(crystal, beam.replace(divergence=0.0), asked, blur=np.max(detector_now.blur))
+        theta_c = scales_of(*known_values((crystal, beam))).unit
+        grid = grid.for_spread(np.min(spread_of(detector_now)) / np.max(theta_c))
     grid = settle_grid(grid, crystal, beam.replace(divergence=0.0), incidences)
     Rows.of(grid, is_even)
     found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid)

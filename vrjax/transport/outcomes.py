@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,7 +43,7 @@ def outcomes(crystal: Crystal, beam: Beam, incidence: Real, grid: PhaseGrid) -> 
     aligned, in_range = above(-_ALIGNED) - above(_ALIGNED), above(_ALIGNED) - above(at_least(scales.bend, _ALIGNED))
     whole = jnp.fft.irfft(equation.beam_spectrum(scales.divergence), cells)
     parts = jnp.fft.rfft(whole[None] * jnp.stack([aligned, in_range, 1 - aligned - in_range]))
-    found = finished(equation, jax.lax.map(lambda part: equation.solve(axis, part), parts), crystal, beam)
+    found = finished(equation, equation.solve_each(jnp.full(3, axis), parts), crystal, beam)
     found = found.replace(spectrum=nan_unless(ANGLE.holds(incidence), found.spectrum))
 
     def cut(divergence: Real) -> Array:

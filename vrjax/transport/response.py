@@ -16,11 +16,12 @@ from vrjax.beam import Beam
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.transport.distribution import Distribution
-from vrjax.transport.grid import PhaseGrid
+from vrjax.transport.grid import PhaseGrid, fast_size
 from vrjax.transport.profile import finished
-from vrjax.transport.solver import Effects, Equation, State, shift
+from vrjax.transport.solver import Effects, Equation, State, in_pairs, shift
 
-_ROW_SPACING = 0.25  # θ_c
+# A row's rms over the spacing. Pencil rows would see the channel's sharp edge in the wrong place, by up to half of one.
+ROW_WIDTHS = (0.38, 0.8)
 _SOLVED = (-0.8, 1.2)  # the incidences that need a solve, in θ_s. Below them the beam only moves away from the planes
 _KEPT = 0.6  # θ_c of solved rows at either end that the others are built on
 MARGIN = 1.5  # θ_c of rows beyond the incidences that a map of uneven curvature is asked for
@@ -35,10 +36,10 @@ class Rows(NamedTuple):
     solved: tuple[int, int]
 
     @classmethod
-    def of(cls, grid: PhaseGrid, is_even: bool, finer: float = 1) -> "Rows":
-        # A power of two divides the far grid.
-        cells = 1 << max(int(math.log2(_ROW_SPACING * grid.cells_per_angle / finer / max(grid.refinement, 1) * 1.4)), 0)
-        spacing, first, count = cells * grid.cell, grid.first_far_cell // cells, grid.far_cells // cells
+    def of(cls, grid: PhaseGrid, is_even: bool) -> "Rows":
+        count = fast_size(grid.far_cells * grid.cell / grid.row_spacing, 2)
+        cells = grid.far_cells / count
+        spacing, first = cells * grid.cell, math.floor(grid.first_far_cell / cells)
         low, high = (end * grid.top_speed for end in _SOLVED)
         if not is_even:
             # The far grid has the same margin below zero and above the largest bend that it covers.
@@ -55,6 +56,9 @@ class Rows(NamedTuple):
 
     def incidences(self, grid: PhaseGrid) -> np.ndarray:
         return (self.first + np.arange(self.size)) * self.cells * grid.cell
+
+    def width_near(self, wanted: Real, grid: PhaseGrid) -> Array:
+        return jnp.clip(wanted, *(each * self.cells * grid.cell for each in ROW_WIDTHS))
 
     def wavenumbers(self, grid: PhaseGrid) -> np.ndarray:
         return 2 * np.pi * np.fft.fftfreq(self.size, self.cells * grid.cell)
@@ -73,15 +77,15 @@ class Response(Node):
         crystal: Crystal,
         beam: Beam,
         grid: PhaseGrid,
-        width: Real,
+        width: Real | None,
         effects: Effects,
         unit: Real = None,
         rows: Rows | None = None,
     ) -> "Response":
-        """`width` is in radians. It may be zero, but rows as wide as their spacing interpolate better."""
+        """`width` is in radians, and is kept within `ROW_WIDTHS`. None gives pencil rows, to be used one by one."""
         rows, beam = rows or Rows.of(grid, crystal.curvature_shape is None), beam.replace(divergence=0.0)
         equation = Equation.of(crystal, beam, grid, effects, unit)
-        width = jax.lax.stop_gradient(jnp.minimum(width / equation.scales.unit, 0.8 * rows.cells * grid.cell))
+        width = jax.lax.stop_gradient(0.0 if width is None else rows.width_near(width / equation.scales.unit, grid))
         build = _with_even_curvature if crystal.curvature_shape is None else _with_uneven_curvature
         return cls(rows, finished(equation, build(equation, rows, equation.beam_spectrum(width)), crystal, beam), width)
 
@@ -89,6 +93,7 @@ class Response(Node):
 def _with_even_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
     grid, solved = equation.grid, slice(*rows.solved)
     incidences, turns = rows.incidences(grid), equation.turns[0]
+    pairs = in_pairs(incidences[solved])
     # One amorphous block adds the same δ to the incidence and to the deflection, while the planes turn.
     q = np.fft.fftfreq(rows.size, 1 / rows.size).astype(int)
     offsets = np.abs(q[:, None] - np.arange(equation.kappa.size)[None])
@@ -107,19 +112,19 @@ def _with_even_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
         return (1 - blend) * spectra[np.minimum(index, lower)] + blend * spectra[np.maximum(index, upper)]
 
     def block(carry: tuple[State, Array], number: Array) -> tuple[tuple[State, Array], None]:
-        def advance_row(row: tuple[State, Array]) -> tuple[State, Array]:
-            direction = number * turns.sum() - row[1]
-            state = equation.advance(row[0], turns, direction)
-            return state, equation.exit_spectrum(state, direction)
+        def advance_pair(pair: tuple[State, Array]) -> tuple[State, Array]:
+            directions = number * turns.sum() - pair[1]
+            states = equation.advance(pair[0], turns, directions)
+            return states, jax.vmap(equation.exit_spectrum)(states, directions)
 
-        states, spectra = jax.lax.map(jax.checkpoint(advance_row, prevent_cse=False), (carry[0], incidences[solved]))
+        states, spectra = jax.lax.map(jax.checkpoint(advance_pair, prevent_cse=False), (carry[0], pairs))
         table = jnp.fft.ifft(
             jnp.fft.fft(carry[1].at[solved].set(smoothed(carry[1][solved])), axis=0) * one_block, axis=0
         )
-        return (states, table.at[solved].set(spectra)), None
+        return (states, table.at[solved].set(spectra.reshape(-1, beam.size)[:count])), None
 
     starts = (
-        jax.vmap(equation.start, (0, None))(incidences[solved], beam),
+        jax.vmap(jax.vmap(lambda incidence: equation.start(incidence, beam)))(pairs),
         jnp.tile(beam.astype(complex), (rows.size, 1)),
     )
     (_, table), _ = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), starts, np.arange(1.0, grid.blocks + 1))
@@ -129,7 +134,7 @@ def _with_even_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
 def _with_uneven_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
     """Each row is a solve of its own. Beyond them the table fades into amorphous scattering, to stay smooth."""
     incidences, (start, stop) = rows.incidences(equation.grid), rows.solved
-    spectra = jax.lax.map(jax.checkpoint(lambda incidence: equation.solve(incidence, beam)), incidences[start:stop])
+    spectra = equation.solve_each(incidences[start:stop], beam)
     nearest = np.clip(np.arange(rows.size), start, stop - 1)
     kept = np.exp(-((incidences - incidences[nearest]) ** 2))[:, None]
     amorphous = beam * jnp.exp(equation.amorphous * equation.grid.blocks)

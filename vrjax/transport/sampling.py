@@ -7,6 +7,7 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal
+from vrjax.transport.distribution import never_falling
 from vrjax.transport.grid import PhaseGrid, scales_of
 from vrjax.transport.response import Response, Rows
 from vrjax.transport.solver import Effects
@@ -31,17 +32,15 @@ class DeflectionTable(NamedTuple):
         pencil, is_even = beam.replace(divergence=0.0), crystal.curvature_shape is None
         scales = scales_of(crystal, pencil)
         grid = PhaseGrid.covering(crystal, pencil, 0.0, refinement).for_incidences(-np.inf, np.inf, float(scales.bend))
-        rows = Rows.of(grid, is_even, finer=2)
+        grid = grid.for_spread(0.0).replace(single=True)
+        rows = Rows.of(grid, is_even)
         effects = Effects(absorption=float(absorption))
-        table = jax.jit(lambda c, b: Response.of(c, b, grid, 0.0, effects, rows=rows).table)(crystal, pencil)
+        table = jax.jit(lambda c, b: Response.of(c, b, grid, None, effects, rows=rows).table)(crystal, pencil)
         unit, count = float(table.unit), _POINTS_PER_CELL * grid.far_cells
         angles = table.ends[0] + grid.cell / _POINTS_PER_CELL * (np.arange(count + 1) - 0.5)
         below = np.cumsum(np.fft.irfft(np.asarray(table.spectrum) * np.exp(1j * table.kappa * table.ends[0]), count), 1)
         survival = np.minimum(below[:, -1], 1.0) if absorption else np.ones(len(below))
-        # Ringing makes the sum fall here and there. The mean of its upper and lower envelopes does not.
-        below = (
-            (np.maximum.accumulate(below, 1) + np.minimum.accumulate(below[:, ::-1], 1)[:, ::-1]) / 2 / below[:, -1:]
-        )
+        below = np.asarray(never_falling(below / below[:, -1:]))
         levels = np.clip(np.linspace(0, 1, _QUANTILES + 1), 0.25 / _QUANTILES, 1 - 0.25 / _QUANTILES)
         quantiles = np.array([np.interp(levels, np.append(0, row), angles) for row in below]) * unit
         return cls(

@@ -7,13 +7,13 @@ resolved only near θ = 0, in `near`. The rest of the beam is `far`: a function 
 The two exchange particles after each block of steps.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.numpy.fft import irfft, rfft
+from jax.numpy.fft import fft, ifft, irfft, rfft
 
 from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, clamp, normal_cdf
@@ -49,6 +49,21 @@ def _angles(cells: int, grid: PhaseGrid) -> np.ndarray:
 
 def _fine_scales(count: int) -> np.ndarray:
     return np.linspace(0, 1, count // 2 + 1) ** 16
+
+
+def _with_negative_wavenumbers(factor: Array) -> Array:
+    """A real operator's factor on `rfft`, as its factor on `fft`."""
+    return jnp.concatenate([factor[:, :-1], factor[:, -1:].real, factor[:, -2:0:-1].conj()], 1)
+
+
+def _single(values: Array) -> Array:
+    return values.astype(np.complex64 if jnp.iscomplexobj(values) else np.float32)
+
+
+def in_pairs(values: Real) -> Array:
+    """The first axis as (pairs, 2). An odd last one is repeated."""
+    count = len(values)
+    return jnp.asarray(values)[np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)]
 
 
 def shift(kappa: np.ndarray, angle: Real) -> Array:
@@ -163,17 +178,32 @@ class Equation(Node):
         """A beam of this shape about θ = −θ₀."""
         return self._take_in(0.0, spectrum * shift(self.kappa, -incidence), -incidence)
 
-    def advance(self, state: State, turns: Array, direction: Array) -> State:
-        """One block: its steps, its hard collisions, and the exchange."""
-        grid = self.grid
-        cells, kappa = grid.near_cells, wavenumbers(grid.near_cells, grid)
+    def _steps(self, near: Array, turns: Array) -> Array:
+        """A kick and a drift for each turn. Both are real operators, so a complex `near` carries two beams."""
+        cells, x_cells = self.grid.near_cells, self.grid.x_cells
+        factors = self.kick, shift(wavenumbers(cells, self.grid)[None], turns[:, None]), self.drift
+        forwards, backwards = rfft, irfft
+        if jnp.iscomplexobj(near):
+            factors, forwards, backwards = jax.tree.map(_with_negative_wavenumbers, factors), fft, ifft
+        (kick, turned, drift), start = jax.tree.map(_single if self.grid.single else jnp.asarray, (factors, near))
 
         def step(f: Array, turn: Array) -> tuple[Array, None]:
-            f = irfft(rfft(f) * self.kick * turn[None], cells)
-            return irfft(rfft(f.T) * self.drift, grid.x_cells).T, None
+            f = backwards(forwards(f) * kick * turn[None], cells)
+            return backwards(forwards(f.T) * drift, x_cells).T, None
 
-        near, _ = jax.lax.scan(step, state.near, shift(kappa[None], turns[:, None]))
-        far = state.far * jnp.exp(self.amorphous) * shift(self.kappa, turns.sum())
+        return jax.lax.scan(step, start, turned)[0].astype(near.dtype)
+
+    def advance(self, state: State, turns: Array, direction: Array) -> State:
+        """One block, for one beam or for a pair along the first axis. A pair costs a third less than two."""
+        if direction.ndim == 0:
+            return self._exchange(self._steps(state.near, turns), state.far, turns, direction)
+        both = self._steps(jax.lax.complex(*state.near), turns)
+        return jax.vmap(self._exchange, (0, 0, None, 0))(jnp.stack([both.real, both.imag]), state.far, turns, direction)
+
+    def _exchange(self, near: Array, far: Array, turns: Array, direction: Array) -> State:
+        """What ends a block: its hard collisions, the far zone's own step, and the exchange between the zones."""
+        cells = self.grid.near_cells
+        far = far * jnp.exp(self.amorphous) * shift(self.kappa, turns.sum())
         far += self._far_spectrum(self.leaves @ near) * self.landing
         padded = irfft(rfft(jnp.pad(near, ((0, 0), (cells // 2, cells // 2)))) * self.hard, 2 * cells)
 
@@ -196,16 +226,21 @@ class Equation(Node):
         return jnp.exp(-self.potential_variance * inverse_squares * self.kappa**2 / 2)
 
     def solve(self, incidence: Real, spectrum: Array) -> Array:
-        """The transform of the exit angle's distribution, for a beam of this shape about the incidence."""
+        """The transform of the exit angle's distribution, for a beam of this shape about the incidence, or a pair."""
+        each: Any = jax.vmap if np.ndim(incidence) else lambda function: function
         # Further out than the far grid reaches, the incidence makes no difference.
         reach = self.grid.far_cells * self.grid.cell
         near_enough = clamp(incidence, -reach, self.scales.bend + reach)
 
         def block(state: State, stretch: tuple[Array, Array]) -> tuple[State, None]:
-            return self.advance(state, *stretch), None
+            return self.advance(state, stretch[0], stretch[1] - near_enough), None
 
-        directions = jnp.cumsum(self.turns.sum(1)) - near_enough
-        state, _ = jax.lax.scan(
-            jax.checkpoint(block, prevent_cse=False), self.start(near_enough, spectrum), (self.turns, directions)
-        )
-        return self.exit_spectrum(state, directions[-1]) * self.face_blur(incidence)
+        bends, start = jnp.cumsum(self.turns.sum(1)), each(self.start)(near_enough, spectrum)
+        state, _ = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), start, (self.turns, bends))
+        return each(self.exit_spectrum)(state, bends[-1] - near_enough) * each(self.face_blur)(incidence)
+
+    def solve_each(self, incidences: Real, spectra: Array) -> Array:
+        """`solve` along the first axis, with one shape for all or one for each."""
+        count = len(incidences)
+        pairs = in_pairs(incidences), in_pairs(jnp.broadcast_to(spectra, (count, self.kappa.size)))
+        return jax.lax.map(jax.checkpoint(lambda pair: self.solve(*pair)), pairs).reshape(-1, self.kappa.size)[:count]
