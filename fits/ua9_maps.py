@@ -24,6 +24,11 @@ MAPS = {
     "QMP27": ("hH8", PROTONS, "111", 1.77, 16.28, True),
     "QMP25": (CORRECTED, PIONS, "111", 2.1, 12.24, True),
 }
+# Below −75 µrad, STF45's amorphous peak lies off zero, which no crystal can cause.
+WINDOWS = {"STF45": (-70 * urad, 214 * urad)}
+# The incidences and their bins, in µrad, of an earlier trial fit.
+TRIALS = {"STF45": (-36, 192, 12), "STF49": (-24, 24, 3)}
+HEADER = ["crystal", "particle", "momentum [GeV/c]", "plane", "scale", "scale error", "radius [m]", "radius error [m]", "stretch", "stretch error", "chi2", "bins", "depth [eV]", "depth error [eV]", "max_force [GeV/cm]", "max_force error [GeV/cm]", "chi2 with both free"]
 
 
 def read(name):
@@ -31,24 +36,21 @@ def read(name):
         return vr.read_map(FOLDER / f"{name}.root", MAPS[name][0], unit="urad")
 
 
-def cost_of(name):
+def cost_of(name, **options):
     _, beam, plane, length, radius, shape = MAPS[name]
-    return vr.MapCost(
-        read(name), radius=radius, length=length * mm, beam=beam, material="Si", plane=plane, curvature_shape=shape
-    )
+    crystal = {"radius": radius, "length": length * mm, "material": "Si", "plane": plane, "curvature_shape": shape}
+    return vr.MapCost(read(name), beam=beam, **crystal, **{"window": WINDOWS.get(name)} | options)
 
 
-def carried_over(*results):
-    """Options that start a fit from these results, with the terms that they chose."""
-    estimates = {name: each for result in results for name, each in result.parameters.items() if "." in name}
-    free = {name: each.value for name, each in estimates.items() if each.status == "free"}
-    held = {name: each.value for name, each in estimates.items() if each.status != "free"}
-    return {
-        "start": free | {"scale": np.mean([each.values["scale"] for each in results])},
-        "free": list(free),
-        "fixed": held,
-        "progress": True,
-    }
+def fit_from(results, costs, *also_free):
+    """A fit that starts from these results, with the terms that they chose, and at the phases that they found."""
+    scale, start, held = np.median([each.values["scale"] for each in results]), {}, {}
+    for result in results:
+        for name, each in result.parameters.items():
+            factor = (result.values["scale"] / scale) ** 0.5 if name.endswith(".stretch") else 1
+            if "." in name:
+                (start if each.status == "free" else held)[name] = each.value * factor
+    return vr.fit(*costs, start=start | {"scale": scale}, free=[*start, *also_free], fixed=held, progress=True)
 
 
 def cells(result, name, unit=1.0):
@@ -63,9 +65,10 @@ def by_region(result):
     about = result.inputs[0]
     x, y = (np.convolve(about[key], [0.5, 0.5], "valid") for key in ("incidence_edges", "deflection_edges"))
     pulls, expected = (
-        np.reshape([each[key] for each in result.points], (x.size, y.size)) for key in ("pull", "expected")
+        np.reshape([each[key] for each in result.points if each["kind"] == "map"], (x.size, y.size))
+        for key in ("pull", "expected")
     )
-    bend = about["length"] / result.values[f"{about['name']}.radius"]
+    bend = MAPS[about["name"]][3] * mm / result.values[f"{about['name']}.radius"]
     regions = {
         "unchanneled peaks": y < 25 * urad,
         "dechanneled and captured": (y >= 25 * urad) & (y < bend - 25 * urad),
@@ -98,33 +101,41 @@ def write_qmp25_peak():
     )
 
 
+def on_the_trials_bins(name, result):
+    low, high, width = np.multiply(TRIALS[name], urad)
+    span = -48 * urad, result.inputs[0]["deflection_edges"][-1]
+    about = fit_from([result], [cost_of(name, window=(low, high), span=span, bins=(width, 6 * urad))]).inputs[0]
+    print(f"{name} on the trial's bins: χ² {about['chi2']:.0f} in {about['counted_bins']}", flush=True)
+
+
+def fit_alone(name):
+    """The fit of the scale, and the map's row of the table."""
+    cost, (_, beam, plane, *_) = cost_of(name), MAPS[name]
+    first = vr.fit(cost, progress=True)
+    print(first, by_region(first), sep="\n\n", flush=True)
+    both = fit_from([first], [cost], "thermal_amplitude")
+    print(both, flush=True)
+    if name in TRIALS:
+        on_the_trials_bins(name, first)
+    row = [name, beam.particle, f"{beam.momentum / GeV:g}", plane, *cells(first, "scale")]
+    row += [*cells(first, f"{name}.radius"), *cells(first, f"{name}.stretch")]
+    row += [f"{first.inputs[0]['chi2']:.0f}", str(first.inputs[0]["counted_bins"])]
+    return first, [*row, *cells(both, "depth"), *cells(both, "max_force", GeV / cm), f"{both.inputs[0]['chi2']:.0f}"]
+
+
 FOLDER = ua9_folder(__doc__)
 write_qmp25_peak()
-header = "crystal,particle,momentum [GeV/c],plane,scale,scale error,radius [m],radius error [m],chi2,bins"
-header += ",depth [eV],depth error [eV],max_force [GeV/cm],max_force error [GeV/cm],chi2 with both free"
 alone, rows = {}, []
-for name, (_, beam, plane, *_) in MAPS.items():
-    cost = cost_of(name)
-    alone[name] = first = vr.fit(cost, progress=True)
-    options = carried_over(first)
-    both = vr.fit(cost, **options | {"free": [*options["free"], "thermal_amplitude"]})
-    print(first, by_region(first), both, sep="\n\n", flush=True)
-    quality = [f"{first.inputs[0]['chi2']:.0f}", str(first.inputs[0]["counted_bins"])]
-    rows.append(
-        [
-            name,
-            beam.particle,
-            f"{beam.momentum / GeV:g}",
-            plane,
-            *cells(first, "scale"),
-            *cells(first, f"{name}.radius"),
-            *quality,
-        ]
-    )
-    rows[-1] += [*cells(both, "depth"), *cells(both, "max_force", GeV / cm), f"{both.chi2:.0f}"]
-    with open(DATA / "ua9-maps.csv", "w", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([header.split(","), *rows])
-show_table(header.split(","), rows)
-together = vr.fit(*map(cost_of, MAPS), **carried_over(*alone.values()))
+for name in MAPS:
+    alone[name], row = fit_alone(name)
+    rows.append(row)
+show_table(HEADER, rows)
+with open(DATA / "ua9-maps.csv", "w", newline="") as file:
+    csv.writer(file, lineterminator="\n").writerows([HEADER, *rows])
+alone["STF45"].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
+
+strips = [name for name in MAPS if MAPS[name][2] == "110"]
+print(fit_from([alone[name] for name in strips], map(cost_of, strips), "thermal_amplitude"), flush=True)
+together = fit_from(alone.values(), map(cost_of, MAPS))
 print(together)
 save_beside(__file__, together.plot())

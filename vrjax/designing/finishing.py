@@ -1,5 +1,6 @@
 """Finishing a design on the transport solver: a search on a coarse grid, then a report from a fine one."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ import numpy as np
 
 from vrjax.core.devices import on_every_core
 from vrjax.crystal import Crystal, critical_angle, critical_radius
-from vrjax.designing.goal import Demand, Layout, efficiency_and_slopes, shape_from
+from vrjax.designing.goal import Demand, Layout, efficiency_and_trends, shape_from
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
 from vrjax.transport.grid import PhaseGrid
@@ -22,7 +23,7 @@ POINT = 0.01  # of efficiency
 _COARSE, _FINE = 0.7, 1.25  # refinements of the search and of the report
 _ROOM = 1.6  # by which one round may change the radius and the length
 _MOST_ROUNDS, _MOST_EVALUATIONS = 3, 16  # the second is for each round
-_SETTLED_GAIN = 0.015  # points, over the last two steps
+_SETTLED_GAIN, _PATIENCE = 0.04, 3  # points, over that many evaluations. The grid's own error is larger
 _CHANNELING_RADII = np.geomspace(4, 50, 6)  # in R_c
 
 
@@ -60,6 +61,10 @@ def channeling_start(potential: Potential, demand: Demand, count: int, limits: L
         exit_profile(crystals, beam, 0.0, [max(bend - 2 * theta_c, bend / 2), np.inf], grid, absorption=True)
     )
     return Design(radii[best], crystals.length[best], np.clip(-bend * np.arange(count), *limits["incidence"]))
+
+
+class _Flat(Exception):
+    """Ends a search that has stopped gaining."""
 
 
 class _Round:
@@ -121,17 +126,13 @@ class _Round:
         return ends / self.sizes[:, None], np.abs(own) > np.abs(reach)
 
     def evaluate(self, values: dict[str, Any]) -> tuple[float, dict[str, Any], Potential]:
-        efficiency, (by_value, by_potential) = efficiency_and_slopes(
-            jax.tree.map(np.asarray, values), self.potential, self.demand, self.layout
-        )
-        return float(efficiency), by_value, by_potential
+        return efficiency_and_trends(jax.tree.map(np.asarray, values), self.potential, self.demand, self.layout)
 
     def run(self, report: Report) -> tuple[list[tuple[float, np.ndarray, Potential]], bool]:
         """Each evaluation's efficiency, point and gradient by the potential, and whether the search settled."""
         from scipy.optimize import minimize
 
         trials: list[tuple[float, np.ndarray, Potential]] = []
-        steps: list[float] = []
         values_at = jax.jit(self.values)
         pull_back = jax.jit(lambda point, slopes: jax.vjp(self.values, point)[1](slopes)[0])
 
@@ -145,23 +146,20 @@ class _Round:
                 return 1 / POINT, np.zeros_like(point)
             trials.append((efficiency, point.copy(), by_potential))
             report(f"evaluation {len(trials)}: {efficiency:.2%} on the coarse grid")
+            if gain() < _SETTLED_GAIN:
+                raise _Flat
             return -efficiency / POINT, -np.asarray(pull_back(point, slopes)) / POINT
 
         def gain() -> float:
-            return steps[-3] - steps[-1] if len(steps) > 2 else np.inf
-
-        def stop_when_flat(intermediate_result: Any) -> None:
-            steps.append(intermediate_result.fun)
-            if gain() < _SETTLED_GAIN:
-                raise StopIteration
+            best = np.maximum.accumulate([each[0] for each in trials]) / POINT
+            return best[-1] - best[-1 - _PATIENCE] if best.size > _PATIENCE + 1 else np.inf
 
         bounds = [*self.bounds()[0].tolist(), *[(None, None)] * (self.first.size - self.sizes.size)]
         options = {"maxfun": _MOST_EVALUATIONS, "gtol": 0.03, "maxls": 3}
-        found = minimize(
-            loss, self.first, jac=True, method="L-BFGS-B", bounds=bounds, callback=stop_when_flat, options=options
-        )
-        # The grid's own error is larger than this, so a smaller gain means nothing.
-        return trials, found.status != 1 or gain() < 5 * _SETTLED_GAIN
+        with contextlib.suppress(_Flat):
+            found = minimize(loss, self.first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+            return trials, found.status != 1 or gain() < 3 * _SETTLED_GAIN
+        return trials, True
 
     def at_the_grids_end(self, point: np.ndarray) -> bool:
         ends, is_the_grids = self.bounds()
@@ -238,15 +236,19 @@ def assess(potential: Potential, demand: Demand, design: Design, report: Report)
     }
 
     width = math.hypot(demand.beam.divergence, demand.blur)
-    moves = np.linspace(0, 1, 41) * (width + (theta_c if low > 0 else design.length / design.radius / 2))
+    moves = np.linspace(0, 1, 41 if tilts.size == 1 else 11) * (
+        width + (theta_c if low > 0 else design.length / design.radius / 2)
+    )
     if design.shape is not None and tilts.size == 1:
         moves *= min(1, (1.5 * theta_c + width / 2) / moves[-1])  # the rows that were solved for reach no further
 
     def tolerance(index: int, direction: int) -> float:
-        lost = np.maximum.accumulate(
-            [efficiency - efficiency_at(tilts + direction * move * (np.arange(tilts.size) == index)) for move in moves]
-        )
-        return direction * float(np.interp(POINT, lost, moves, right=np.inf))
+        lost = [0.0]
+        for move in moves[1:]:
+            lost.append(efficiency - efficiency_at(tilts + direction * move * (np.arange(tilts.size) == index)))
+            if lost[-1] > POINT:
+                return direction * float(np.interp(POINT, lost[-2:], moves[len(lost) - 2 : len(lost)]))
+        return direction * math.inf
 
     offsets = np.append(-moves[:0:-1], moves)
     edges = np.linspace(
@@ -255,5 +257,5 @@ def assess(potential: Potential, demand: Demand, design: Design, report: Report)
         241,
     )
     curves = {"edges": edges, "shares": np.maximum(shares(demand, absorbing, tilts, edges), 0), "offsets": offsets}
-    curves["efficiencies"] = np.array([efficiency_at(tilts + each) for each in offsets])
+    curves["efficiencies"] = np.array(list(on_every_core(efficiency_at, tilts + offsets[:, None])))
     return Assessment(efficiency, losses, [[tolerance(i, -1), tolerance(i, 1)] for i in range(tilts.size)], curves)

@@ -1,6 +1,5 @@
 """A design's efficiency by the transport solver, and the grids that it is found on."""
 
-import functools
 import math
 from typing import Any
 
@@ -21,6 +20,7 @@ from vrjax.transport.response import Response, Rows
 from vrjax.transport.solver import Effects
 
 _LARGEST_REFLECTION = 1.6  # θ_c
+_SECANT = 0.08  # in the size's logarithm
 _SMOOTHNESS = 0.12  # of the length: no feature of a shape is finer
 
 
@@ -108,9 +108,23 @@ def shape_from(weights: Real, limits: Real) -> Array:
     return shape(follow_root(excess, bisect(excess, jnp.array(60.0), jnp.array(-60.0))))
 
 
-@kept_jit
-@functools.partial(jax.value_and_grad, argnums=(0, 1))
-def efficiency_and_slopes(values: dict[str, Any], potential: Potential, demand: Demand, layout: Layout) -> Array:
+def _efficiency(values: dict[str, Any], potential: Potential, demand: Demand, layout: Layout) -> Array:
     """`values` has the radius, the length, the tilts and the shape."""
     crystal = Crystal(potential, values["radius"], values["length"], values["shape"])
     return demand.shares(layout.responses(crystal, demand, 1.0), values["tilts"], demand.window)[0]
+
+
+_value, _value_and_slopes = kept_jit(_efficiency), kept_jit(jax.value_and_grad(_efficiency, argnums=(0, 1)))
+
+
+def efficiency_and_trends(values: dict[str, Any], *setting: Any) -> tuple[float, dict[str, Any], Potential]:
+    """With its slopes by the values and by the potential. `setting` is the potential, the demand and the layout.
+
+    The efficiency ripples with the length, by 1e-4 over a part of a channeling oscillation. That swamps the slope near
+    an optimum, so along the size at a fixed bend a secant takes its place.
+    """
+    efficiency, (slopes, by_potential) = _value_and_slopes(values, *setting)
+    smaller = values | {name: np.asarray(values[name] * math.exp(-_SECANT)) for name in ("radius", "length")}
+    by_size = (efficiency - _value(smaller, *setting)) / _SECANT
+    by_length = (by_size - values["radius"] * slopes["radius"]) / values["length"]
+    return float(efficiency), slopes | {"length": by_length} if np.isfinite(by_length) else slopes, by_potential

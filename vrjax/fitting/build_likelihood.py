@@ -21,7 +21,7 @@ from vrjax.measured.measurements import Measurements
 from vrjax.measured.peak import measure_peak
 from vrjax.potentials.base import Potential
 
-MOST_FREE = 200
+MOST_FREE = 250
 MOST_BINS = 5000
 
 
@@ -231,6 +231,9 @@ def build_problem(
     for term in terms:
         if isinstance(term, MapCost):
             builder.add_map(term)
+            stretch = f"{term.name}.stretch"
+            if term.shows_bend and stretch not in {*choices.fixed, *(each.name for each in constraints)}:
+                builder.constraints.append(GaussianConstraint(stretch, 1.0, term.stretch_error))
         elif scattering and isinstance(term, MeanAngleCost | WidthCost):
             builder.add_peaks(term.data, term if isinstance(term, WidthCost) else None, common_at)
         elif scattering and isinstance(term, ProfileCost):

@@ -16,12 +16,20 @@ from vrjax.fitting.parameters import Parameter
 from vrjax.fitting.solved import DETECTOR_TERMS, MapBlock, PeakSolve, ResponseSolve
 from vrjax.measured.measurements import Measurements
 from vrjax.potentials.base import Potential
+from vrjax.transport.detector import MOST_BEND_SPREAD
 from vrjax.transport.grid import PhaseGrid, scales_of
 from vrjax.transport.maps import ROW_SHARE
 from vrjax.transport.response import MARGIN, Rows
 
 # The terms that a map may do without, and their values then.
-OPTIONAL_TERMS = {"incidence_scale": 1.0, "blur": 0.0, "tail_share": 0.0, "missed_share": 0.0, "background": 0.0}
+OPTIONAL_TERMS = {
+    "incidence_scale": 1.0,
+    "blur": 0.0,
+    "tail_share": 0.0,
+    "missed_share": 0.0,
+    "bend_spread": 0.0,
+    "background": 0.0,
+}
 USUAL_TAIL_RATIO = 2.5
 MOST_PEAKS = 100
 _STEEPEST_SHAPE = (1.0, 1.7)  # what the grid leaves room for
@@ -31,10 +39,14 @@ _ROW_SPACING = 0.3  # θ_c: the bins and the detector hide anything finer
 
 
 def map_parameters(cost: MapCost) -> list[Parameter]:
-    """The radius, `DETECTOR_TERMS`, the background and the shape. What the cut map cannot show is held."""
+    """The radius, the stretch, `DETECTOR_TERMS`, the background and the shape.
+
+    What the cut map cannot show is held. So are the finer points, until the search frees them.
+    """
     start, sigma, aligned = cost.start, cost.regions.sigma, cost.shows_alignment
     own = [
         Parameter("radius", start["radius"] if cost.shows_bend else cost.radius, cost.shows_bend),
+        Parameter("stretch", 1.0, False),
         Parameter("incoming", start["incoming"], cost.shows_bend, None, 1e-3 * sigma),
         Parameter("outgoing", start["outgoing"], True, None, 1e-3 * sigma),
         Parameter("incidence_zero", start["incidence_zero"], aligned, sigma),
@@ -45,6 +57,7 @@ def map_parameters(cost: MapCost) -> list[Parameter]:
         Parameter("tail_share", 0.02, True, 0.1, 0.0, 0.5),
         Parameter("tail_ratio", USUAL_TAIL_RATIO, False, None, 1.3, 10.0),
         Parameter("missed_share", 2e-3, True, 0.02, 0.0, 0.5),
+        Parameter("bend_spread", 0.0, False, 0.02, 0.0, MOST_BEND_SPREAD),
         Parameter("background", 1e-4, True, 1e-3, 0.0, 0.2),
         *(Parameter(f"shape_{i + 1}", 0.0, True, 0.3) for i in range(cost.shape_terms)),
     ]
@@ -66,9 +79,9 @@ def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], re
     width = float(rows.width_near(ROW_SHARE * cost.start["incoming"] / unit, grid))
     narrowest = 0.7 * min(sigma / unit, math.hypot(cost.start["outgoing"] / unit, 0.4))
     kept = min(math.ceil(_PASSED / narrowest * grid.far_cells * grid.cell / (2 * np.pi)), grid.far_cells // 3)
-    count = len(DETECTOR_TERMS) + 2
+    count = len(DETECTOR_TERMS) + 3
     solve = ResponseSolve(
-        setup, grid, cost.beam, cost.length, radius, at[0], np.array(at[count:], int), rows, kept, unit, width
+        setup, grid, cost.beam, cost.length, radius, at[1], at[0], np.array(at[count:], int), rows, kept, unit, width
     )
     data = cost.data
     return MapBlock(
@@ -77,7 +90,7 @@ def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], re
         rows,
         unit,
         width,
-        np.array(at[1:count]),
+        np.array(at[2:count]),
         cost.columns,
         cost.profile,
         data.deflection_edges,
@@ -124,7 +137,7 @@ def peak_solves(
             has_window = not np.isnan(low[row] + high[row])
             nodes, weights = gauss_legendre(_WINDOW_NODES if has_window else 1)
             first, last = (low[row], high[row]) if has_window else (0.0, table.length[row] / table.radius[row])
-            crystal = float(table.length[row]), float(table.radius[row]), radius_at[row], np.empty(0, int)
+            crystal = float(table.length[row]), float(table.radius[row]), -1, radius_at[row], np.empty(0, int)
             seen = first + nodes * (last - first), weights, float(resolution[row]), float(table.amorphous_sigma[row])
             solves[row] = PeakSolve(setup, grid, Beam(float(table.momentum[row]), particle), *crystal, *seen)
     return [solves[row] for row in range(len(table))]

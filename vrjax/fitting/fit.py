@@ -78,7 +78,7 @@ def fit(
         likelihood = problem.likelihood
         if any(isinstance(block, SolvedBlock) for block in likelihood.blocks):
             named = {name for key in ("free", "fixed", "start", "bounds", "constraints") for name in settled[key]}
-            best, has_settled = search_with_solver(problem, starts[0], named, reporter(progress))
+            best, has_settled = search_with_solver(problem, starts[0], named, set(settled["fixed"]), reporter(progress))
             return summarise(problem, _resolve_narrow_smearing(problem, best), settled, has_settled)
         located = [likelihood.coordinates.locate(each, margin=1e-3) for each in starts]
         # A stronger potential brings R_c below the radii, where the mean angle has a gradient.

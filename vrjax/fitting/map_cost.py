@@ -2,10 +2,9 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d
 
 from vrjax.beam import Beam
 from vrjax.core.pytree import ANGLE, LENGTH, POSITIVE, SMALL, whole_number
@@ -14,27 +13,35 @@ from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.costs import Cost
 from vrjax.io.histograms import read_map
 from vrjax.matter.materials import material_symbol, plane_name
-from vrjax.measured.histogram import Histogram, Window
+from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measured.map_bins import beam_profile, choose_bins, column_shapes, comb_period, with_bins
-from vrjax.measured.peak import measure_peak
+from vrjax.measured.peak import measure_peak, peak_moments
 from vrjax.measured.regions import find_regions
 from vrjax.potentials.atomic import DoyleTurner
 from vrjax.reflection.angles import mean_angle
 from vrjax.scattering.amorphous import scattering_angle
 from vrjax.text.quantities import show
 from vrjax.text.setting import Default, defaults_among
+from vrjax.transport.scales import channel_wavelength
 
 USUAL_SHAPE_TERMS, MOST_SHAPE_TERMS = 3, 6
 _MOST_BINS = 20_000
+_MOST_STRETCH_ERROR = 0.05
 # A reflected peak over the mean angle without scattering, by whether the charge is positive.
 _POSSIBLE_PEAKS = {True: (0.75, 1.3), False: (0.6, 1.25)}
+
+
+class _RoughPeak(NamedTuple):
+    angle: float
+    sigma: float
 
 
 class MapCost(Cost):
     """The Poisson likelihood of `deflection_map` for one crystal's map. Each column is normalised to its entries.
 
-    Its parameters are NAME.radius, the terms of `Detector` such as NAME.incoming, NAME.background and NAME.shape_1, ….
+    Its parameters are NAME.radius, NAME.stretch, the terms of `Detector` such as NAME.incoming, NAME.background and
+    NAME.shape_1, ….
 
     Args:
         data: a `MeasuredMap`, or anything that `read_map` reads.
@@ -129,20 +136,23 @@ class MapCost(Cost):
             and self.window[0] < regions.alignment + regions.sigma < self.window[1] + 2 * regions.sigma
         )
         self.shows_bend = self.shows_alignment and self.span[1] > (regions.channeling or 0)
+        # The phase of the oscillation at the exit would measure the potential to a part in a thousand, if the length
+        # and the well's shape were known as well. A stretch with this error leaves the phase free.
+        wavelength = float(channel_wavelength(DoyleTurner(self.material, self.plane), self.beam))
+        self.stretch_error = min(wavelength / 2 / self.length, _MOST_STRETCH_ERROR)
 
     def _starting_values(self, data: MeasuredMap) -> dict[str, float]:
         regions = self.regions
 
-        def peak_in(window: Window | None) -> Any:
-            search = -np.inf, 4 * regions.sigma
+        def peak_in(window: Window | None) -> _RoughPeak | None:
+            if window is None:
+                return None
+            part = data.projected(window).within((-np.inf, 4 * regions.sigma))
             try:
-                return window and measure_peak(data.projected(window), search)
-            except InputError:  # a deep comb's teeth pass for peaks, until they are smoothed away
-                if (comb := comb_period(data, regions.sigma)) is None:
-                    raise
-                part = data.projected(window)
-                smooth = gaussian_filter1d(np.asarray(part.counts, float), comb / 2 / np.diff(part.edges).mean())
-                return measure_peak(Histogram(part.edges, smooth, source=part.source), search)
+                peak = measure_peak(part)
+            except InputError:
+                return _RoughPeak(*peak_moments(part))
+            return _RoughPeak(peak.angle, peak.sigma)
 
         reflected, amorphous = peak_in(regions.reflection), peak_in(regions.amorphous)
         zero = amorphous.angle if amorphous and abs(amorphous.angle) < regions.sigma else 0.0

@@ -61,8 +61,9 @@ def widen(near: Neighbourhood, covariance: np.ndarray, names: list[str]) -> Wide
         factors[term.name] = factor = _factor(
             best.deviances[rows & used].sum(), (rows & used).sum() - normalisations(problem, best, term) - len(own)
         )
+        extra += (factor**2 - 1) * slopes[:, rows] / variances[rows] @ slopes[:, rows].T
+        rows |= np.array([label.name.rpartition(".")[0] == term.name for label in problem.labels])  # its constraints
         fisher = slopes[:, rows] / variances[rows] @ slopes[:, rows].T
-        extra += (factor**2 - 1) * fisher
         # One Newton step on this map alone gives its own estimate of the common parameters.
         score, at = slopes[:, rows] @ ((likelihood.observed - best.expected) / variances)[rows], [*common, *own]
         size = np.sqrt(np.diag(fisher)[at]) + 1e-12

@@ -11,7 +11,7 @@ from vrjax.core.minimise import Minimum, minimise
 from vrjax.core.programs import kept_jit
 from vrjax.fitting.likelihood import Likelihood
 
-_GRADIENT_TOLERANCE = 1e-7
+_GRADIENT_TOLERANCE, _ROUGH_TOLERANCE = 1e-7, 1e-2
 # The cost that Newton's method still expects to gain. 1e-6 is a thousandth of an error.
 _DISTANCE_TOLERANCE = 1e-6
 _LEAST_EIGENVALUE = 1e-7
@@ -84,6 +84,26 @@ def inspect(likelihood: Likelihood, point: np.ndarray) -> Inspection:
             2 * STEP
         )
     return Inspection(point, float(here.value), np.asarray(here.gradient), (hessian + hessian.T) / 2, *here.details)
+
+
+def inspect_values(likelihood: Likelihood, values: np.ndarray) -> Inspection:
+    return inspect(likelihood, likelihood.coordinates.locate(values[likelihood.free_at], margin=1e-3))
+
+
+def rough_minimum(
+    likelihood: Likelihood, values: np.ndarray, pinned: tuple[int, ...] = (), axes_of: Inspection | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """All the values near the least cost, and the deviances. `pinned` indexes the free parameters that are held."""
+    coordinates, free = likelihood.coordinates, values[likelihood.free_at]
+    point = coordinates.locate(free, margin=1e-3)
+    point[list(pinned)] = coordinates.locate(free)[list(pinned)]
+    for _ in range(1 if axes_of else 2):
+        axes = (axes_of or inspect(likelihood, point)).axes(pinned)
+        found = compiled_descend(likelihood, point, axes, _ROUGH_TOLERANCE)
+        point = np.asarray(found.point)
+    best, held = np.array(likelihood.quantities_at(point)[0][: values.size]), likelihood.free_at[list(pinned)]
+    best[held] = values[held]  # to the last digit
+    return best, np.asarray(found.details[1])
 
 
 def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:

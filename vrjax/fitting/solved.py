@@ -15,7 +15,7 @@ from vrjax.fitting.parameters import Family
 from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import PhaseGrid
-from vrjax.transport.maps import observe
+from vrjax.transport.maps import measured_below, observe
 from vrjax.transport.profile import finished
 from vrjax.transport.response import Response, Rows
 from vrjax.transport.solver import Effects, Equation
@@ -31,6 +31,7 @@ DETECTOR_TERMS = (
     "tail_share",
     "tail_ratio",
     "missed_share",
+    "bend_spread",
 )
 _T = np.linspace(-1, 1, 65)  # from the entrance to the exit
 # A slope, a bow, and the relaxation next to both faces. Then the same three again, in the other symmetry or finer.
@@ -51,15 +52,17 @@ class Solve(Node):
     beam: Beam
     length: Real
     radius: Real
+    stretch_at: Real
     radius_at: Real
     shape_at: Real
 
     def crystal(self, values: Array, family: Family) -> Crystal:
-        radius = pick(values, self.radius_at, self.radius)
-        return Crystal(family.potential(values, self.setup), radius, self.length, shape_of(values[self.shape_at]))
+        radius, stretch = pick(values, self.radius_at, self.radius), pick(values, self.stretch_at, 1.0)
+        shape = shape_of(values[self.shape_at])
+        return Crystal(family.potential(values, self.setup), stretch * radius, stretch * self.length, shape)
 
     def own_parameters(self) -> list[int]:
-        return [int(at) for at in (self.radius_at, *self.shape_at) if at >= 0]
+        return [int(at) for at in (self.radius_at, self.stretch_at, *self.shape_at) if at >= 0]
 
     def __call__(self, values: Array, family: Family) -> Array:
         raise NotImplementedError
@@ -105,20 +108,26 @@ class PeakSolve(Solve):
 
 
 class Linear(Node):
-    """A `Solve` to first order about `origin`: in the logarithm of a positive parameter, and in any other itself."""
+    """A `Solve` to first order about `origin`: in the logarithm of a positive parameter, and in any other itself.
+
+    The phase of the channeling oscillation is taken to second order, since its slope is often zero at a minimum.
+    """
 
     at: Real
     origin: Real
     is_logarithmic: Real
     value: Real
-    slopes: Real
+    slopes: Real  # by each change, and last by the phase's square
+    phase: Real  # for each change
 
     def changes(self, values: Real) -> Array:
         ratios = jnp.where(self.is_logarithmic, values[self.at] / jnp.where(self.is_logarithmic, self.origin, 1.0), 1.0)
         return jnp.where(self.is_logarithmic, jnp.log(ratios), values[self.at] - self.origin)
 
     def __call__(self, values: Array, family: Family) -> Array:
-        return self.value + jnp.tensordot(self.changes(values).astype(self.value.dtype), self.slopes, 1)
+        changes = self.changes(values)
+        terms = jnp.append(changes, (changes @ self.phase) ** 2)
+        return self.value + jnp.tensordot(terms.astype(self.value.dtype), self.slopes, 1)
 
 
 class SolvedBlock(Block):
@@ -153,7 +162,8 @@ class MapBlock(SolvedBlock):
         response = Response(self.rows, Distribution(self.grid, self.solve(values, family), self.unit), self.width)
         incidences, widths, slopes = self.columns
         detector = Detector(**dict(zip(DETECTOR_TERMS, terms, strict=True)))
-        shares = jnp.diff(observe(response, detector, incidences, slopes, widths, self.profile).below(self.edges))
+        seen = observe(response, detector, incidences, slopes, widths, self.profile)
+        shares = jnp.diff(measured_below(seen, detector, self.edges))
         # Ringing and a linear step can take a share below zero. This floor is smooth.
         shares = (shares + jnp.sqrt(shares**2 + 4 * _LEAST_SHARE**2)) / 2
         shares += background * (jnp.diff(self.edges) / (self.edges[-1] - self.edges[0]))[None]

@@ -22,6 +22,22 @@ def centres_within(edges: np.ndarray, window: Window) -> np.ndarray:
     return (centres >= window[0] - slack) & (centres < window[1] - slack)
 
 
+def settle_bins(binned: Any, *axes: str) -> None:
+    """Make arrays of a frozen object's counts, variances and the edges of these axes, and check them."""
+    for name in (*axes, "counts", *["variances"] * (binned.variances is not None)):
+        object.__setattr__(binned, name, np.array(getattr(binned, name), float))
+    edges, counts, variances = [getattr(binned, name) for name in axes], binned.counts, binned.variances
+    fits = [each.shape for each in edges] == [(size + 1,) for size in counts.shape]
+    if not (fits and all(np.all(np.diff(each) > 0) for each in edges)):
+        raise InputError(f"{binned.source}: edges must increase, and be one more than the counts along each axis")
+    if variances is not None and not (
+        variances.shape == counts.shape and np.all(np.isfinite(variances) & (variances >= 0))
+    ):
+        raise InputError(f"{binned.source}: variances must be finite and zero or more, one for each count")
+    if not np.all(np.isfinite(counts) & ((counts >= 0) | (variances is not None))):
+        raise InputError(f"{binned.source}: counts must be finite, and zero or more unless their errors are given")
+
+
 @dataclass(frozen=True, eq=False)
 class Histogram:
     """Counts between increasing edges, in radians. `variances` is given only for weighted entries.
@@ -42,19 +58,8 @@ class Histogram:
     has_errors: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("edges", "counts"):
-            object.__setattr__(self, name, np.array(getattr(self, name), float))
-        if self.counts.ndim != 1 or self.edges.shape != (self.counts.size + 1,) or not np.all(np.diff(self.edges) > 0):
-            raise InputError(f"{self.source}: edges must increase, and be one more than the counts")
+        settle_bins(self, "edges")
         SMALL.check(f"{self.source}: a bin's edge", self.edges)
-        if self.variances is not None:
-            object.__setattr__(self, "variances", np.array(self.variances, float))
-            if self.variances.shape != self.counts.shape or not np.all(
-                (self.variances >= 0) & np.isfinite(self.variances)
-            ):
-                raise InputError(f"{self.source}: variances must be finite and zero or more, one for each count")
-        if not np.all(np.isfinite(self.counts) & ((self.counts >= 0) | (self.variances is not None))):
-            raise InputError(f"{self.source}: counts must be finite, and zero or more unless their errors are given")
 
     @property
     def weight(self) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from vrjax.core.pytree import SMALL
 from vrjax.errors import InputError
-from vrjax.measured.histogram import Histogram, Window, centres_within
+from vrjax.measured.histogram import Histogram, Window, centres_within, settle_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,18 +41,9 @@ class MeasuredMap:
     has_errors: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("incidence_edges", "deflection_edges", "counts", *["variances"] * (self.variances is not None)):
-            object.__setattr__(self, name, np.array(getattr(self, name), float))
-        axes = self.incidence_edges, self.deflection_edges
-        if [each.shape for each in axes] != [(size + 1,) for size in self.counts.shape] or not all(
-            np.all(np.diff(each) > 0) for each in axes
-        ):
-            raise InputError(f"{self.source}: each axis needs increasing edges, one more than its bins")
-        if not (
-            np.all(np.isfinite(self.counts) & ((self.counts >= 0) | (self.variances is not None)))
-            and self.counts.sum() > 0
-        ):
-            raise InputError(f"{self.source}: counts must be finite and zero or more, and not all zero")
+        settle_bins(self, "incidence_edges", "deflection_edges")
+        if not self.counts.sum() > 0:
+            raise InputError(f"{self.source}: the counts are all zero, or sum to less")
         SMALL.check(f"{self.source}: a bin's edge", self.deflection_edges)
         SMALL._replace(advice=f"{SMALL.advice}. For a goniometer's readings, give --goniometer-zero").check(
             f"{self.source}: an incidence", self.incidence_edges

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SPARSE_BIN = 3  # entries
+_WIDEST_GAP = 3  # between a comb's teeth, in their width
 _WIDTH_AT_HALF_HEIGHT = 2.355  # in sigma
 
 
@@ -94,10 +95,26 @@ def _first_guess(histogram: Histogram) -> tuple[float, float]:
     width = int(np.clip(100 / density.max(), 1, max(density.size // 10, 1))) | 1
     smooth = np.convolve(density, np.ones(width), "same")
     top = smooth.argmax()
-    low = np.flatnonzero(smooth < smooth[top] / 2)
-    left, right = low[low < top].max(initial=-1) + 1, low[low > top].min(initial=density.size)
+    runs = np.flatnonzero(np.diff(smooth >= smooth[top] / 2, prepend=False, append=False)).reshape(-1, 2)
+    first = last = int(np.searchsorted(runs[:, 1], top, "right"))
+    # The teeth of a strip detector's comb are one peak. Two peaks side by side are not.
+    bridged = np.flatnonzero(runs[1:, 0] - runs[:-1, 1] <= _WIDEST_GAP * np.ptp(runs[first]))
+    if {first - 1, last} <= set(bridged):
+        while first - 1 in bridged:
+            first -= 1
+        while last in bridged:
+            last += 1
+    left, right = runs[first, 0], runs[last, 1]
     full_width = histogram.edges[right] - histogram.edges[left]
     return (histogram.edges[left] + histogram.edges[right]) / 2, full_width / _WIDTH_AT_HALF_HEIGHT
+
+
+def peak_moments(histogram: Histogram) -> tuple[float, float]:
+    """The mean and the rms about the highest peak, for bins too wide to fit it."""
+    centre, sigma = _first_guess(histogram)
+    weights = np.maximum(histogram.counts, 0) * (np.abs(histogram.centres - centre) < 3 * sigma)
+    mean = np.average(histogram.centres, weights=weights)
+    return mean, max(np.sqrt(np.average((histogram.centres - mean) ** 2, weights=weights)), sigma / 2)
 
 
 def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:

@@ -8,6 +8,7 @@ from jax import Array
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, POSITIVE, SMALL, UNIT_INTERVAL, Node, Range, Real
 
 BLUR_TAIL_RATIO = 2
+MOST_BEND_SPREAD = 0.1
 _MOST_SHARPENING = 0.7  # factors e. More would also raise what the rows' spacing has aliased
 
 
@@ -15,7 +16,7 @@ class Detector(Node):
     """The incoming track has an error e₁ and the outgoing one e₂, so that it measures
 
         incidence  = incidence_scale · (θ₀ + e₁ + blur) + incidence_zero
-        deflection = the true one + e₂ − e₁ + deflection_zero
+        deflection = the true one · (1 + spread) + e₂ − e₁ + deflection_zero
 
     Args:
         incoming: the rms of e₁'s core, in radians.
@@ -30,6 +31,8 @@ class Detector(Node):
         missed_share: the share of the selected tracks that pass beside the crystal, and are not deflected.
         beam_centre: of a narrow beam's measured incidences, in radians.
         beam_width: their rms, in radians. A large incidence is then more often a large e₁. None is an even scan.
+        bend_spread: the rms by which the bend differs across the beam's spot, as a share of it. It scales each
+            deflection, and so widens the channeled peak.
 
     >>> Detector(incoming=3.8e-6, outgoing=3.8e-6, blur=10e-6).tail_share
     0.0
@@ -47,6 +50,7 @@ class Detector(Node):
     missed_share: Real = 0.0
     beam_centre: Real = 0.0
     beam_width: Real = None
+    bend_spread: Real = 0.0
 
     ranges: ClassVar[dict[str, Range]] = {
         **dict.fromkeys(("incoming", "outgoing", "blur"), ANGULAR_WIDTH),
@@ -55,6 +59,7 @@ class Detector(Node):
         "blur_tail_share": UNIT_INTERVAL,
         "tail_share": UNIT_INTERVAL,
         "missed_share": UNIT_INTERVAL,
+        "bend_spread": Range("from 0 to 0.1", 0.0, MOST_BEND_SPREAD),
         "tail_ratio": Range("from 1 to 30", 1.0, 30.0),
         "beam_width": POSITIVE.of_size(SMALL),
     }

@@ -12,12 +12,13 @@ from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, warn_of_data
 from vrjax.transport.detector import BLUR_TAIL_RATIO, Detector
-from vrjax.transport.distribution import Distribution
+from vrjax.transport.distribution import Distribution, never_falling
 from vrjax.transport.grid import PhaseGrid, known_values, scales_of, settle_grid
 from vrjax.transport.response import MARGIN, Response, Rows
 from vrjax.transport.solver import Effects, shift
 
 _LEAST_PROFILE, _DEBLURRING = 1e-3, 12  # of the profile's top, and iterations
+_BEND_NODES = 7
 _EVERY_INCIDENCE = (-0.05, 0.05)
 ROW_SHARE = 0.6  # of the incoming track's error, that the rows' own width may take
 
@@ -114,7 +115,9 @@ def observe(
     blurring = detector.blur_transform(q * per_unit)
     if profile is not None:
         measured = rows.incidences(grid) * table.unit * detector.incidence_scale + detector.incidence_zero
-        before = _without_blur(jnp.interp(measured, *profile), blurring[: rows.size // 2 + 1, 0])
+        # A straight interpolation would put corners into a fit's cost.
+        nearness = jax.nn.softmax(-(((measured[:, None] - profile[0][None]) / jnp.gradient(profile[0])[None]) ** 2))
+        before = _without_blur(nearness @ profile[1], blurring[: rows.size // 2 + 1, 0])
         seen = jnp.fft.fft(jnp.fft.ifft(seen, axis=0) * before[:, None], axis=0)
     # Fading out the finest wavenumbers keeps the interpolation between rows local.
     seen *= blurring * np.exp(-6 * (q / np.abs(q).max()) ** 8)
@@ -129,6 +132,14 @@ def observe(
     waves *= jnp.sinc(q.T * jnp.reshape(widths / detector.incidence_scale * per_unit, (-1, 1)) / (2 * np.pi))
     spectra = (waves @ seen) * shift(kappa, (detector.deflection_zero * per_unit - mean_error)[:, None])
     return table.replace(spectrum=spectra if profile is None else spectra / spectra[:, :1].real)
+
+
+def measured_below(seen: Distribution, detector: Detector, edges: Real) -> Array:
+    """The share of each column below each edge, averaged over the spread of the bend."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_BEND_NODES)
+    zero = detector.deflection_zero
+    scaled = zero + (clamp(edges, -1.0, 1.0) - zero)[:, None] / (1 + detector.bend_spread * nodes)[None]
+    return seen.below(scaled.ravel()).reshape(-1, *scaled.shape) @ (weights / weights.sum())
 
 
 def _without_blur(profile: Array, blurring: Array) -> Array:
@@ -159,7 +170,8 @@ def _map(
     crystal: Crystal, beam: Beam, incidences: Array, edges: Array, detector: Detector, *, grid: PhaseGrid
 ) -> Array:
     response = Response.of(crystal, beam, grid, ROW_SHARE * detector.incoming, Effects())
-    shares = observe(response, detector, incidences, detector.slopes(incidences)).shares(edges)
+    seen = observe(response, detector, incidences, detector.slopes(incidences))
+    shares = jnp.diff(never_falling(measured_below(seen, detector, edges)))
     return nan_unless(
         (ANGLE.holds(incidences) & _covers(response, detector, incidences))[:, None] & (edges[1:] > edges[:-1])[None],
         shares,

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +12,8 @@ from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, largest
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
+from vrjax.potentials.base import Potential
+from vrjax.reflection.reduced import charge_sign
 from vrjax.scattering.amorphous import scattering_angle
 from vrjax.units import angstrom
 
@@ -57,3 +60,11 @@ def _harmonics_needed(values: Array) -> Array:
 
 def energies(crystal: Crystal) -> Array:
     return crystal.potential.as_curve().value(jnp.asarray(np.arange(SAMPLES) / SAMPLES))
+
+
+@jax.jit
+def channel_wavelength(potential: Potential, beam: Beam) -> Array:
+    """The path of one oscillation, in the parabola that meets the well at its bottom and a quarter period away."""
+    values = charge_sign(beam) * energies(Crystal(potential, 1.0))
+    sides = values[(jnp.argmin(values) + np.array([-1, 1]) * SAMPLES // 4) % SAMPLES]
+    return np.pi / 2 * potential.spacing / angle_for_energy(sides.mean() - values.min(), beam)
