@@ -28,7 +28,10 @@ MAPS = {
 WINDOWS = {"STF45": (-70 * urad, 214 * urad)}
 # The incidences and their bins, in µrad, of an earlier trial fit.
 TRIALS = {"STF45": (-36, 192, 12), "STF49": (-24, 24, 3)}
-HEADER = ["crystal", "particle", "momentum [GeV/c]", "plane", "scale", "scale error", "radius [m]", "radius error [m]", "stretch", "stretch error", "chi2", "bins", "depth [eV]", "depth error [eV]", "max_force [GeV/cm]", "max_force error [GeV/cm]", "chi2 with both free"]
+COLUMNS = (
+    "crystal,particle,momentum [GeV/c],plane,scale,scale error,radius [m],radius error [m],stretch,stretch error,chi2,"
+    "bins,depth [eV],depth error [eV],max_force [GeV/cm],max_force error [GeV/cm],chi2 with both free"
+)
 
 
 def read(name):
@@ -129,9 +132,9 @@ alone, rows = {}, []
 for name in MAPS:
     alone[name], row = fit_alone(name)
     rows.append(row)
-show_table(HEADER, rows)
+show_table(COLUMNS.split(","), rows)
 with open(DATA / "ua9-maps.csv", "w", newline="") as file:
-    csv.writer(file, lineterminator="\n").writerows([HEADER, *rows])
+    csv.writer(file, lineterminator="\n").writerows([COLUMNS.split(","), *rows])
 alone["STF45"].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
 
 strips = [name for name in MAPS if MAPS[name][2] == "110"]

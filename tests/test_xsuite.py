@@ -25,6 +25,11 @@ def through_a_line(element, particles):
     return particles
 
 
+def drawn_and_tracked(element, beam, angles):
+    found = through_a_line(element, particles_of(beam, px=angles))
+    return (found.px - angles)[found.state > 0], vr.track(CRYSTAL, beam, 0, COUNT, angles).deflection
+
+
 @pytest.fixture(scope="module")
 def element():
     return BentCrystal(CRYSTAL, PROTONS)
@@ -33,16 +38,20 @@ def element():
 @pytest.mark.parametrize("beam", [PROTONS, vr.Beam(150 * GeV, "pi-")])
 def test_deflections_through_a_line_match_the_tracker(beam, element):
     element = element if beam.charge > 0 else BentCrystal(CRYSTAL, beam)
-    for angles in (
-        np.zeros(COUNT),
-        np.full(COUNT, 4.3 * urad),
-        np.full(COUNT, 41 * urad),
-        np.linspace(-60, 140, COUNT) * urad,
-    ):
-        found = through_a_line(element, particles_of(beam, px=angles))
-        tracked = vr.track(CRYSTAL, beam, 0, COUNT, angles).deflection
-        distance = ks_2samp((found.px - angles)[found.state > 0], tracked).statistic
-        assert distance < 0.01
+    spread = np.random.default_rng(0).normal(0, 4 * urad, COUNT)
+    for angles in (spread, spread + 9 * urad, np.full(COUNT, 41 * urad), np.linspace(-60, 140, COUNT) * urad):
+        assert ks_2samp(*drawn_and_tracked(element, beam, angles)).statistic < 0.01
+
+
+def test_a_pencil_along_the_planes_matches_the_tracker_to_a_cell(element):
+    """It leaves with spikes that are narrower than a cell, so the distribution function is compared a cell aside."""
+    edges, cell = np.linspace(-30, 100, 1301) * urad, vr.critical_angle(CRYSTAL, PROTONS) / 32
+    drawn, tracked = (np.sort(each) for each in drawn_and_tracked(element, PROTONS, np.zeros(COUNT)))
+    found, (low, high) = (
+        np.searchsorted(drawn, edges) / drawn.size,
+        np.searchsorted(tracked, [edges - cell, edges + cell]),
+    )
+    assert np.all(found > low / COUNT - 0.01) and np.all(found < high / COUNT + 0.01)
 
 
 def test_a_tilt_the_other_side_and_an_extent(element):
@@ -58,7 +67,8 @@ def test_absorbed_particles_stop_at_the_crystal(element):
     found = through_a_line(element, particles_of(PROTONS, px=np.full(10**6, -1e-3)))
     lost = found.state == ABSORBED
     assert_allclose(lost.mean(), 0.4 / 457, rtol=0.15)
-    assert set(found.at_element[lost]) == {1} and np.all(found.s[lost] < 1.1) and np.all(found.s[~lost] > 3)
+    assert set(found.at_element[lost]) == {1} and np.all(found.s[lost] < 1.1)
+    assert_array_equal(found.at_turn, ~lost)  # xtrack sets s back to zero at the end of a turn
 
 
 def test_a_seed_repeats_and_a_fit_gives_the_potential():

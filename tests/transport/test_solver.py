@@ -55,6 +55,12 @@ def test_channeling_and_both_ends_match_the_tracker(incidence):
     assert_matches_the_tracker(CRYSTAL, BEAM, incidence)
 
 
+@slow
+@pytest.mark.parametrize("incidence", [41 * urad, 130 * urad])
+def test_a_beam_that_leaves_astride_the_near_zones_edge_matches_the_tracker(incidence):
+    assert_matches_the_tracker(vr.Crystal(SI110, 5.0, 0.4 * mm), vr.Beam(150 * GeV, "pi-"), incidence, 200_000)
+
+
 @pytest.mark.parametrize(
     "beam",
     [BEAM, pytest.param(BEAM.replace(particle="pi-"), marks=slow)],
@@ -112,6 +118,7 @@ def test_gradients_stay_finite_for_a_pencil_at_alignment_and_at_the_critical_rad
 
 
 DETECTOR = vr.Detector(3 * urad, 4 * urad, 2 * urad, -1 * urad, 1.1, blur=5 * urad, tail_share=0.1, missed_share=0.03)
+DETECTOR = DETECTOR.replace(bend_spread=0.04)
 
 
 @slow
@@ -127,7 +134,7 @@ def test_a_map_matches_the_tracker_seen_through_the_same_detector(shape):
         )
         true = (measured - 2 * urad) / 1.1 - before - random.normal(0, 5 * urad, count)
         turned = vr.track(crystal, pencil, 1, count, true).deflection * (random.random(count) > 0.03)
-        seen = np.sort(turned + after - before - 1 * urad)
+        seen = np.sort(turned * random.normal(1, 0.04, count) + after - before - 1 * urad)
         assert np.abs(np.cumsum(shares) - np.searchsorted(seen, EDGES[1:]) / count).max() < 0.01
 
 
@@ -151,7 +158,23 @@ def test_a_maps_gradients_match_differences():
 
     assert_gradient(
         summed,
-        [1.0, 4.0, 4 * urad, 4 * urad, 2 * urad, 1 * urad, 1.1, 5 * urad, 0.2, 0.1, 2.5, 0.03, 5 * urad, 15 * urad],
+        [
+            1.0,
+            4.0,
+            4 * urad,
+            4 * urad,
+            2 * urad,
+            1 * urad,
+            1.1,
+            5 * urad,
+            0.2,
+            0.1,
+            2.5,
+            0.03,
+            5 * urad,
+            15 * urad,
+            0.04,
+        ],
     )
 
 
@@ -213,9 +236,8 @@ def test_predict_splits_the_beam_as_the_tracker_does():
 @slow
 def test_scan_and_map_use_the_solver():
     found = run_json("scan --scattering --axis radius=3.96,4,4.04m --gradients --length 0.35mm")["values"]
-    peak = vr.measure_peak(
-        vr.Histogram(EDGES[1:-1], 1e7 * vr.exit_profile(CRYSTAL, vr.Beam(400e9), 43.75 * urad, EDGES)[1:-1])
-    )
+    edges = np.linspace(-40, 20, 1201) * urad  # fine, since the peak is skewed and its window holds whole bins
+    peak = vr.measure_peak(vr.Histogram(edges, 1e7 * vr.exit_profile(CRYSTAL, vr.Beam(400e9), 43.75 * urad, edges)))
     assert_allclose(found["peak_angle"][1], peak.angle, atol=0.05 * urad)
     assert_allclose(found["d_peak_angle_by_radius"][1], np.diff(found["peak_angle"][::2]) / 0.08, rtol=0.02)
     assert "needs --scattering" in run("scan --axis radius=4m --observable channeled")[2]

@@ -125,10 +125,10 @@ def _with_even_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:
 
     starts = (
         jax.vmap(jax.vmap(lambda incidence: equation.start(incidence, beam)))(pairs),
-        jnp.tile(beam.astype(complex), (rows.size, 1)),
+        beam.astype(complex)[None] * jax.vmap(equation.face_blur)(1 / np.maximum(incidences**2, grid.top_speed**2)),
     )
     (_, table), _ = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), starts, np.arange(1.0, grid.blocks + 1))
-    return table * jax.vmap(equation.face_blur)(incidences)
+    return table * jax.vmap(equation.entrance_blur)(incidences)
 
 
 def _with_uneven_curvature(equation: Equation, rows: Rows, beam: Array) -> Array:

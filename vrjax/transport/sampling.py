@@ -24,8 +24,7 @@ class DeflectionTable(NamedTuple):
     spacing: float
     quantiles: np.ndarray  # rows × (_QUANTILES + 1)
     survival: np.ndarray
-    bend: float
-    theta_c: float
+    channeled: np.ndarray  # 2 × rows: the levels between which a particle leaves in a channel
 
     @classmethod
     def of(cls, crystal: Crystal, beam: Beam, absorption: bool, refinement: float) -> "DeflectionTable":
@@ -43,14 +42,10 @@ class DeflectionTable(NamedTuple):
         below = np.asarray(never_falling(below / below[:, -1:]))
         levels = np.clip(np.linspace(0, 1, _QUANTILES + 1), 0.25 / _QUANTILES, 1 - 0.25 / _QUANTILES)
         quantiles = np.array([np.interp(levels, np.append(0, row), angles) for row in below]) * unit
-        return cls(
-            rows.incidences(grid)[0] * unit,
-            rows.cells * grid.cell * unit,
-            quantiles,
-            survival,
-            float(scales.bend) * unit,
-            unit,
-        )
+        incidences = rows.incidences(grid)
+        ends = np.maximum(scales.bend - incidences[:, None] + [-_IN_A_CHANNEL, _IN_A_CHANNEL], 1.0)
+        channeled = np.transpose([np.interp(each, angles[1:], row) for each, row in zip(ends, below, strict=True)])
+        return cls(incidences[0] * unit, rows.cells * grid.cell * unit, quantiles, survival, channeled)
 
     def _quantile(self, rows: np.ndarray | int, shares: np.ndarray) -> np.ndarray:
         places = shares * _QUANTILES
@@ -66,11 +61,21 @@ class DeflectionTable(NamedTuple):
         shares = random.random(places.size) / self.survival[rows]
         absorbed = shares >= 1
         deflections = self._quantile(rows, np.where(absorbed, 0.5, shares))
-        # What leaves in a channel keeps its row's exit angle. Everything else keeps its row's deflection.
-        carried = (
-            np.abs(deflections + self.first + rows * self.spacing - self.bend) < _IN_A_CHANNEL * self.theta_c
-        ) & (deflections > self.theta_c)
-        return deflections + carried * (rows - places) * self.spacing, absorbed
+        carried = np.flatnonzero((shares > self.channeled[0][rows]) & (shares < self.channeled[1][rows]))
+        low, high = self.channeled[:, rows[carried]]
+        deflections[carried] = self._in_a_channel(places[carried], (shares[carried] - low) / (high - low))
+        return deflections, absorbed
+
+    def _in_a_channel(self, places: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The channeled peak is sharp and moves with the incidence. So its quantiles are blended, not its shares."""
+        below = np.minimum(places.astype(np.intp), len(self.survival) - 2)
+        total, weights = 0.0, 0.0
+        for rows, nearness in ((below, below + 1 - places), (below + 1, places - below)):
+            low, high = self.channeled[:, rows]
+            weight = nearness * (high - low)
+            total += weight * self._quantile(rows, np.clip(low + levels * (high - low), 0, 1 - 1e-12))
+            weights += weight
+        return total / weights
 
     def draw_amorphous(self, count: int, random: np.random.Generator) -> np.ndarray:
         return self._quantile(0, random.random(count))

@@ -213,17 +213,31 @@ class Equation(Node):
         return State(near, far + self._far_spectrum(irfft((leaving * self.swings.conj()).sum((0, 1)), 2 * cells)))
 
     def exit_spectrum(self, state: State, direction: Array) -> Array:
-        """The transform of the distribution of φ = direction − θ, the angle from the beam's axis."""
-        return (state.far + self._far_spectrum(state.near.sum(0))).conj() * shift(self.kappa, direction)
+        """The transform of the distribution of φ = direction − θ, the angle from the beam's axis.
 
-    def face_blur(self, incidence: Real) -> Array:
-        """A fast particle crosses each face at a random x, which adds w/θ to its angle. `near` has that of its own."""
+        The zones' boundary is in θ and not in ⟨θ⟩, so neither is even in x beside it. All the fast particles therefore
+        join the far zone first. There a share (θ_s/θ)² of them gets the exit face's blur at θ_s.
+        """
+        grid, cells, speed = self.grid, self.grid.near_cells, self.grid.top_speed
+        swings, sides = self.swings[..., ::2], self._sides()[:, None, cells // 2 : -cells // 2]  # without the padding
+        fast = rfft(irfft(rfft(state.near)[None] * swings.conj(), cells) * sides)
+        slow = state.near.sum(0) - irfft((fast * swings).sum((0, 1)), cells)
+        far = state.far + self._far_spectrum(irfft(fast.sum((0, 1)), cells))
+
+        span = grid.far_cells * grid.cell
+        lowest = direction - grid.first_far_cell * grid.cell - span
+        theta = (np.arange(grid.far_cells) * grid.cell - lowest) % span + lowest
+        blurred = rfft(irfft(far, grid.far_cells) * speed**2 / at_least(theta**2, speed**2))
+        far += blurred * (self.face_blur(1 / speed**2) - 1)
+        return (far + self._far_spectrum(slow)).conj() * shift(self.kappa, direction)
+
+    def face_blur(self, inverse_square: Real) -> Array:
+        """A fast particle crosses a face at a random x, which adds w/θ to its angle. `near` has that of its own."""
+        return jnp.exp(-self.potential_variance * inverse_square * self.kappa**2 / 2)
+
+    def entrance_blur(self, incidence: Real) -> Array:
         speed = self.grid.top_speed
-        faces = (incidence, speed, 0.1 * speed), (self.scales.bend - incidence, self.grid.near_zone, 0.1 * speed)
-        inverse_squares = sum(
-            normal_cdf((abs(angle) - start) / width) / at_least(angle**2, 1.0) for angle, start, width in faces
-        )
-        return jnp.exp(-self.potential_variance * inverse_squares * self.kappa**2 / 2)
+        return self.face_blur(normal_cdf((abs(incidence) - speed) / (0.1 * speed)) / at_least(incidence**2, 1.0))
 
     def solve(self, incidence: Real, spectrum: Array) -> Array:
         """The transform of the exit angle's distribution, for a beam of this shape about the incidence, or a pair."""
@@ -237,7 +251,7 @@ class Equation(Node):
 
         bends, start = jnp.cumsum(self.turns.sum(1)), each(self.start)(near_enough, spectrum)
         state, _ = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), start, (self.turns, bends))
-        return each(self.exit_spectrum)(state, bends[-1] - near_enough) * each(self.face_blur)(incidence)
+        return each(self.exit_spectrum)(state, bends[-1] - near_enough) * each(self.entrance_blur)(incidence)
 
     def solve_each(self, incidences: Real, spectra: Array) -> Array:
         """`solve` along the first axis, with one shape for all or one for each."""
