@@ -29,8 +29,9 @@ WINDOWS = {"STF45": (-70 * urad, 214 * urad)}
 # The incidences and their bins, in µrad, of an earlier trial fit.
 TRIALS = {"STF45": (-36, 192, 12), "STF49": (-24, 24, 3)}
 COLUMNS = (
-    "crystal,particle,momentum [GeV/c],plane,scale,scale error,radius [m],radius error [m],stretch,stretch error,chi2,"
-    "bins,depth [eV],depth error [eV],max_force [GeV/cm],max_force error [GeV/cm],chi2 with both free"
+    "crystal,particle,momentum [GeV/c],plane,scale,scale error,radius [m],radius error [m],stretch,stretch error,"
+    "depth [eV],depth error [eV],max_force [GeV/cm],max_force error [GeV/cm],chi2,bins,"
+    "free depth [eV],free depth error [eV],free max_force [GeV/cm],free max_force error [GeV/cm],free chi2"
 )
 
 
@@ -57,10 +58,9 @@ def fit_from(results, costs, *also_free):
 
 
 def cells(result, name, unit=1.0):
-    return [
-        f"{result.values[name] / unit:.5g}",
-        "" if result.errors[name] is None else f"{result.errors[name] / unit:.2g}",
-    ]
+    """Empty for a fit that has not converged."""
+    error = result.errors[name]
+    return ["", ""] if error is None else [f"{result.values[name] / unit:.5g}", f"{error / unit:.2g}"]
 
 
 def by_region(result):
@@ -111,19 +111,24 @@ def on_the_trials_bins(name, result):
     print(f"{name} on the trial's bins: χ² {about['chi2']:.0f} in {about['counted_bins']}", flush=True)
 
 
+def potential_cells(result):
+    return [*cells(result, "depth"), *cells(result, "max_force", GeV / cm), f"{result.inputs[0]['chi2']:.0f}"]
+
+
 def fit_alone(name):
     """The fit of the scale, and the map's row of the table."""
-    cost, (_, beam, plane, *_) = cost_of(name), MAPS[name]
+    cost, (_, beam, plane, *_, has_shape) = cost_of(name), MAPS[name]
     first = vr.fit(cost, progress=True)
     print(first, by_region(first), sep="\n\n", flush=True)
-    both = fit_from([first], [cost], "thermal_amplitude")
-    print(both, flush=True)
     if name in TRIALS:
         on_the_trials_bins(name, first)
     row = [name, beam.particle, f"{beam.momentum / GeV:g}", plane, *cells(first, "scale")]
-    row += [*cells(first, f"{name}.radius"), *cells(first, f"{name}.stretch")]
-    row += [f"{first.inputs[0]['chi2']:.0f}", str(first.inputs[0]["counted_bins"])]
-    return first, [*row, *cells(both, "depth"), *cells(both, "max_force", GeV / cm), f"{both.inputs[0]['chi2']:.0f}"]
+    row += [*cells(first, f"{name}.radius"), *cells(first, f"{name}.stretch"), *potential_cells(first)]
+    row.append(str(first.inputs[0]["counted_bins"]))
+    if has_shape:  # at a fixed alignment, the thermal amplitude trades against the shape
+        return first, row + [""] * 5
+    print(both := fit_from([first], [cost], "thermal_amplitude"), flush=True)
+    return first, row + potential_cells(both)
 
 
 FOLDER = ua9_folder(__doc__)

@@ -26,7 +26,7 @@ def tracked(crystal, beam, tilts, window, blur=0.0, spread=0.0):
     return np.mean(shares)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_row_with_blur_and_a_momentum_spread_matches_the_tracker():
     crystal, beam = vr.Crystal(SI110, 5.0, 0.35 * mm), PROTONS.replace(divergence=8 * urad)
     demand, tilts = Demand(beam, np.array([-45, -24]) * urad, 6 * urad, 0.08), np.array([30, 45, 55]) * urad
@@ -35,7 +35,7 @@ def test_a_row_with_blur_and_a_momentum_spread_matches_the_tracker():
     assert_allclose(demand.shares(responses, tilts, demand.window), expected, atol=0.006)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_channeling_design_with_a_free_shape_matches_the_tracker_and_loads_back():
     options = (
         "--divergence 4urad --curvature-shape 16 --bound curvature_shape=0.7:1.3 --thickness 1mm --bound length=:0.25mm"

@@ -46,6 +46,7 @@ def assert_recovers(result, truth):
 
 TRUTH = {
     "scale": 0.93,
+    "map.stretch": 1.0,
     "map.radius": RADIUS,
     "map.incoming": INCOMING,
     "map.outgoing": OUTGOING,
@@ -53,7 +54,7 @@ TRUTH = {
 }
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_map_gives_back_what_was_hidden_in_it_with_errors_that_cover(even):
     result = vr.fit(cost_of(even))
     assert_recovers(result, TRUTH | {"map.deflection_zero": -0.5 * urad})
@@ -66,14 +67,14 @@ def test_a_map_gives_back_what_was_hidden_in_it_with_errors_that_cover(even):
     assert_allclose(list(covered.values()), 0.683, atol=0.1)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_hidden_curvature_shape_comes_back():
     terms = [0.25, 0.3, 0.1]
     result = vr.fit(cost_of(synthetic_map(200_000, 1.06, shape_of(terms), seed=1), curvature_shape=True))
     assert_recovers(result, TRUTH | {"scale": 1.06} | {f"map.shape_{i}": each for i, each in enumerate(terms, 1)})
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_maps_that_disagree_get_an_error_from_their_scatter(even):
     Path("maps").mkdir()
     for name, histogram in (("a", even), ("b", synthetic_map(100_000, 1.05, seed=2))):
@@ -110,6 +111,13 @@ def test_a_flipped_axis_or_an_impossible_beam_gets_a_message(even):
     assert "--length" in run("fit --map a.root --radius 4m --momentum 400GeV")[2]
 
 
+def test_bins_too_wide_for_a_gaussian_still_give_a_start(even):
+    counts, x, y = even
+    start = cost_of((counts.reshape(-1, 25, 8).sum(-1), x, y[::8])).start
+    assert_allclose(start["radius"], RADIUS, rtol=0.05)
+    assert 0.5 < start["outgoing"] / OUTGOING < 2
+
+
 def test_bins_hold_whole_periods_of_a_comb(even):
     counts, x, y = even
     cost = cost_of((np.round(counts * (1 + 0.4 * np.cos(2 * np.pi * y[1:] / 3.5))), x, y))
@@ -117,7 +125,7 @@ def test_bins_hold_whole_periods_of_a_comb(even):
     assert cost_of(even).comb is None
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_peaks_of_negative_pions_fit_to_the_true_scale():
     pions, rows = vr.Beam(150e9, "pi-"), ["radius [m],length [mm],angle [urad],error,resolution [urad],window [urad]"]
     for seed, (radius, length, low, high) in enumerate([(4.0, 0.5, 50, 80), (9.0, 1.0, 40, 70), (19.8, 2.0, 40, 60)]):

@@ -55,11 +55,29 @@ def assert_reflected_peak(histogram):
 
 @pytest.mark.parametrize("name", UA9)
 def test_the_ua9_peaks_are_reproduced(name):
-    rows = [row for path in (ROOT / "data").glob("*.csv") for row in csv.DictReader(path.read_text().splitlines())]
+    rows = [
+        row for path in (ROOT / "data").glob("ua9-si*.csv") for row in csv.DictReader(path.read_text().splitlines())
+    ]
     row, (histogram, low, high) = next(row for row in rows if row["crystal"] == name), UA9[name]
     peak = vr.measure_peak(vr.read_histogram(shared(f"ua9/{name}.root"), histogram, window=(low * urad, high * urad)))
     expected = float(row["angle [urad]"]), float(row["sigma [urad]"])
     assert_allclose([peak.angle / urad, peak.sigma / urad], expected, atol=0.05, rtol=0)
+
+
+def test_the_teeth_of_a_comb_are_one_peak_and_a_neighbour_is_not():
+    edges, counts = gaussian_histogram(-14, 7, 200_000)
+    centres = edges[1:] - 0.5
+    combed = np.round(counts * (1 + 0.5 * np.cos(2 * np.pi * centres / 4)))
+    peak = vr.measure_peak(vr.Histogram(edges * urad, combed))
+    assert_allclose([peak.angle / urad, peak.sigma / urad], [-14, 7], atol=0.7)
+    pair = np.round(1e4 * np.exp(-((centres + 14) ** 2) / 8) + 8e3 * np.exp(-(centres**2) / 8))
+    assert_allclose(vr.measure_peak(vr.Histogram(edges * urad, pair)).angle, -14 * urad, atol=0.05 * urad)
+
+
+@pytest.mark.parametrize("variances", [np.ones((2, 3)), -np.ones((2, 2)), np.full((2, 2), np.nan)])
+def test_a_maps_variances_are_checked(variances):
+    with pytest.raises(vr.InputError, match="variances must be"):
+        vr.MeasuredMap(np.arange(3) * urad, np.arange(3) * urad, np.ones((2, 2)), variances=variances)
 
 
 def test_a_peaks_errors_match_its_scatter():

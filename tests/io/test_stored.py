@@ -11,9 +11,12 @@ from tests.support import ROOT
 STORED = ROOT / "tests/stored/1"
 
 
-@pytest.mark.parametrize(("kind", "name"), [("FitResult", "fit.json"), ("DesignResult", "design.json")])
-def test_results(kind, name):
-    loaded, stored = getattr(vr, kind).load(STORED / name).to_dict(), json.loads((STORED / name).read_text())
+@pytest.mark.parametrize("name", ["1/fit.json", "1/design.json", "2/map_fit.json", "2/design.json"])
+def test_results(name):
+    path = STORED.parent / name
+    result = (vr.FitResult if "fit" in name else vr.DesignResult).load(path)
+    loaded, stored = result.to_dict(), json.loads(path.read_text())
+    assert str(result) and (name[0] == "1" or result.plot().axes)
     assert all(loaded[key] == value for key, value in stored.items() if key != "format")
 
 

@@ -16,12 +16,14 @@ from tests.support import ROOT
 from vrjax._moved import MOVED
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "0.1.0.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
+each_release = pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
 
 
-def test_names_keep_their_modules_and_arguments():
+@each_release
+def test_names_keep_their_modules_and_arguments(released):
     now = interface.names()
-    for name, then in RELEASED["names"].items():
+    for name, then in released["names"].items():
         assert name in now
         if "module" in then and "." not in name:
             assert getattr(importlib.import_module(then["module"]), name) is getattr(vr, name)
@@ -37,17 +39,19 @@ def test_names_keep_their_modules_and_arguments():
         }, name
 
 
-def test_options_stay():
+@each_release
+def test_options_stay(released):
     now = interface.options()
-    assert {name: set(then) - set(now[name]) for name, then in RELEASED["options"].items()} == {
-        name: set() for name in RELEASED["options"]
+    assert {name: set(then) - set(now[name]) for name, then in released["options"].items()} == {
+        name: set() for name in released["options"]
     }
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("command", RELEASED["keys"])
+@pytest.mark.parametrize("command", interface.COMMANDS)
 def test_json_keys_stay(command):
-    assert not set(RELEASED["keys"][command]) - set(interface.json_keys(command))
+    then = {key for released in RELEASES.values() for key in released["keys"].get(command, ())}
+    assert then and not then - set(interface.json_keys(command))
 
 
 def test_moved_modules_import_and_others_do_not():

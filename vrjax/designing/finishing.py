@@ -20,10 +20,12 @@ from vrjax.transport.profile import exit_profile
 Limits = dict[str, tuple[float, float]]
 Report = Callable[[str], None]
 POINT = 0.01  # of efficiency
-_COARSE, _FINE = 0.7, 1.25  # refinements of the search and of the report
+_COARSE = 0.7  # the search's refinement
+# The report's, by whether the crystal channels. One that reflects is thin, and leaves finer filaments in phase space.
+_FINE = {True: 1.25, False: 1.6}
 _ROOM = 1.6  # by which one round may change the radius and the length
 _MOST_ROUNDS, _MOST_EVALUATIONS = 3, 16  # the second is for each round
-_SETTLED_GAIN, _PATIENCE = 0.04, 3  # points, over that many evaluations. The grid's own error is larger
+_SETTLED_GAIN, _PATIENCE = 0.04, 4  # points, over that many evaluations. The grid's own error is larger
 _CHANNELING_RADII = np.geomspace(4, 50, 6)  # in R_c
 
 
@@ -152,10 +154,10 @@ class _Round:
 
         def gain() -> float:
             best = np.maximum.accumulate([each[0] for each in trials]) / POINT
-            return best[-1] - best[-1 - _PATIENCE] if best.size > _PATIENCE + 1 else np.inf
+            return best[-1] - best[-1 - _PATIENCE] if best.size > _PATIENCE else np.inf
 
         bounds = [*self.bounds()[0].tolist(), *[(None, None)] * (self.first.size - self.sizes.size)]
-        options = {"maxfun": _MOST_EVALUATIONS, "gtol": 0.03, "maxls": 3}
+        options = {"maxfun": _MOST_EVALUATIONS, "gtol": 0.03}
         with contextlib.suppress(_Flat):
             found = minimize(loss, self.first, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
             return trials, found.status != 1 or gain() < 3 * _SETTLED_GAIN
@@ -209,7 +211,7 @@ class Assessment(NamedTuple):
 
 def assess(potential: Potential, demand: Demand, design: Design, report: Report) -> Assessment:
     crystal, tilts = design.crystal(potential), design.tilts
-    layout = Layout.of(crystal, demand, tilts, _FINE)
+    layout = Layout.of(crystal, demand, tilts, _FINE[bool(demand.window[0] > 0)])
     report(f"the report: {layout.grid.describe(layout.rows.solves)}")
     solve = jax.jit(Layout.responses).lower(layout, crystal, demand, 1.0).compile()
     absorbing, lossless = on_every_core(

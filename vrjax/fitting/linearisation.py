@@ -62,6 +62,7 @@ class Linearisation:
         self.inverses = [np.linalg.inv(self.directions[np.ix_(at, at)]) for at in self.at]
         self.is_phase = np.isin(np.arange(len(problem.parameters)), [each.stretch_at for each in self.stretched])
         self.slopes: list[np.ndarray] = []
+        self.phases: list[np.ndarray] = []
         self.known: dict[Any, np.ndarray] = {}
 
     def period(self, solve: Solve, values: np.ndarray) -> float:
@@ -132,22 +133,26 @@ class Linearisation:
         steps = np.where(self.is_phase, _PHASE_STEP, _STEP) * self.directions
         changes = [[0 * values, *steps.T[at], *-steps.T[at[self.is_phase[at]]]] for at in self.at]
         jobs = [(number, fine, self.moved(values, change)) for number, each in enumerate(changes) for change in each]
-        results, self.slopes = iter(self._results(jobs)), []
+        results, self.slopes, self.phases = iter(self._results(jobs)), [], []
         for at, inverse in zip(self.at, self.inverses, strict=True):
             base = next(results)
             rises = np.reshape([next(results) - base for _ in at], (at.size, *base.shape))
-            by_direction, by_square = rises / _STEP, 0 * base
+            by_direction, by_square, phases = rises / _STEP, 0 * base, np.zeros(at.size)
             for i in np.flatnonzero(self.is_phase[at]):
                 back = next(results) - base
                 by_direction[i], by_square = (rises[i] - back) / 2 / _PHASE_STEP, (rises[i] + back) / 2 / _PHASE_STEP**2
+                # The other directions turn the phase too, by as much as their slopes resemble its own.
+                overlaps = np.tensordot(by_direction, by_direction[i].conj(), base.ndim).real
+                phases = overlaps / overlaps[i]
+            self.phases.append(phases @ inverse)
             self.slopes.append(np.concatenate([np.tensordot(inverse.T, by_direction, 1), by_square[None]]))
 
     def blocks_about(self, values: np.ndarray, *, fine: bool) -> tuple[Block, ...]:
         """With stand-ins that are exact at these values, and have the latest slopes."""
         bases = self._results([(number, fine, values) for number in range(len(self.solves))])
         linear = [
-            Linear(at, values[at], self.is_logarithmic[at], base, slopes, self.is_phase[at] @ inverse)
-            for at, base, slopes, inverse in zip(self.at, bases, self.slopes, self.inverses, strict=True)
+            Linear(at, values[at], self.is_logarithmic[at], base, slopes, phases)
+            for at, base, slopes, phases in zip(self.at, bases, self.slopes, self.phases, strict=True)
         ]
         return tuple(
             each.replace(solve=linear[self.numbers[id(each.solve)]]) if isinstance(each, SolvedBlock) else each

@@ -13,13 +13,14 @@ from vrjax.fitting.linearisation import Linearisation
 from vrjax.fitting.map_cost import MapCost
 from vrjax.fitting.map_errors import rows_of
 from vrjax.fitting.map_terms import choose_terms, free_spot_terms
-from vrjax.fitting.minimum import Inspection, inspect_values, refine, rough_minimum
+from vrjax.fitting.minimum import Inspection, evaluate, inspect_values, refine, rough_minimum
 
 Report = Callable[[str], None]
 _MOST_ROUNDS, _FIRST_ROUNDS, _MOST_RETREATS = 10, 2, 3
 # What a further step may still promise, in χ² per solve over χ² per point: on the coarse grid, on the fine one,
 # and where no step gains anything.
 _COARSE_GAIN, _FINE_GAIN, _STALLED_GAIN = 4.0, 0.5, 4.0
+_GRID_SHARE = 0.02  # of the χ² between the grids: a step of a seventh of their difference
 _NEAR, _LEAST_RADIUS = 0.25, 0.01  # in reaches. The slopes still hold within the first
 _PHASES, _MOST_STRETCH = 11, 0.1  # the grid covers that much
 _SCALE_STEP, _MOST_SCALES = 1.04, 7  # on either side
@@ -64,6 +65,15 @@ class _Search:
             goal, deviances = self._best_of_the_rest(np.clip(linearisation.after(self.values, moves), *bounds), here)
         return goal, deviances.sum()
 
+    def _between_grids(self, here: Inspection) -> float:
+        """The χ² between the two grids' maps. With millions of entries, the grid's ripple hides a small gain."""
+        likelihood = self.problem.likelihood
+        coarse, fine = (
+            evaluate(likelihood.replace(blocks=self.linearisation.blocks_about(self.values, fine=each)), here.point)
+            for each in (False, True)
+        )
+        return float(((coarse.details[0] - fine.details[0]) ** 2 / (np.abs(fine.details[0]) + 1)).sum())
+
     def rounds(self, most: int) -> bool:
         """Gauss–Newton in a trust region. Whether it settled."""
         linearisation, radius = self.linearisation, 1.0
@@ -95,7 +105,8 @@ class _Search:
                     self.values, cost = trial, deviances.sum()
                     break
             if kept < 0.25:
-                if gain < _STALLED_GAIN * unit and linearisation.distance(self.values, self.slopes_at) < _NEAR:
+                negligible = max(_STALLED_GAIN * unit, _GRID_SHARE * self._between_grids(here))
+                if gain < negligible and linearisation.distance(self.values, self.slopes_at) < _NEAR:
                     return True
                 if kept <= 0 and self.slopes_at is self.values and self.slopes_are_fine == self.fine:
                     return False
