@@ -9,6 +9,7 @@ from study import save_beside, show_table, ua9_folder
 
 import vrjax as vr
 from vrjax.io.measurement_tables import OWN_HEADER
+from vrjax.transport.scales import channel_wavelength
 from vrjax.units import GeV, cm, mm, urad
 
 DATA, CORRECTED = Path(__file__).parent.parent / "data", "dTheta_x_vs_Impact_x_cor"
@@ -46,14 +47,23 @@ def cost_of(name, **options):
     return vr.MapCost(read(name), beam=beam, **crystal, **{"window": WINDOWS.get(name)} | options)
 
 
+def stretch_for(result, scale):
+    """The one nearest to 1 that keeps this result's phase at another scale."""
+    name = result.inputs[0]["name"]
+    _, beam, plane, length, *_ = MAPS[name]
+    period = float(channel_wavelength(vr.DoyleTurner("Si", plane, scale=scale), beam)) / (length * mm)
+    same_phase = result.values[f"{name}.stretch"] * (result.values["scale"] / scale) ** 0.5
+    return {f"{name}.stretch": same_phase - period * round((same_phase - 1) / period)}
+
+
 def fit_from(results, costs, *also_free):
-    """A fit that starts from these results, with the terms that they chose, and at the phases that they found."""
-    scale, start, held = np.median([each.values["scale"] for each in results]), {}, {}
-    for result in results:
-        for name, each in result.parameters.items():
-            factor = (result.values["scale"] / scale) ** 0.5 if name.endswith(".stretch") else 1
-            if "." in name:
-                (start if each.status == "free" else held)[name] = each.value * factor
+    """A fit that starts from these results, with the terms that they chose."""
+    scale = np.median([each.values["scale"] for each in results])
+    own = {name: each for result in results for name, each in result.parameters.items() if "." in name}
+    start = {name: each.value for name, each in own.items() if each.status == "free"}
+    held = {name: each.value for name, each in own.items() if name not in start}
+    for result in results if len(results) > 1 else ():
+        start |= stretch_for(result, scale)
     return vr.fit(*costs, start=start | {"scale": scale}, free=[*start, *also_free], fixed=held, progress=True)
 
 

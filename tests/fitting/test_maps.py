@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PROTONS, run, run_json
+from vrjax.fitting.build_result import _stretched
 from vrjax.fitting.map_errors import _scatter
 from vrjax.fitting.solved import shape_of
 from vrjax.units import mm, urad
@@ -88,6 +89,12 @@ def test_maps_that_disagree_get_an_error_from_their_scatter(even):
     assert_allclose([each["own_values"]["scale"][0] for each in found["inputs"]], [0.93, 1.05], atol=0.025)
     assert_allclose(found["parameters"]["scale"]["error"], 0.06, atol=0.02)
     assert found["options"]["errors"]["statistical"]["scale"] < 0.006
+
+
+def test_a_stretch_of_many_periods_is_flagged(even):
+    cost = cost_of(even)
+    assert not _stretched([cost], {"map.stretch": 1.1}, ["map.stretch"])
+    assert "map by +20%" in _stretched([cost], {"map.stretch": 1.2}, ["map.stretch"])["stretched"]
 
 
 def test_the_scatter_between_maps_is_found_only_where_there_is_one():

@@ -62,7 +62,8 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settl
     for term in problem.terms:
         if isinstance(term, ProfileCost) and (doubt := term.doubt_of_sign()):
             flags["flipped"] = doubt
-    flags |= _thin_crystals(problem, dict(zip(names, near.quantities, strict=True)))
+    values = dict(zip(names, near.quantities, strict=True))
+    flags |= _thin_crystals(problem, values) | _stretched(maps, values, free)
 
     parameters = {}
     for index, (name, value) in enumerate(zip(names, near.quantities.tolist(), strict=True)):
@@ -78,7 +79,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settl
         correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
     potentials = [to_record(family.potential(near.quantities, index)) for index in range(len(family.setups))]
-    width = dict(zip(names, near.quantities, strict=True)).get("spacing", SPACING.usual[0])
+    width = values.get("spacing", SPACING.usual[0])
     if converged and not SPACING.usual[0] <= width <= SPACING.usual[1]:
         flags["implausible"] = (
             f"the fitted well is {show('spacing', width)} wide, unlike any crystal's. Check the units and the beam"
@@ -127,6 +128,17 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
         reason = f"the data leave {', '.join(vague)} undetermined: the error would exceed the value"
         return None, {"unconstrained": f"{reason}. {advice}"}
     return covariance, {}
+
+
+def _stretched(maps: list[MapCost], values: dict[str, float], free: list[str]) -> dict[str, str]:
+    """A stretch is there to free the phase. One of over a period and a half is making up for something else."""
+    far = [
+        f"{term.name} by {values[name] - 1:+.0%}"
+        for term in maps
+        if (name := f"{term.name}.stretch") in free and abs(values[name] - 1) > 3 * term.stretch_error
+    ]
+    reason = "The stated length or the model is wrong, and the potential is not to be trusted"
+    return {"stretched": f"the fit stretches {', '.join(far)}. {reason}"} if far else {}
 
 
 def _thin_crystals(problem: Problem, values: dict[str, float]) -> dict[str, str]:

@@ -11,9 +11,10 @@ import numpy as np
 from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.linearisation import Linearisation
 from vrjax.fitting.map_cost import MapCost
-from vrjax.fitting.map_errors import rows_of
+from vrjax.fitting.map_errors import rows_of, widen
 from vrjax.fitting.map_terms import choose_terms, free_spot_terms
 from vrjax.fitting.minimum import Inspection, evaluate, inspect_values, refine, rough_minimum
+from vrjax.fitting.uncertainties import Neighbourhood
 
 Report = Callable[[str], None]
 _MOST_ROUNDS, _FIRST_ROUNDS, _MOST_RETREATS = 10, 2, 3
@@ -21,6 +22,7 @@ _MOST_ROUNDS, _FIRST_ROUNDS, _MOST_RETREATS = 10, 2, 3
 # and where no step gains anything.
 _COARSE_GAIN, _FINE_GAIN, _STALLED_GAIN = 4.0, 0.5, 4.0
 _GRID_SHARE = 0.02  # of the χ² between the grids: a step of a seventh of their difference
+_JOINT_GAIN, _AT_REST = 0.01, 0.25  # of the cost, and of an error that includes the maps' scatter
 _NEAR, _LEAST_RADIUS = 0.25, 0.01  # in reaches. The slopes still hold within the first
 _PHASES, _MOST_STRETCH = 11, 0.1  # the grid covers that much
 _SCALE_STEP, _MOST_SCALES = 1.04, 7  # on either side
@@ -74,6 +76,18 @@ class _Search:
         )
         return float(((coarse.details[0] - fine.details[0]) ** 2 / (np.abs(fine.details[0]) + 1)).sum())
 
+    def _is_within_the_scatter(self, goal: np.ndarray, here: Inspection) -> bool:
+        """Maps that disagree pull at one another for many rounds, long after the potential has come to rest."""
+        problem, covariance = self.problem, here.covariance()
+        if covariance is None:
+            return False
+        near, family = Neighbourhood(problem, here), problem.likelihood.family
+        problem.coarse_blocks = self.linearisation.blocks_about(self.values, fine=False)
+        names = [each.name for each in problem.parameters] + [name for name, *_ in family.derived()]
+        widened, common = widen(near, near.jacobian @ covariance @ near.jacobian.T, names), slice(len(family.names))
+        errors = np.sqrt(np.diag(widened.covariance)[common])
+        return widened.method["crystals_disagree"] and np.all(np.abs(goal - self.values)[common] <= _AT_REST * errors)
+
     def rounds(self, most: int) -> bool:
         """Gauss–Newton in a trust region. Whether it settled."""
         linearisation, radius = self.linearisation, 1.0
@@ -84,7 +98,8 @@ class _Search:
                 self._find_slopes()
             linearisation.about(self.values, fine=self.fine)
             here = inspect_values(self.problem.likelihood, self.values)
-            gain = cost - self._step_within(1.0, here)[1]
+            goal, hoped = self._step_within(1.0, here)
+            gain = cost - hoped
             self.count += 1
             self.report(
                 f"round {self.count}, {'full' if self.fine else 'coarse'} grid: cost {cost:.1f} over "
@@ -92,6 +107,8 @@ class _Search:
             )
             unit = max(cost / deviances.size, 1) * max(len(linearisation.maps), 1)
             if gain < (_FINE_GAIN if self.fine else _COARSE_GAIN) * unit:
+                return True
+            if len(linearisation.maps) > 1 and gain < _JOINT_GAIN * cost and self._is_within_the_scatter(goal, here):
                 return True
             for _ in range(_MOST_RETREATS):
                 linearisation.about(self.values, fine=self.fine)
