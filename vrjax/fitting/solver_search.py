@@ -86,7 +86,7 @@ class _Search:
         names = [each.name for each in problem.parameters] + [name for name, *_ in family.derived()]
         widened, common = widen(near, near.jacobian @ covariance @ near.jacobian.T, names), slice(len(family.names))
         errors = np.sqrt(np.diag(widened.covariance)[common])
-        return widened.method["crystals_disagree"] and np.all(np.abs(goal - self.values)[common] <= _AT_REST * errors)
+        return widened.method["crystals_disagree"] and all(np.abs(goal - self.values)[common] <= _AT_REST * errors)
 
     def rounds(self, most: int) -> bool:
         """Gauss–Newton in a trust region. Whether it settled."""

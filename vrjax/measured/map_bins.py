@@ -31,7 +31,7 @@ def choose_bins(data: MeasuredMap, sigma: float, comb: float | None) -> tuple[fl
         round(_INCIDENCE_BIN * sigma / x_step), round(_COLUMN_ENTRIES / typical), -(-entries.size // _MOST_COLUMNS), 1
     )
     wanted = max(_DEFLECTION_BIN * sigma / y_step, data.counts.shape[1] / _MOST_BINS, 1)
-    choices = np.arange(max(round(0.75 * wanted), 1), round(1.3 * wanted) + 1)
+    choices = np.arange(max(round(0.75 * wanted), 1), round(1.5 * wanted) + 1)
     # A bin that holds whole periods of the comb does not see it.
     leak = np.abs(np.sin(np.pi * choices * y_step / comb)) if comb else 0.0
     return rows * x_step, float(choices[np.argmin(leak + 0.5 * np.abs(np.log(choices / wanted)))]) * y_step

@@ -116,7 +116,8 @@ def observe(
     if profile is not None:
         measured = rows.incidences(grid) * table.unit * detector.incidence_scale + detector.incidence_zero
         # A straight interpolation would put corners into a fit's cost.
-        nearness = jax.nn.softmax(-(((measured[:, None] - profile[0][None]) / jnp.gradient(profile[0])[None]) ** 2))
+        spacing = jnp.asarray(jnp.gradient(profile[0]))
+        nearness = jax.nn.softmax(-(((measured[:, None] - profile[0][None]) / spacing[None]) ** 2))
         before = _without_blur(nearness @ profile[1], blurring[: rows.size // 2 + 1, 0])
         seen = jnp.fft.fft(jnp.fft.ifft(seen, axis=0) * before[:, None], axis=0)
     # Fading out the finest wavenumbers keeps the interpolation between rows local.

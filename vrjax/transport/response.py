@@ -69,7 +69,7 @@ class Response(Node):
 
     rows: Rows = static()
     table: Distribution
-    width: Array  # in the table's unit
+    width: Real  # in the table's unit
 
     @classmethod
     def of(

@@ -69,7 +69,7 @@ class DeflectionTable(NamedTuple):
     def _in_a_channel(self, places: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The channeled peak is sharp and moves with the incidence. So its quantiles are blended, not its shares."""
         below = np.minimum(places.astype(np.intp), len(self.survival) - 2)
-        total, weights = 0.0, 0.0
+        total, weights = np.zeros((2, places.size))
         for rows, nearness in ((below, below + 1 - places), (below + 1, places - below)):
             low, high = self.channeled[:, rows]
             weight = nearness * (high - low)
