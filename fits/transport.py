@@ -51,7 +51,7 @@ def compare(name, panels):
 
 def oscillations(angles, density):
     """The maxima between the dechanneled tail and the channeling peak, in µrad."""
-    places = angles[find_peaks(np.log(density), prominence=0.03)[0]] / urad
+    places = angles[find_peaks(np.log(np.maximum(density, 1e-300)), prominence=0.03)[0]] / urad
     return ", ".join(f"{each:.0f}" for each in places[(places > 230) & (places < 345)]) or "none"
 
 

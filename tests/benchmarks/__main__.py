@@ -105,7 +105,7 @@ def xsuite():
     ours = BentCrystal(STF45, PROTONS)
     yield Row("BentCrystal's set-up for STF45", time.perf_counter() - start)
     size = {"width": 0.01, "height": 0.05, "jaw": 0.001, "side": "+"}
-    theirs = xcoll.EverestCrystal(length=2e-3, bending_radius=13.82, material=xcoll.materials.SiliconCrystal, **size)
+    theirs = xcoll.EverestCrystal(length=2e-3, bending_radius=13.82, material=xcoll.materials.Silicon, **size)
     times = []
     for element in (ours, theirs) * 3:
         particles = xtrack.Particles(p0c=400e9, x=0.005, px=angles)

@@ -16,7 +16,7 @@ from vrjax.errors import InputError
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_TILE = 4096  # points
+_TILE = 1024  # points
 
 
 class _Options(Node):
