@@ -98,7 +98,7 @@ class _Search:
                 self._find_slopes()
             linearisation.about(self.values, fine=self.fine)
             here = inspect_values(self.problem.likelihood, self.values)
-            goal, hoped = self._step_within(1.0, here)
+            goal, hoped = whole_step = self._step_within(1.0, here)
             gain = cost - hoped
             self.count += 1
             self.report(
@@ -112,7 +112,7 @@ class _Search:
                 return True
             for _ in range(_MOST_RETREATS):
                 linearisation.about(self.values, fine=self.fine)
-                trial, hoped = self._step_within(radius, here)
+                trial, hoped = whole_step if radius == 1 else self._step_within(radius, here)
                 trial, deviances = self._solved_at(trial, here)
                 kept = (cost - deviances.sum()) / max(cost - hoped, 1e-9)  # of what the stand-ins promised
                 length = linearisation.distance(trial, self.values)
