@@ -9,7 +9,6 @@ from study import save_beside, show_table, ua9_folder
 
 import vrjax as vr
 from vrjax.io.measurement_tables import OWN_HEADER
-from vrjax.transport.scales import channel_wavelength
 from vrjax.units import GeV, cm, mm, urad
 
 DATA, CORRECTED = Path(__file__).parent.parent / "data", "dTheta_x_vs_Impact_x_cor"
@@ -32,7 +31,8 @@ TRIALS = {"STF45": (-36, 192, 12), "STF49": (-24, 24, 3)}
 COLUMNS = (
     "crystal,particle,momentum [GeV/c],plane,scale,scale error,radius [m],radius error [m],stretch,stretch error,"
     "depth [eV],depth error [eV],max_force [GeV/cm],max_force error [GeV/cm],chi2,bins,"
-    "free depth [eV],free depth error [eV],free max_force [GeV/cm],free max_force error [GeV/cm],free chi2"
+    "free depth [eV],free depth error [eV],free max_force [GeV/cm],free max_force error [GeV/cm],free chi2,"
+    "scale worst case"
 )
 
 
@@ -47,24 +47,11 @@ def cost_of(name, **options):
     return vr.MapCost(read(name), beam=beam, **crystal, **{"window": WINDOWS.get(name)} | options)
 
 
-def stretch_for(result, scale):
-    """The one nearest to 1 that keeps this result's phase at another scale."""
-    name = result.inputs[0]["name"]
-    _, beam, plane, length, *_ = MAPS[name]
-    period = float(channel_wavelength(vr.DoyleTurner("Si", plane, scale=scale), beam)) / (length * mm)
-    same_phase = result.values[f"{name}.stretch"] * (result.values["scale"] / scale) ** 0.5
-    return {f"{name}.stretch": same_phase - period * round((same_phase - 1) / period)}
-
-
-def fit_from(results, costs, *also_free):
-    """A fit that starts from these results, with the terms that they chose."""
-    scale = np.median([each.values["scale"] for each in results])
-    own = {name: each for result in results for name, each in result.parameters.items() if "." in name}
-    start = {name: each.value for name, each in own.items() if each.status == "free"}
-    held = {name: each.value for name, each in own.items() if name not in start}
-    for result in results if len(results) > 1 else ():
-        start |= stretch_for(result, scale)
-    return vr.fit(*costs, start=start | {"scale": scale}, free=[*start, *also_free], fixed=held, progress=True)
+def fit_from(result, cost, *also_free):
+    """A fit that starts from this result, with the terms that it chose."""
+    start = {name: each.value for name, each in result.parameters.items() if each.status == "free"}
+    held = {name: value for name, value in result.values.items() if "." in name and name not in start}
+    return vr.fit(cost, start=start, free=[*start, *also_free], fixed=held, progress=True)
 
 
 def cells(result, name, unit=1.0):
@@ -117,7 +104,7 @@ def write_qmp25_peak():
 def on_the_trials_bins(name, result):
     low, high, width = np.multiply(TRIALS[name], urad)
     span = -48 * urad, result.inputs[0]["deflection_edges"][-1]
-    about = fit_from([result], [cost_of(name, window=(low, high), span=span, bins=(width, 6 * urad))]).inputs[0]
+    about = fit_from(result, cost_of(name, window=(low, high), span=span, bins=(width, 6 * urad))).inputs[0]
     print(f"{name} on the trial's bins: χ² {about['chi2']:.0f} in {about['counted_bins']}", flush=True)
 
 
@@ -135,14 +122,20 @@ def fit_alone(name):
     row = [name, beam.particle, f"{beam.momentum / GeV:g}", plane, *cells(first, "scale")]
     row += [*cells(first, f"{name}.radius"), *cells(first, f"{name}.stretch"), *potential_cells(first)]
     row.append(str(first.inputs[0]["counted_bins"]))
+    worst_case = f"{first.options['errors']['worst_case'].get('scale', 0):.2g}" if first.converged else ""
     if has_shape:  # at a fixed alignment, the thermal amplitude trades against the shape
-        return first, row + [""] * 5
-    print(both := fit_from([first], [cost], "thermal_amplitude"), flush=True)
-    return first, row + potential_cells(both)
+        return first, [*row, *[""] * 5, worst_case]
+    print(both := fit_from(first, cost, "thermal_amplitude"), flush=True)
+    return first, [*row, *potential_cells(both), worst_case]
 
 
 FOLDER = ua9_folder(__doc__)
 write_qmp25_peak()
+strips = [name for name in MAPS if MAPS[name][2] == "110"]
+print(vr.fit(*map(cost_of, strips), free="thermal_amplitude", progress=True), flush=True)
+print(together := vr.fit(*map(cost_of, MAPS), progress=True), flush=True)
+save_beside(__file__, together.plot())
+
 alone, rows = {}, []
 for name in MAPS:
     alone[name], row = fit_alone(name)
@@ -151,9 +144,3 @@ show_table(COLUMNS.split(","), rows)
 with open(DATA / "ua9-maps.csv", "w", newline="") as file:
     csv.writer(file, lineterminator="\n").writerows([COLUMNS.split(","), *rows])
 alone["STF45"].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
-
-strips = [name for name in MAPS if MAPS[name][2] == "110"]
-print(fit_from([alone[name] for name in strips], map(cost_of, strips), "thermal_amplitude"), flush=True)
-together = fit_from(alone.values(), map(cost_of, MAPS))
-print(together)
-save_beside(__file__, together.plot())

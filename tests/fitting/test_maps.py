@@ -3,15 +3,18 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import uproot
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import vrjax as vr
 from tests.support import PROTONS, run, run_json
 from vrjax.fitting.build_result import _stretched
-from vrjax.fitting.map_errors import _scatter
+from vrjax.fitting.fit import _prepare
+from vrjax.fitting.minimum import central_differences, inspect
+from vrjax.fitting.own_fits import OwnFit, problem_alone, scatter, scatter_of_the_joint_value
 from vrjax.fitting.solved import shape_of
 from vrjax.units import mm, urad
 
@@ -60,6 +63,7 @@ def test_a_map_gives_back_what_was_hidden_in_it_with_errors_that_cover(even):
     result = vr.fit(cost_of(even))
     assert_recovers(result, TRUTH | {"map.deflection_zero": -0.5 * urad})
     assert {result.parameters[f"map.{name}"].status for name in ("blur", "tail_share", "incidence_scale")} == {"fixed"}
+    assert not result.options["errors"]["worst_case"]
     result.save("fit.json")
     loaded = vr.FitResult.load("fit.json")
     assert loaded == result and len(loaded.plot().axes) >= 5 and loaded.model == "doyle-turner"
@@ -76,7 +80,6 @@ def test_a_hidden_curvature_shape_comes_back():
 
 
 @pytest.mark.long
-@pytest.mark.xfail(reason="the second map's own scale comes out as 0.994 for 1.05", raises=AssertionError)
 def test_maps_that_disagree_get_an_error_from_their_scatter(even):
     Path("maps").mkdir()
     for name, histogram in (("a", even), ("b", synthetic_map(100_000, 1.05, seed=2))):
@@ -92,16 +95,53 @@ def test_maps_that_disagree_get_an_error_from_their_scatter(even):
     assert found["options"]["errors"]["statistical"]["scale"] < 0.006
 
 
-def test_a_stretch_of_many_periods_is_flagged(even):
-    cost = cost_of(even)
-    assert not _stretched([cost], {"map.stretch": 1.1}, ["map.stretch"])
-    assert "map by +20%" in _stretched([cost], {"map.stretch": 1.2}, ["map.stretch"])["stretched"]
+def problem_of(*costs, **options):
+    return _prepare(costs, **vr.fit.__kwdefaults__ | options)[0]
+
+
+def test_a_stretch_far_from_its_constraint_is_flagged(even):
+    usual = problem_of(cost_of(even), free="map.stretch")
+    assert not _stretched(usual, {"map.stretch": 1.1})
+    assert "map by +20%" in _stretched(usual, {"map.stretch": 1.2})["stretched"]
+    known = problem_of(cost_of(even), free="map.stretch", constraints={"map.stretch": (1.2, 0.01)})
+    assert _stretched(known, {"map.stretch": 1.1}) and not _stretched(known, {"map.stretch": 1.2})
+
+
+def test_a_map_taken_out_of_a_joint_fit_is_the_problem_that_it_poses_alone(even):
+    a, b = cost_of(even, name="a"), cost_of(even, name="b", window=(-20 * urad, 100 * urad))
+    kept = {"b.radius": (4.0, 1.0), "depth": (21.0, 2.0)}
+    joint = problem_of(a, "ua9-si110", b, constraints={"a.radius": (5.0, 2.0)} | kept, common_scale=0.1)
+    taken, alone = problem_alone(joint, b), problem_of(b, constraints=kept)
+    assert taken.free == alone.free and taken.labels == alone.labels
+    assert_array_equal(taken.likelihood.observed, alone.likelihood.observed)
+    assert_array_equal(taken.likelihood.blocks[0].entries, alone.likelihood.blocks[0].entries)
+    assert [taken.names[i] for i in taken.likelihood.blocks[1].at] == [*kept, "b.stretch"]
+
+
+def test_moving_one_parameter_of_every_owner_at_once_gives_the_whole_hessian():
+    """A table's radii stand in for the maps' parameters: none of them meets another in the cost."""
+    likelihood = problem_of("ua9-si110", radius_error=0.05).likelihood
+    point = np.random.default_rng(0).normal(0, 0.05, likelihood.free_at.size)
+    grouped = likelihood.replace(owners=np.array([-1, -1, 0, 1, 0, 1, 2]))
+    assert len(list(central_differences(grouped, point))) == 4
+    exact = jax.jit(jax.hessian(lambda at: likelihood.cost(likelihood.values_at(at))))(point)
+    assert_allclose(inspect(grouped, point).hessian, exact, rtol=1e-5, atol=1e-6)
 
 
 def test_the_scatter_between_maps_is_found_only_where_there_is_one():
     random, errors = np.random.default_rng(0), [np.full((1, 1), 0.01**2)] * 200
-    assert _scatter(random.normal(0, 0.01, (200, 1)), errors) is None
-    assert_allclose(_scatter(random.normal(0, 0.05, (200, 1)), errors) ** 0.5, 0.049, rtol=0.15)
+    assert scatter(random.normal(0, 0.01, (200, 1)), errors) is None
+    assert_allclose(scatter(random.normal(0, 0.05, (200, 1)), errors) ** 0.5, 0.049, rtol=0.15)
+
+
+def test_the_joint_error_matches_the_spread_of_the_joint_value_over_sets_of_crystals():
+    random, units = np.random.default_rng(1), np.array([1, 1e-11])  # a scale and a thermal amplitude
+    errors = np.array([0.002, 0.004, 0.004, 0.01, 0.02])
+    covariances = [np.diag((error * units) ** 2) for error in errors]
+    draws = random.normal(0, np.hypot(errors, 0.05)[:, None], (1000, 5, 2)) * units
+    fits = ([OwnFit(values, each, each, {}) for values, each in zip(draw, covariances, strict=True)] for draw in draws)
+    claimed = np.mean([np.diag(scatter_of_the_joint_value(each)) for each in fits], 0) ** 0.5
+    assert_allclose(claimed, np.average(draws, 1, errors**-2).std(0), rtol=0.2)
 
 
 def test_a_flipped_axis_or_an_impossible_beam_gets_a_message(even):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +41,25 @@ class Problem:
     terms: tuple[Cost, ...]
     scattering: bool = False  # whether tables are compared with the transport solver's peaks
     coarse_blocks: tuple[Block, ...] = ()  # the same on a coarser grid, once a search has made them
+    own_fits: dict[str, Any] = field(default_factory=dict)  # in a joint fit, each map's `OwnFit` or None
+
+    @property
+    def maps(self) -> list[MapCost]:
+        return [term for term in self.terms if isinstance(term, MapCost)]
+
+    @property
+    def derived_names(self) -> list[str]:
+        return [name for name, *_ in self.likelihood.family.derived()]
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters, and then of the derived quantities."""
+        return [each.name for each in self.parameters] + self.derived_names
+
+    @property
+    def common_at(self) -> np.ndarray:
+        """The potential's free parameters, among all of them."""
+        return self.likelihood.free_at[self.likelihood.free_at < len(self.likelihood.family.names)]
 
     @property
     def free(self) -> list[Parameter]:
@@ -275,7 +294,9 @@ def build_problem(
 
 def _layout(parameters: list[Parameter]) -> dict[str, Any]:
     free = [each for each in parameters if each.free]
+    owners = sorted({each.owner for each in free} | {""})
     return {
+        "owners": np.array([owners.index(each.owner) - 1 for each in free], int),
         "all_values": np.array([each.value for each in parameters], float),
         "free_at": np.flatnonzero([each.free for each in parameters]),
         "coordinates": Coordinates.of(

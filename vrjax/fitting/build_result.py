@@ -9,8 +9,9 @@ from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.costs import MeanAngleCost, ProfileCost, WidthCost
 from vrjax.fitting.curves import MOST_CURVES
 from vrjax.fitting.map_cost import MapCost
-from vrjax.fitting.map_errors import counted, normalisations, rows_of, widen
+from vrjax.fitting.map_errors import POOR_FIT, counted, normalisations, rows_of, widen
 from vrjax.fitting.minimum import Inspection
+from vrjax.fitting.own_fits import following, potential_estimates, scatter_of_the_joint_value
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.result_fields import Estimate
 from vrjax.fitting.uncertainties import Neighbourhood
@@ -20,18 +21,16 @@ from vrjax.potentials.catalogue import to_record
 from vrjax.text.quantities import base_unit, show
 from vrjax.version import __version__
 
-_POOR_FIT = 1e-3
-
 
 def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settled: bool = True) -> FitResult:
     from scipy.special import chdtrc
 
     likelihood, free = problem.likelihood, [each.name for each in problem.free]
     family, free_at, near = likelihood.family, likelihood.free_at, Neighbourhood(problem, best)
-    names = [each.name for each in problem.parameters] + [name for name, *_ in family.derived()]
+    names = problem.names
     at_limit = np.logical_or(*likelihood.coordinates.at_bounds(near.quantities[free_at], 1e-6))
     limited = [name for name, stuck in zip(free, at_limit, strict=True) if stuck]
-    maps, used = [term for term in problem.terms if isinstance(term, MapCost)], counted(problem, best)
+    maps, used = problem.maps, counted(problem, best)
     chi2 = float(best.deviances[used].sum()) if maps else best.cost
     ndof = int(used.sum()) - len(free) - sum(normalisations(problem, best, term) for term in maps)
     p_value = float(chdtrc(ndof, chi2)) if ndof > 0 else None
@@ -42,9 +41,10 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settl
             None,
             {"not_converged": "the rounds of the transport solver did not settle. No errors are given"},
         )
-    own_values: dict[str, Any] = {}
+    own_values = {name: each and each.estimates for name, each in problem.own_fits.items()}
     if maps and covariance is not None:
-        covariance, method, own_values = widen(near, covariance, names)
+        covariance, method = _map_covariance(near, covariance)
+        own_values = own_values or {maps[0].name: potential_estimates(problem, near.quantities, covariance)}
         options = options | {"errors": method}
         if method["crystals_disagree"]:
             flags["crystals_disagree"] = (
@@ -55,7 +55,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settl
         flags["at_limit"] = (
             f"at a limit: {', '.join(limited)}. The other errors take that as fixed; profile intervals do not"
         )
-    if p_value is not None and p_value < _POOR_FIT and converged:
+    if p_value is not None and p_value < POOR_FIT and converged:
         flags["poor_fit"] = f"the model does not describe the data within their errors (p = {p_value:.2g}), so " + (
             "the errors are widened by √(χ²/ndof)" if maps else "the errors are too small"
         )
@@ -63,7 +63,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settl
         if isinstance(term, ProfileCost) and (doubt := term.doubt_of_sign()):
             flags["flipped"] = doubt
     values = dict(zip(names, near.quantities, strict=True))
-    flags |= _thin_crystals(problem, values) | _stretched(maps, values, free)
+    flags |= _thin_crystals(problem, values) | _stretched(problem, values)
 
     parameters = {}
     for index, (name, value) in enumerate(zip(names, near.quantities.tolist(), strict=True)):
@@ -130,12 +130,40 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
     return covariance, {}
 
 
-def _stretched(maps: list[MapCost], values: dict[str, float], free: list[str]) -> dict[str, str]:
-    """A stretch is there to free the phase. One of over a period and a half is making up for something else."""
+def _map_covariance(near: Neighbourhood, statistical: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    """With all that widens a map fit's errors, and the record of how."""
+    problem, (covariance, factors, worst_case) = near.problem, widen(near, statistical)
+    steps = ["statistical"] + ["each map's part times √(χ²/ndof)"] * (max(factors.values()) > 1)
+    steps.append("plus the shift between the solver's two grids")
+    between = scatter_of_the_joint_value([each for each in problem.own_fits.values() if each])
+    if between is not None:
+        follow = following(statistical, problem.common_at)
+        covariance = covariance + follow @ between @ follow.T
+        steps.append("plus the scatter between the maps' own values, by their weights in the joint value")
+    if without := [name for name, each in problem.own_fits.items() if not each]:
+        steps.append(
+            f"with no own value from {', '.join(without)}, whose fit alone has no single minimum within the bounds"
+        )
+    return covariance, {
+        "method": ", ".join(steps),
+        "factors": factors,
+        "statistical": {
+            name: each**0.5 for name, each in zip(problem.names, np.diag(statistical), strict=True) if each > 0
+        },
+        "worst_case": {name: each for name, each in zip(problem.names, worst_case, strict=True) if each > 0},
+        "crystals_disagree": between is not None,
+    }
+
+
+def _stretched(problem: Problem, values: dict[str, float]) -> dict[str, str]:
+    """A stretch is there to free the phase. One of over three of its errors is making up for something else."""
+    stretches = {f"{term.name}.stretch" for term in problem.maps} & {each.name for each in problem.free}
     far = [
-        f"{term.name} by {values[name] - 1:+.0%}"
-        for term in maps
-        if (name := f"{term.name}.stretch") in free and abs(values[name] - 1) > 3 * term.stretch_error
+        f"{label.name.removesuffix('.stretch')} by {values[label.name] - 1:+.0%}"
+        for label, value, error in zip(
+            problem.labels, problem.likelihood.observed, problem.likelihood.errors, strict=True
+        )
+        if label.kind == "constraint" and label.name in stretches and abs(values[label.name] - value) > 3 * error
     ]
     reason = "The stated length or the model is wrong, and the potential is not to be trusted"
     return {"stretched": f"the fit stretches {', '.join(far)}. {reason}"} if far else {}

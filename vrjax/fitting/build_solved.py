@@ -61,7 +61,7 @@ def map_parameters(cost: MapCost) -> list[Parameter]:
         Parameter("background", 1e-4, True, 1e-3, 0.0, 0.2),
         *(Parameter(f"shape_{i + 1}", 0.0, True, 0.3) for i in range(cost.shape_terms)),
     ]
-    return [dataclasses.replace(each, name=f"{cost.name}.{each.name}") for each in own]
+    return [dataclasses.replace(each, name=f"{cost.name}.{each.name}", owner=cost.name) for each in own]
 
 
 def map_block(cost: MapCost, potential: Potential, setup: int, at: list[int], refinement: float) -> MapBlock:

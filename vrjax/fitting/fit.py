@@ -18,7 +18,7 @@ from vrjax.fitting.minimum import Inspection, refine, solve
 from vrjax.fitting.parameters import Choices
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.solved import SolvedBlock
-from vrjax.fitting.solver_search import search_with_solver
+from vrjax.fitting.solver_fit import search_with_solver
 from vrjax.io.files import PathLike
 from vrjax.io.measurement_tables import DATA_SETS
 from vrjax.measured.measurements import Measurements

@@ -102,6 +102,7 @@ class Likelihood(Node):
     errors: Real  # zero for a Poisson count
     all_values: Real
     free_at: Real
+    owners: Real  # of the free parameters: the number of the map that alone depends on each, or −1
     coordinates: Coordinates
 
     def with_free(self, free_values: Array) -> Array:

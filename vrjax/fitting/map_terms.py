@@ -6,7 +6,6 @@ import numpy as np
 
 from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.build_solved import OPTIONAL_TERMS
-from vrjax.fitting.map_cost import MapCost
 from vrjax.fitting.map_errors import LEAST_EXPECTED, rows_of
 from vrjax.fitting.minimum import inspect_values, rough_minimum
 
@@ -27,7 +26,7 @@ def _change(problem: Problem, freed: set[str], held: dict[str, float], fixed: se
 
 def free_spot_terms(problem: Problem, values: np.ndarray, fixed: set[str]) -> np.ndarray:
     """The stretch and the spread of the bend, for each map that has its channeling spot."""
-    maps = [term.name for term in problem.terms if isinstance(term, MapCost) and term.shows_bend]
+    maps = [term.name for term in problem.maps if term.shows_bend]
     spreads = {f"{name}.bend_spread" for name in maps} - fixed
     _change(problem, spreads | {f"{name}.stretch" for name in maps}, {}, fixed)
     is_flat = [each.name in spreads and value == 0 for each, value in zip(problem.parameters, values, strict=True)]
@@ -36,7 +35,7 @@ def free_spot_terms(problem: Problem, values: np.ndarray, fixed: set[str]) -> np
 
 def _needless_terms(problem: Problem, values: np.ndarray, named: set[str]) -> dict[str, float]:
     """Each is tried against the fit that has them all."""
-    likelihood, maps = problem.likelihood, {term.name: term for term in problem.terms if isinstance(term, MapCost)}
+    likelihood, maps = problem.likelihood, {term.name: term for term in problem.maps}
     here = inspect_values(likelihood, values)
     cost, needless = rough_minimum(likelihood, values, (), here)[1].sum(), {}
     for index, name in enumerate(each.name for each in problem.free):

@@ -1,5 +1,6 @@
 """Finding the minimum of a likelihood, and judging it."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -76,13 +77,26 @@ class Inspection(NamedTuple):
         return bool(self.gradient @ covariance @ self.gradient / 4 < _DISTANCE_TOLERANCE)
 
 
+def central_differences(likelihood: Likelihood, point: np.ndarray) -> Iterator[tuple[np.ndarray, Minimum]]:
+    """Groups of free parameters, each with the slope of `evaluate` as they move together.
+
+    No map depends on another's parameters, so a group has one from each map. Any other parameter moves alone.
+    """
+    owners = likelihood.owners
+    ranks = np.array([np.sum(owners[:i] == owner) if owner >= 0 else -1 - i for i, owner in enumerate(owners)], int)
+    for rank in np.unique(ranks):
+        up, down = (evaluate(likelihood, point + sign * STEP * (ranks == rank)) for sign in (1, -1))
+        yield np.flatnonzero(ranks == rank), jax.tree.map(lambda a, b: (a - b) / (2 * STEP), up, down)
+
+
 def inspect(likelihood: Likelihood, point: np.ndarray) -> Inspection:
     """The Hessian is a central difference of the exact gradient."""
-    here, hessian = evaluate(likelihood, point), np.zeros((point.size, point.size))
-    for row, step in zip(hessian, STEP * np.eye(point.size), strict=True):
-        row[:] = (evaluate(likelihood, point + step).gradient - evaluate(likelihood, point - step).gradient) / (
-            2 * STEP
-        )
+    here, hessian, owners = evaluate(likelihood, point), np.zeros((point.size, point.size)), likelihood.owners
+    for group, slope in central_differences(likelihood, point):
+        hessian[group] = slope.gradient
+    # A map's row holds its whole group's slopes. Outside its own columns, take zeros and the shared parameters' rows.
+    is_mixed = (owners[:, None] >= 0) & (owners[:, None] != owners[None])
+    hessian = np.where(is_mixed, np.where(owners[None] < 0, hessian.T, 0.0), hessian)
     return Inspection(point, float(here.value), np.asarray(here.gradient), (hessian + hessian.T) / 2, *here.details)
 
 

@@ -30,6 +30,7 @@ class Parameter:
     size: float | None = None  # its rough uncertainty. None for one that is positive and varies by factors
     low: float = -math.inf
     high: float = math.inf
+    owner: str = ""  # the map that alone depends on it
 
 
 @dataclass(frozen=True)

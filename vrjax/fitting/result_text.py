@@ -55,8 +55,8 @@ def _map_tables(result: FitFields) -> list[str]:
     maps = [each for each in result.inputs if each["use"] == "map"]
     if not maps:
         return []
-    own = list(maps[0]["own_values"] or ()) if len(maps) > 1 else []
-    own = [name for name in own if "." not in name]
+    known = [each["own_values"] for each in maps if each["own_values"] and len(result.inputs) > 1]
+    own = [name for name in next(iter(known), ()) if "." not in name]
     rows, notes = [], []
     for each in maps:
         held = [
@@ -73,7 +73,7 @@ def _map_tables(result: FitFields) -> list[str]:
                 each["name"],
                 f"{each['chi2']:.0f}/{each['counted_bins']}",
                 bins,
-                *(show(name, *each["own_values"][name]) for name in own),
+                *(show(name, *each["own_values"][name]) if each["own_values"] else "" for name in own),
             ]
         )
         notes.append(
@@ -84,6 +84,10 @@ def _map_tables(result: FitFields) -> list[str]:
         text_table(["map", "χ²/bins", "incidence × deflection bins", *(f"its own {name}" for name in own)], rows),
         *(textwrap.fill(printable(note), 100) for note in notes),
     ]
+
+
+def _potential_errors(errors: dict[str, float]) -> str:
+    return ", ".join(f"{name} {show(name, float(f'{error:.2g}'))}" for name, error in errors.items() if "." not in name)
 
 
 def setting_lines(result: FitFields) -> list[str]:
@@ -133,12 +137,16 @@ def describe(result: FitFields) -> str:
         for study in result.toy_studies
     ]
     if errors := result.options.get("errors"):
-        alone = ", ".join(
-            f"{name} {show(name, float(f'{error:.2g}'))}"
-            for name, error in errors["statistical"].items()
-            if "." not in name
-        )
-        notes.append(f"Errors: {errors['method']}." + f" The statistical ones alone: {alone}.")
+        larger = {
+            name: each for name, each in errors.get("worst_case", {}).items() if each > (result.errors[name] or 0)
+        }
+        alone, worst = _potential_errors(errors["statistical"]), _potential_errors(larger)
+        notes.append(f"Errors: {errors['method']}. The statistical ones alone: {alone}.")
+        if worst:
+            notes.append(
+                "The model misses the data. A miss of the same size that looked like another potential would not be "
+                f"seen, and would shift: {worst}. The errors above do not include that worst case."
+            )
     notes += [f"Warning: {message}" for message in result.flags.values()]
     notes += [f"Note: {note}" for note in dict.fromkeys(each["note"] for each in result.inputs if each.get("note"))]
     unscattered = [each for each in result.inputs if each["use"] != "map" and not result.options.get("scattering")]

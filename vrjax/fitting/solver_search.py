@@ -2,6 +2,7 @@
 
 Only the potential and the crystals' geometry need a new solve. Each round makes the solver linear in those, optax finds
 the minimum of that over every parameter, and a new solve checks the step. A map's first rounds use a coarser grid.
+docs/methods.md has the equations.
 """
 
 from collections.abc import Callable
@@ -10,11 +11,10 @@ import numpy as np
 
 from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.linearisation import Linearisation
-from vrjax.fitting.map_cost import MapCost
-from vrjax.fitting.map_errors import rows_of, widen
-from vrjax.fitting.map_terms import choose_terms, free_spot_terms
+from vrjax.fitting.map_errors import rows_of
+from vrjax.fitting.map_terms import choose_terms
 from vrjax.fitting.minimum import Inspection, evaluate, inspect_values, refine, rough_minimum
-from vrjax.fitting.uncertainties import Neighbourhood
+from vrjax.fitting.own_fits import scatter_of_the_joint_value
 
 Report = Callable[[str], None]
 _MOST_ROUNDS, _FIRST_ROUNDS, _MOST_RETREATS = 10, 2, 3
@@ -28,10 +28,14 @@ _PHASES, _MOST_STRETCH = 11, 0.1  # the grid covers that much
 _SCALE_STEP, _MOST_SCALES = 1.04, 7  # on either side
 
 
-class _Search:
-    def __init__(self, problem: Problem, values: np.ndarray, report: Report) -> None:
-        self.problem, self.values, self.report = problem, values, report
+class Search:
+    def __init__(self, problem: Problem, values: np.ndarray, named: set[str], report: Report) -> None:
+        report("solving for the slopes")
+        self.problem, self.values, self.named, self.report = problem, values, named, report
         self.linearisation = Linearisation(problem)
+        self.open_phases = [
+            each for each in self.linearisation.stretched if problem.parameters[each.stretch_at].name not in named
+        ]
         self.fine, self.count = not self.linearisation.maps, 0
         self._find_slopes()
 
@@ -76,17 +80,11 @@ class _Search:
         )
         return float(((coarse.details[0] - fine.details[0]) ** 2 / (np.abs(fine.details[0]) + 1)).sum())
 
-    def _is_within_the_scatter(self, goal: np.ndarray, here: Inspection) -> bool:
+    def _is_within_the_scatter(self, goal: np.ndarray) -> bool:
         """Maps that disagree pull at one another for many rounds, long after the potential has come to rest."""
-        problem, covariance = self.problem, here.covariance()
-        if covariance is None:
-            return False
-        near, family = Neighbourhood(problem, here), problem.likelihood.family
-        problem.coarse_blocks = self.linearisation.blocks_about(self.values, fine=False)
-        names = [each.name for each in problem.parameters] + [name for name, *_ in family.derived()]
-        widened, common = widen(near, near.jacobian @ covariance @ near.jacobian.T, names), slice(len(family.names))
-        errors = np.sqrt(np.diag(widened.covariance)[common])
-        return widened.method["crystals_disagree"] and all(np.abs(goal - self.values)[common] <= _AT_REST * errors)
+        between = scatter_of_the_joint_value([each for each in self.problem.own_fits.values() if each])
+        moves = np.abs(goal - self.values)[self.problem.common_at]
+        return between is not None and all(moves <= _AT_REST * np.sqrt(np.diag(between)))
 
     def rounds(self, most: int) -> bool:
         """Gauss–Newton in a trust region. Whether it settled."""
@@ -108,7 +106,7 @@ class _Search:
             unit = max(cost / deviances.size, 1) * max(len(linearisation.maps), 1)
             if gain < (_FINE_GAIN if self.fine else _COARSE_GAIN) * unit:
                 return True
-            if len(linearisation.maps) > 1 and gain < _JOINT_GAIN * cost and self._is_within_the_scatter(goal, here):
+            if gain < _JOINT_GAIN * cost and self._is_within_the_scatter(goal):
                 return True
             for _ in range(_MOST_RETREATS):
                 linearisation.about(self.values, fine=self.fine)
@@ -134,26 +132,25 @@ class _Search:
     def is_a_period_off(self) -> bool:
         return any(
             abs(self.values[each.stretch_at] - 1) > 0.6 * self.linearisation.period(each, self.values)
-            for each in self.linearisation.stretched
+            for each in self.open_phases
         )
 
     def try_phases(self) -> None:
         """The cost is nearly periodic in each stretch. Look for a better minimum within a period of 1."""
         linearisation, problem, start = self.linearisation, self.problem, self.values
-        terms = [term for term in problem.terms if isinstance(term, MapCost)]
         tried = [self._solved_at(start, None)]
         here = inspect_values(problem.likelihood, tried[0][0])
         for number in range(_PHASES):
             self.report(f"trying phase {number + 1} of {_PHASES} of the channeling oscillation")
             trial = start.copy()
-            for solve in linearisation.stretched:
+            for solve in self.open_phases:
                 period = linearisation.period(solve, start)
                 periods = ((start[solve.stretch_at] - 1) / period + 2 * (number + 0.5) / _PHASES + 1) % 2 - 1
                 trial[solve.stretch_at] = 1 + np.clip(periods * period, -_MOST_STRETCH, _MOST_STRETCH)
             tried.append(self._solved_at(trial, here))
         self.values = start.copy()
-        for term in terms:
-            own = [each.name.rpartition(".")[0] == term.name for each in problem.parameters]
+        for term in problem.maps:
+            own = [each.owner == term.name for each in problem.parameters]
             self.values[own] = min(tried, key=lambda each: each[1][rows_of(problem, term)].sum())[0][own]
 
     def try_scales(self) -> None:
@@ -171,35 +168,31 @@ class _Search:
                     break
         self.values = min(tried.values(), key=lambda each: each[1].sum())[0]
 
+    def find_the_basin(self) -> None:
+        """From rough values to the deepest of the minima that the phase makes."""
+        self.rounds(_FIRST_ROUNDS)
+        if self.open_phases:
+            self.try_phases()
+        elif not self.linearisation.stretched and "scale" in {each.name for each in self.problem.free} - self.named:
+            self.try_scales()
 
-def search_with_solver(
-    problem: Problem, start: np.ndarray, named: set[str], fixed: set[str], report: Report
-) -> tuple[Inspection, bool]:
-    """The minimum, and whether it settled. `problem` keeps the last stand-ins. `named` stay as the user set them."""
-    values = np.array(problem.likelihood.all_values)
-    values[problem.likelihood.free_at] = start
-    report("solving for the slopes")
-    search = _Search(problem, free_spot_terms(problem, values, fixed), report)
-    linearisation = search.linearisation
-    if linearisation.maps and problem.free:
-        search.rounds(_FIRST_ROUNDS)
-        phases = [problem.parameters[each.stretch_at].name for each in linearisation.stretched]
-        if set(phases) - named:
-            search.try_phases()
-        elif not phases and "scale" in {each.name for each in problem.free} - named:
-            search.try_scales()
-        search.rounds(_MOST_ROUNDS)
-        if set(phases) - named and search.is_a_period_off():
-            search.try_phases()
-            search.rounds(_MOST_ROUNDS)
-        linearisation.about(search.values, fine=False)
-        search.values, needless = choose_terms(problem, search.values, named)
+    def settle_coarsely(self) -> None:
+        self.rounds(_MOST_ROUNDS)
+        if self.is_a_period_off():
+            self.try_phases()
+            self.rounds(_MOST_ROUNDS)
+
+    def hold_needless_terms(self) -> None:
+        self.linearisation.about(self.values, fine=False)
+        self.values, needless = choose_terms(self.problem, self.values, self.named)
         if needless:
-            report(f"not needed: {', '.join(needless)}")
-    search.fine = True
-    settled = search.rounds(_MOST_ROUNDS) if problem.free else True
-    report("finding the errors")
-    linearisation.about(search.values, fine=True)
-    problem.coarse_blocks = linearisation.blocks_about(search.values, fine=False)
-    likelihood = problem.likelihood
-    return refine(likelihood, likelihood.coordinates.locate(search.values[likelihood.free_at], margin=1e-3)), settled
+            self.report(f"not needed: {', '.join(needless)}")
+
+    def finish(self) -> tuple[Inspection, bool]:
+        problem, self.fine = self.problem, True
+        settled = self.rounds(_MOST_ROUNDS) if problem.free else True
+        self.report("finding the errors")
+        self.linearisation.about(self.values, fine=True)
+        problem.coarse_blocks = self.linearisation.blocks_about(self.values, fine=False)
+        likelihood = problem.likelihood
+        return refine(likelihood, likelihood.coordinates.locate(self.values[likelihood.free_at], margin=1e-3)), settled
