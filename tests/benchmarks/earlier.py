@@ -1,5 +1,6 @@
 """This checkout beside an earlier commit, each in a process of its own."""
 
+import compileall
 import contextlib
 import os
 import subprocess
@@ -45,6 +46,8 @@ def against(commit):
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "-x", "-C", older], input=archive, check=True)
         trees = str(ROOT), older
+        for tree in trees:  # as an installer does
+            compileall.compile_dir(Path(tree, "vrjax"), quiet=1)
         with worker(trees[0]) as now, worker(trees[1]) as then:
             for work, (ours, theirs) in WORKS.items():
                 times = np.min([(now(ours), then(theirs)) for _ in range(5)], 0)
@@ -53,9 +56,9 @@ def against(commit):
         def command(words, tree, **variables):
             return run_process(sys.executable, "-m", "vrjax", *words.split(), PYTHONPATH=tree, **variables)[0]
 
-        times = np.min([[command(PREDICT, tree) for tree in trees] for _ in range(2)], 0)
+        times = np.min([[command(PREDICT, tree) for tree in trees] for _ in range(3)], 0)
         yield Row("a first predict --model doyle-turner", times[0], commit, times[1])
         first, second = (f"design --model doyle-turner {each}" for each in DESIGNS)
         yield Row("a first design --model doyle-turner", command(first, trees[0], XDG_CACHE_HOME=cache))
-        times = [command(second, tree, XDG_CACHE_HOME=cache) for tree in trees]
+        times = np.min([[command(second, tree, XDG_CACHE_HOME=cache) for tree in trees] for _ in range(2)], 0)
         yield Row("a second one, with other numbers", times[0], commit, times[1])

@@ -1,5 +1,6 @@
 """The `vrjax` command. Its modules import JAX only once a command runs."""
 
+import atexit
 import gc
 import os
 import sys
@@ -34,8 +35,10 @@ def _about(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    # Importing and tracing make millions of lasting objects, which the collector would visit again and again.
+    # Importing and tracing make millions of lasting objects, which the collector would visit again and again, and
+    # for half a second more at the exit.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     if "matplotlib" not in sys.modules:
         # Figures go to files, and a notebook's backend in the environment would stop Matplotlib from loading.
         os.environ["MPLBACKEND"] = "agg"

@@ -1,5 +1,6 @@
 """Gradient-safe primitives: roots, square roots and quadrature rules."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -21,10 +22,17 @@ def in_float32() -> bool:
     return epsilon() > 1e-10
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def safe_sqrt(x: Real, floor: float = 0.0) -> Array:
     """√x above `floor`. Below it, zero with a zero gradient."""
-    above = x > floor
-    return jnp.where(above, jnp.sqrt(jnp.where(above, x, 1.0)), 0.0)
+    return jnp.sqrt(jnp.where(x > floor, x, 0.0))
+
+
+@safe_sqrt.defjvp
+def _safe_sqrt_jvp(floor: float, primals: tuple[Real], tangents: tuple[Real]) -> tuple[Array, Array]:
+    """One factor with no mask beside it, so that XLA computes x in one kernel."""
+    (x,), (change,) = primals, tangents
+    return safe_sqrt(x, floor), lax.rsqrt(jnp.where(x > floor, x, jnp.inf)) / 2 * change
 
 
 def safe_divide(numerator: Real, denominator: Real, floor: float = 0.0) -> Array:

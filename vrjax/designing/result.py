@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.devices import on_every_core
 from vrjax.core.minimise import Coordinates
 from vrjax.crystal import Crystal
 from vrjax.designing.search import Task, efficiency_at, evaluate_deflections
@@ -122,13 +123,14 @@ class DesignResult(Record):
     def landscape(self, radii: Any, lengths: Any) -> np.ndarray:
         """The quick efficiency at radii × lengths, with each tilt as far from L/2R as at the optimum."""
         offsets = np.array(self.incidences) - self.length / (2 * self.radius)
+        task, radii = self.quick_model(), list(radii)
+
+        def row(radius: float) -> list[float]:
+            return [efficiency_at(task, np.array([radius, x, *offsets + x / (2 * radius)])) for x in lengths]
+
         with jax.enable_x64(True):
-            return np.array(
-                [
-                    [efficiency_at(self.quick_model(), np.array([r, x, *offsets + x / (2 * r)])) for x in lengths]
-                    for r in radii
-                ]
-            )
+            # The first row compiles the program, which every thread would otherwise do.
+            return np.array([*map(row, radii[:1]), *on_every_core(row, radii[1:])])
 
     @property
     def setting(self) -> dict[str, Any]:

@@ -54,22 +54,29 @@ class Search:
 
     def _step_within(self, radius: float, here: Inspection) -> tuple[np.ndarray, float]:
         """The stand-ins' best values with no move longer than `radius`, and their cost."""
+        linearisation = self.linearisation
+        goal, deviances = rough_minimum(self.problem.likelihood, self.values, (), here)
+        if (length := linearisation.distance(goal, self.values)) > radius:
+            bounds = np.array([(each.low, each.high) for each in self.problem.parameters]).T
+            # Far from a minimum Newton's step can lead uphill, which must not pass for having nothing to gain.
+            for moves in (self._newton_in_box(radius, here), linearisation.moves(goal, self.values) * radius / length):
+                goal, deviances = self._best_of_the_rest(
+                    np.clip(linearisation.after(self.values, moves), *bounds), here
+                )
+                if deviances.sum() < here.cost:
+                    break
+        return goal, deviances.sum()
+
+    def _newton_in_box(self, radius: float, here: Inspection) -> np.ndarray:
         from scipy.optimize import lsq_linear
 
-        linearisation, likelihood = self.linearisation, self.problem.likelihood
-        goal, deviances = rough_minimum(likelihood, self.values, (), here)
-        if linearisation.distance(goal, self.values) > radius:
-            # Newton's step in a box. `whiten` turns moves into errors, with the other parameters at their best.
-            at, jacobian = linearisation.solved_at, np.asarray(likelihood.quantities_at(here.point)[1])
-            changes = jacobian[at] / np.where(linearisation.is_logarithmic, self.values, 1)[at, None]
-            spread = np.linalg.solve(linearisation.directions[np.ix_(at, at)], changes)
-            axes = spread @ here.axes()
-            whiten = np.linalg.inv(np.linalg.cholesky(axes @ axes.T + 1e-12 * np.eye(at.size)))
-            newton = -axes @ here.axes().T @ here.gradient
-            moves = lsq_linear(whiten, whiten @ newton, (-radius, radius), "bvls").x
-            bounds = np.array([(each.low, each.high) for each in self.problem.parameters]).T
-            goal, deviances = self._best_of_the_rest(np.clip(linearisation.after(self.values, moves), *bounds), here)
-        return goal, deviances.sum()
+        linearisation, at = self.linearisation, self.linearisation.solved_at
+        jacobian = np.asarray(self.problem.likelihood.quantities_at(here.point)[1])
+        changes = jacobian[at] / np.where(linearisation.is_logarithmic, self.values, 1)[at, None]
+        axes = np.linalg.solve(linearisation.directions[np.ix_(at, at)], changes) @ here.axes()
+        # This turns moves into errors, with the other parameters at their best.
+        whiten = np.linalg.inv(np.linalg.cholesky(axes @ axes.T + 1e-12 * np.eye(at.size)))
+        return lsq_linear(whiten, whiten @ -axes @ here.axes().T @ here.gradient, (-radius, radius), "bvls").x
 
     def _between_grids(self, here: Inspection) -> float:
         """The χ² between the two grids' maps. With millions of entries, the grid's ripple hides a small gain."""
@@ -104,9 +111,9 @@ class Search:
                 f"{deviances.size} points, with {gain:.1f} to gain"
             )
             unit = max(cost / deviances.size, 1) * max(len(linearisation.maps), 1)
-            if gain < (_FINE_GAIN if self.fine else _COARSE_GAIN) * unit:
+            if abs(gain) < (_FINE_GAIN if self.fine else _COARSE_GAIN) * unit:
                 return True
-            if gain < _JOINT_GAIN * cost and self._is_within_the_scatter(goal):
+            if abs(gain) < _JOINT_GAIN * cost and self._is_within_the_scatter(goal):
                 return True
             for _ in range(_MOST_RETREATS):
                 linearisation.about(self.values, fine=self.fine)
@@ -121,7 +128,7 @@ class Search:
                     break
             if kept < 0.25:
                 negligible = max(_STALLED_GAIN * unit, _GRID_SHARE * self._between_grids(here))
-                if gain < negligible and linearisation.distance(self.values, self.slopes_at) < _NEAR:
+                if abs(gain) < negligible and linearisation.distance(self.values, self.slopes_at) < _NEAR:
                     return True
                 if kept <= 0 and self.slopes_at is self.values and self.slopes_are_fine == self.fine:
                     return False

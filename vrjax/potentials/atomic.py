@@ -60,11 +60,15 @@ class AtomicPotential(Potential):
         planes = _Planes(type(self), self.material, self.plane)
         variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
         rows = _rows(planes, 0, jax.lax.stop_gradient(variance))
-        return (
-            cubic_curve(_CELLS, functools.partial(_look_up, planes, 0, rows, variance))
-            ._replace(is_smooth=True)
-            .scaled(self.scale)
-        )
+        value, slope = (functools.partial(_evaluate, planes, part, rows, variance) for part in ("value", "slope"))
+        return Curve(value, slope, is_smooth=True).scaled(self.scale)
+
+    def factored(self) -> tuple[Curve, Real]:
+        return self.replace(scale=1.0).as_curve(), self.scale
+
+    def extrema(self, curve: Curve) -> tuple[Array, Array]:
+        """Evenly spaced planes have them on the planes and midway."""
+        return (jnp.array([0.5, 0.0]), jnp.array(True)) if self.pockets == 1 else super().extrema(curve)
 
     def energy(self, x: Array) -> Array:
         """Measured from its mean, with a plane at x = 0."""
@@ -94,6 +98,12 @@ def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
     spectrum = at_rest * rates**order * jnp.exp(rates * variance)
     values = jnp.fft.irfft(spectrum, _CELLS)
     return cubic_rows(values, *spectral_excesses(values, spectrum))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _evaluate(planes: _Planes, part: str, rows: Rows, variance: Array, x: Array) -> Array:
+    """Under `jit`, so that a program that uses it dozens of times traces it once for each shape."""
+    return getattr(cubic_curve(_CELLS, functools.partial(_look_up, planes, 0, rows, variance)), part)(x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -84,9 +84,18 @@ class Potential(Node):
 
         return Curve(value, derivative(value))
 
+    def factored(self) -> tuple[Curve, Real]:
+        """`as_curve` as a curve times a positive number, whose gradient then needs no further look at the curve."""
+        return self.as_curve(), 1.0
+
     def slope_landmarks(self, curve: Curve) -> Landmarks:
         """Where the slope of `curve`, a multiple of `as_curve()`, turns."""
         return find_landmarks(curve, self.pockets, verify=not self._knows_pockets)
+
+    def extrema(self, curve: Curve) -> tuple[Array, Array]:
+        """Where `curve`, a multiple of `as_curve()`, has its wells and barriers, and whether those are all."""
+        turns, complete = self.slope_landmarks(curve)
+        return where_slope_is(curve, turns, 0.0)[0], complete
 
     def atomic_planes(self) -> tuple[Array, Array]:
         """Where the nuclei are, as fractions of the period, and each plane's share: the potential's maxima."""
@@ -121,14 +130,14 @@ def _sample(potential: Potential) -> Array:
 
 @pointwise
 def _depth(potential: Potential) -> Array:
-    curve = potential.as_curve()
-    landmarks = potential.slope_landmarks(curve)
-    heights = curve.value(where_slope_is(curve, landmarks.turns, 0.0)[0])
-    return nan_unless(landmarks.complete, largest(heights) + largest(-heights))
+    curve, strength = potential.factored()
+    extrema, complete = potential.extrema(curve)
+    heights = curve.value(extrema)
+    return nan_unless(complete, strength * (largest(heights) + largest(-heights)))
 
 
 @pointwise
 def _max_force(potential: Potential) -> Array:
-    curve = potential.as_curve()
+    curve, strength = potential.factored()
     turns = follow_turns(curve, potential.slope_landmarks(curve).turns)
-    return largest(jnp.abs(curve.slope(turns))) / (potential.spacing * (1 / angstrom)) * (1 / angstrom)
+    return strength * largest(jnp.abs(curve.slope(turns))) / (potential.spacing * (1 / angstrom)) * (1 / angstrom)

@@ -32,10 +32,11 @@ def _tilted_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array, Array]:
     """The potential over its own range, the tilt, and the unit of angle, which is close to θ_c."""
     require_even(crystal)
     potential = crystal.potential
-    curve = potential.as_curve()
-    energy_unit = jnp.ptp(curve.sample())
+    curve, strength = potential.factored()
+    height = jnp.ptp(curve.sample())
+    energy_unit = strength * height
     tilt = rigidity(beam) * (potential.spacing * GeV) / (crystal.radius * energy_unit)
-    return curve.scaled(charge_sign(beam) / energy_unit), tilt, angle_for_energy(energy_unit, beam)
+    return curve.scaled(charge_sign(beam) / height), tilt, angle_for_energy(energy_unit, beam)
 
 
 def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> tuple[Terrain, Array]:
@@ -44,7 +45,9 @@ def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> t
     Averages over ν do not depend on where the turns of the slope lie, so they skip `moving_turns`.
     """
     curve, tilt, unit = _tilted_curve(crystal, beam)
-    turns, complete = crystal.potential.slope_landmarks(curve)
+    # For a positive charge this is `max_force`'s own search, which a program then runs once.
+    signed = crystal.potential.factored()[0].scaled(charge_sign(beam))
+    turns, complete = crystal.potential.slope_landmarks(signed)
     if moving_turns:
         turns = follow_turns(curve, turns)
     return Terrain.survey(curve, turns, tilt, crystal.potential.nodes), nan_unless(complete, unit)
@@ -78,11 +81,12 @@ def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def area(crystal: Crystal, beam: Beam, rims: Array, unit: Array) -> Array:
         curve, tilt, _ = _tilted_curve(crystal, beam)
+        banks = list(zip(starts, spans, rims, strict=True))
 
         # One node at a time, so that a batch of crystals never holds an array over the nodes.
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-            for start, span, rim in zip(starts, spans, rims, strict=True):
+            for start, span, rim in banks:
                 x = start + span * node[0]
                 total += jnp.abs(span) * node[1] * safe_sqrt(rim - (curve.value(x) - tilt * x), 4 * epsilon())
             return total, None
