@@ -46,22 +46,10 @@ def _write(path: Path, program: Any, structure: Any) -> None:
         os.replace(file.name, path)
 
 
-@functools.cache
-def _quickest_to_compile() -> dict[str, Any]:
-    """XLA's older code generator takes little over half the time, in the releases that still have it."""
-    unoptimised = {"xla_backend_optimization_level": 0}
-    older = unoptimised | {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None, compiler_options=older).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return unoptimised | {"xla_llvm_disable_expensive_passes": True}
-    return older
-
-
 def kept_jit(function: Callable[..., Any], name: str = "", *, runs_once: bool = False) -> Callable[..., Any]:
     """For arguments that are pytrees, passed by position. A program that `runs_once` is compiled without
     optimisation."""
-    options: Any = _quickest_to_compile() if runs_once else None
+    options: Any = {"xla_backend_optimization_level": 0} if runs_once else None
     plain = jax.jit(function, compiler_options=options)
 
     @functools.cache
