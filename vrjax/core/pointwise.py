@@ -35,12 +35,13 @@ def _to_working_precision(leaf: Any) -> Any:
     return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
 
 
-def _in_tiles(function: Callable[..., Any], axes: tuple[int | None, ...], rows: int) -> Callable[..., Any]:
-    """Apply a function of a long first axis to `rows` of it at a time, so that its intermediates stay in the cache."""
+def _in_tiles(function: Callable[..., Any], axes: tuple[int | None, ...], most_rows: int) -> Callable[..., Any]:
+    """Apply a function of a long first axis to a few rows at a time, so that its intermediates stay in the cache."""
 
     def tiled(*leaves: jax.Array) -> Any:
         length = next(leaf.shape[0] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
-
+        # Tiles that fit exactly save a padded copy of every argument and result.
+        rows = next((each for each in range(most_rows, most_rows // 2, -1) if length % each == 0), most_rows)
         count = -(-length // rows)
 
         def split(leaf: jax.Array) -> jax.Array:
