@@ -11,7 +11,7 @@ from scipy import integrate, optimize
 from vrjax.core.minimise import Minimum
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED
 from vrjax.matter.materials import MATERIALS
-from vrjax.tracking.stepping import STEPS_PER_ZONE_CHECK, Place, advance, change_zone, leap, splitmix
+from vrjax.tracking.stepping import STEPS_PER_ZONE_CHECK, Place, advance, amorphous_kick, change_zone, leap, splitmix
 
 
 def papers_sum(k, incidence, nu):
@@ -80,7 +80,7 @@ def cross(medium, seed, x, v, steps):
         near = x[~far], v[~far], Place.at(np, medium, x[~far])
         for each in bits:
             near = advance(np, medium, *near, each[~far], False)
-        x, v = leap(np, medium, x, v, STEPS_PER_ZONE_CHECK, bits[0])
+        x, v = leap(medium, x, v + amorphous_kick(np, medium, STEPS_PER_ZONE_CHECK, bits[0]), STEPS_PER_ZONE_CHECK)
         x[~far], v[~far] = near[:2]
     return change_zone(np, medium, (x, v, far), np.inf, False)[1]
 

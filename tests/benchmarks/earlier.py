@@ -19,6 +19,7 @@ WORKS = {
     "tracker through STF45, a particle": ("tracker",) * 2,
     "exit_profile, against 10,000 tracked particles": ("exit_profile", "ten_thousand_particles"),
 }
+ROUNDS = {"mean_with_gradient": 30, "thick_angle": 60}  # short work needs more to meet a quiet moment
 PREDICT = "predict --model doyle-turner --radius 10m --length 2mm"
 DESIGNS = "--beyond 5urad --divergence 10urad", "--beyond 4urad --divergence 12urad --momentum 300GeV"
 
@@ -50,7 +51,7 @@ def against(commit):
             compileall.compile_dir(Path(tree, "vrjax"), quiet=1)
         with worker(trees[0]) as now, worker(trees[1]) as then:
             for work, (ours, theirs) in WORKS.items():
-                times = np.min([(now(ours), then(theirs)) for _ in range(5)], 0)
+                times = np.min([(now(ours), then(theirs)) for _ in range(ROUNDS.get(ours, 8))], 0)
                 yield Row(work, times[0], commit, times[1])
 
         def command(words, tree, **variables):

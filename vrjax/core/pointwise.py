@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax.core.programs import kept_jit
-from vrjax.core.pytree import Node, static
+from vrjax.core.pytree import Node, all_of, static
 from vrjax.errors import InputError
 
 P = ParamSpec("P")
@@ -101,7 +101,7 @@ def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bo
 
     def broadcast(arguments: tuple[Any, ...], options: _Options) -> Any:
         def checked(*point: Any) -> Any:
-            valid = jnp.all(jnp.array([each.is_valid() for each in point if isinstance(each, Node)], bool))
+            valid = all_of([each.is_valid() for each in point if isinstance(each, Node)])
             return nan_unless(valid, function(*point, **dict(options.items)))
 
         ranks = [

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import math
 import warnings
 from collections.abc import Iterator
@@ -17,6 +18,11 @@ from vrjax.errors import DataWarning, InputError
 # A float, a NumPy array, a JAX array or a tracer.
 Real: TypeAlias = Any
 _CHECKS_MAGNITUDES = contextvars.ContextVar("checks_magnitudes", default=True)
+
+
+def all_of(conditions: list[Any]) -> jax.Array:
+    """Unlike a reduction over a stack, this fuses with what uses it."""
+    return functools.reduce(jnp.logical_and, conditions, jnp.array(True))
 
 
 def is_concrete(*trees: Any) -> bool:
@@ -212,4 +218,4 @@ class Node:
             if not self._is_omitted(name)
         ]
         checks += [leaf.is_valid() for name in self.leaf_names if isinstance(leaf := getattr(self, name), Node)]
-        return jnp.all(jnp.array(checks, bool))
+        return all_of(checks)

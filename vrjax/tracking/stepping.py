@@ -73,12 +73,15 @@ def advance(xp: Any, medium: Medium, x: Any, v: Any, here: Place, bits: Any, cor
     return moved, speed, there
 
 
-def leap(xp: Any, medium: Medium, x: Any, v: Any, steps: Any, bits: Any) -> tuple[Any, Any]:
-    """Several steps at once, far from the planes' direction, where the crystal is amorphous."""
-    if bits is not None:
-        longer = {"soft_kick": xp.sqrt(1.0 * steps), "nuclear_chance": steps, "hard_chance": steps}
-        averages = medium._replace(**{name: getattr(medium, name)[CELLS:] * factor for name, factor in longer.items()})
-        v = v + _kick(xp, averages, xp.zeros(v.shape, "int32"), bits)
+def amorphous_kick(xp: Any, medium: Medium, steps: Any, bits: Any) -> Any:
+    """That of several steps at once, far from the planes' direction."""
+    longer = {"soft_kick": xp.sqrt(1.0 * steps), "nuclear_chance": steps, "hard_chance": steps}
+    averages = medium._replace(**{name: getattr(medium, name)[CELLS:] * factor for name, factor in longer.items()})
+    return _kick(xp, averages, 0, bits)
+
+
+def leap(medium: Medium, x: Any, v: Any, steps: Any) -> tuple[Any, Any]:
+    """Several steps at once, with the planes averaged."""
     gain = medium.pace * medium.tilt * steps / 2
     return x + medium.pace * steps * (v + gain / 2), v + gain
 
@@ -107,9 +110,15 @@ def _where_near(
     """
     if not tile:
         return function(seed, x, v)
-    near_before = jnp.cumsum(~far)
-    place = jnp.where(far, near_before[-1] + jnp.arange(far.size) - near_before, near_before - 1)
-    order = jnp.zeros_like(place).at[place].set(jnp.arange(far.size), unique_indices=True, mode="promise_in_bounds")
+    numbers, near = jnp.arange(far.size, dtype=jnp.int32), (~far).sum(dtype=jnp.int32)
+
+    def sorted_places() -> tuple[Array, Array]:
+        near_before = jnp.cumsum(~far, dtype=jnp.int32)
+        place = jnp.where(far, near + numbers - near_before, near_before - 1)
+        return place, jnp.zeros_like(place).at[place].set(numbers, unique_indices=True, mode="promise_in_bounds")
+
+    is_mixed = (near > 0) & (near <= far.size - tile)
+    place, order = lax.cond(is_mixed, sorted_places, lambda: (numbers, numbers))
     seed, x, v = (_take(each, order) for each in (seed, x, v))
 
     def one_tile(number: Array, state: tuple[Array, Array]) -> Any:
@@ -119,7 +128,7 @@ def _where_near(
             for whole, part in zip(state, found, strict=True)
         )
 
-    x, v = lax.fori_loop(0, (near_before[-1] + tile - 1) // tile, one_tile, (x, v))
+    x, v = lax.fori_loop(0, (near + tile - 1) // tile, one_tile, (x, v))
     return _take(x, place), _take(v, place)
 
 
@@ -158,7 +167,12 @@ def cross(
 
             return lax.fori_loop(first, last, one_step, (x, v, Place.at(jnp, medium, x)))[:2]
 
-        leapt = leap(jnp, medium_at((first + last) / 2), x, v, last - first, bits_for(seed, first))
+        def kicked() -> Array:
+            return v + amorphous_kick(jnp, medium, last - first, bits_for(seed, first))
+
+        # The branch also makes XLA keep the kick, which it would otherwise find twice: for x and for v.
+        speed = lax.cond(far.any(), kicked, lambda: v) if scattering else v
+        leapt = leap(medium_at((first + last) / 2), x, speed, last - first)
         stepped = _where_near(step_through, far, seed, x, v, tile)
         return jnp.where(far, leapt[0], stepped[0]), jnp.where(far, leapt[1], stepped[1]), far
 
