@@ -12,7 +12,7 @@ def test_tiles_give_the_same_values_and_gradients():
         return jnp.sin(a) * b
 
     a, b = np.random.default_rng(0).normal(size=(2, 20_011))
-    for shapes in ((a, b), (a[:7001, None], b[:3]), (a[:3, None], b)):
+    for shapes in ((a, b), (a[:9000], b[:9000]), (a[:7001, None], b[:3]), (a[:3, None], b)):
         tiled = jax.value_and_grad(lambda *given: pointwise(function, tiled=True)(*given).sum(), (0, 1))(*shapes)
         plain = jax.value_and_grad(lambda *given: function(*jnp.broadcast_arrays(*given)).sum(), (0, 1))(*shapes)
         jax.tree.map(lambda found, expected: assert_allclose(found, expected, atol=1e-9), tiled, plain)

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import uproot
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import chi2
 
 import vrjax as vr
 from tests.support import PROTONS, run, run_json
@@ -79,7 +80,7 @@ def test_a_hidden_curvature_shape_comes_back():
     assert_recovers(result, TRUTH | {"scale": 1.06} | {f"map.shape_{i}": each for i, each in enumerate(terms, 1)})
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_maps_that_disagree_get_an_error_from_their_scatter(even):
     Path("maps").mkdir()
     for name, histogram in (("a", even), ("b", synthetic_map(100_000, 1.05, seed=2))):
@@ -92,7 +93,11 @@ def test_maps_that_disagree_get_an_error_from_their_scatter(even):
     assert found == json.loads(Path("vrjax-fit/fit.json").read_text()) and "crystals_disagree" in found["flags"]
     assert_allclose([each["own_values"]["scale"][0] for each in found["inputs"]], [0.93, 1.05], atol=0.025)
     assert_allclose(found["parameters"]["scale"]["error"], 0.06, atol=0.02)
-    assert found["options"]["errors"]["statistical"]["scale"] < 0.006
+    errors = found["options"]["errors"]
+    assert errors["statistical"]["scale"] < 0.006
+    # The maps weigh about alike, and a miss of size m, in errors, can shift a parameter by m of its own.
+    beyond_chance = found["chi2"] / 2 - chi2.isf(1e-3, found["ndof"] / 2)
+    assert_allclose(errors["worst_case"]["scale"] / errors["statistical"]["scale"], beyond_chance**0.5, rtol=0.3)
 
 
 def problem_of(*costs, **options):
