@@ -140,6 +140,8 @@ def _map_covariance(near: Neighbourhood, statistical: np.ndarray) -> tuple[np.nd
         follow = following(statistical, problem.common_at)
         covariance = covariance + follow @ between @ follow.T
         steps.append("plus the scatter between the maps' own values, by their weights in the joint value")
+    if unsettled := [name for name, each in problem.own_fits.items() if each and not each.settled]:
+        steps.append(f"with the last values of {', '.join(unsettled)}, whose fit alone did not settle")
     if without := [name for name, each in problem.own_fits.items() if not each]:
         steps.append(
             f"with no own value from {', '.join(without)}, whose fit alone has no single minimum within the bounds"

@@ -45,9 +45,10 @@ class OwnFit(NamedTuple):
     statistical: np.ndarray  # covariance
     covariance: np.ndarray  # widened
     estimates: dict[str, list[float]]  # by name, a value and its error
+    settled: bool = True
 
     @classmethod
-    def of(cls, problem: Problem, best: Inspection) -> "OwnFit | None":
+    def of(cls, problem: Problem, best: Inspection, settled: bool) -> "OwnFit | None":
         """None if the map does not tell its parameters apart, or takes the potential to a bound."""
         near, common, inverse = Neighbourhood(problem, best), problem.common_at, best.covariance()
         at_limit = np.logical_or(*problem.likelihood.coordinates.at_bounds(near.values, 1e-6))
@@ -56,7 +57,7 @@ class OwnFit(NamedTuple):
         statistical = near.jacobian @ inverse @ near.jacobian.T
         covariance, block = widen(near, statistical).covariance, np.ix_(common, common)
         estimates = potential_estimates(problem, near.quantities, covariance)
-        return cls(near.quantities[common], statistical[block], covariance[block], estimates)
+        return cls(near.quantities[common], statistical[block], covariance[block], estimates, settled)
 
 
 def potential_estimates(problem: Problem, quantities: np.ndarray, covariance: np.ndarray) -> dict[str, list[float]]:

@@ -32,7 +32,7 @@ def _fit_each_map(problem: Problem, values: np.ndarray, named: set[str], report:
         alone, problem.own_fits[term.name] = problem_alone(problem, term), None
         try:
             search = _search_one(alone, values.copy(), named, _labelled(report, term.name))
-            problem.own_fits[term.name] = OwnFit.of(alone, search.finish()[0])
+            problem.own_fits[term.name] = OwnFit.of(alone, *search.finish())
         except InputError:  # it has left the grid, which the other data may keep it from
             continue
         searches.append(search)
