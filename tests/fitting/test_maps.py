@@ -73,6 +73,12 @@ def test_a_map_gives_back_what_was_hidden_in_it_with_errors_that_cover(even):
     assert_allclose(list(covered.values()), 0.683, atol=0.1)
 
 
+@pytest.mark.slow
+def test_a_known_length_gives_a_finer_scale_although_the_coarse_grid_rings_to_nothing_in_some_bins(even):
+    scale = vr.fit(cost_of(even), fixed="map.stretch", start={"scale": 0.93}).parameters["scale"]
+    assert scale.error < 0.005 and abs(scale.value - 0.93) < 3 * scale.error
+
+
 @pytest.mark.long
 def test_a_hidden_curvature_shape_comes_back():
     terms = [0.25, 0.3, 0.1]

@@ -11,6 +11,7 @@ from vrjax.fitting.uncertainties import Neighbourhood
 
 LEAST_EXPECTED = 5  # entries, for a bin's deviance to be distributed as χ²
 _CONSISTENT = 0.05  # the p-value above which errors are left as they are
+_LEAST_RATIO = 0.1  # of a bin's expectation on the coarse grid to that on the full one
 POOR_FIT = 1e-3  # the p-value below which the model is taken to miss the data
 
 
@@ -64,6 +65,16 @@ def widen(near: Neighbourhood, covariance: np.ndarray) -> Widened:
         factors[term.name] = scale_factor(chi2, ndof)
         covariance += (factors[term.name] ** 2 - 1) * share
         worst += _unexplained(chi2, ndof) * np.diag(share)
-    # How far the minimum moves on the coarse grid, whose error is about twice that of the full one.
-    moved = response @ evaluate(likelihood.replace(blocks=problem.coarse_blocks), best.point).gradient / 2
+    moved = response @ _coarse_gradient(problem, best) / 2
     return Widened(covariance + np.outer(moved, moved), factors, np.sqrt(worst))
+
+
+def _coarse_gradient(problem: Problem, best: Inspection) -> np.ndarray:
+    """It gives the minimum's move on the coarse grid, whose error is about twice that of the full one.
+
+    Where that grid rings down to nothing, a single entry would outweigh the whole map, so its weight is limited.
+    """
+    coarse = problem.likelihood.replace(blocks=problem.coarse_blocks)
+    ratios = evaluate(coarse, best.point).details[0] / np.where(coarse.errors > 0, 1.0, best.expected + 1e-9)
+    weights = np.where(coarse.errors > 0, 1.0, np.minimum(ratios / _LEAST_RATIO, 1.0))
+    return evaluate(coarse.replace(observed=coarse.observed * weights), best.point).gradient
