@@ -26,6 +26,8 @@ MAPS = {
 }
 # Below −75 µrad, STF45's amorphous peak lies off zero, which no crystal can cause.
 WINDOWS = {"STF45": (-70 * urad, 214 * urad)}
+# From the default start, STF49 ends in a shallower minimum nearby.
+STARTS = {"STF49": {"scale": 0.83, "STF49.stretch": 1.085}}
 # The incidences and their bins, in µrad, of an earlier trial fit.
 TRIALS = {"STF45": (-36, 192, 12), "STF49": (-24, 24, 3)}
 COLUMNS = (
@@ -115,7 +117,7 @@ def potential_cells(result):
 def fit_alone(name):
     """The fit of the scale, and the map's row of the table."""
     cost, (_, beam, plane, *_, has_shape) = cost_of(name), MAPS[name]
-    first = vr.fit(cost, progress=True)
+    first = vr.fit(cost, start=STARTS.get(name), progress=True)
     print(first, by_region(first), sep="\n\n", flush=True)
     if name in TRIALS:
         on_the_trials_bins(name, first)
