@@ -35,7 +35,7 @@ def test_a_row_with_blur_and_a_momentum_spread_matches_the_tracker():
     assert_allclose(demand.shares(responses, tilts, demand.window), expected, atol=0.006)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_channeling_design_with_a_free_shape_matches_the_tracker_and_loads_back():
     options = (
         "--divergence 4urad --curvature-shape 16 --bound curvature_shape=0.7:1.3 --thickness 1mm --bound length=:0.25mm"

@@ -79,7 +79,7 @@ def test_a_known_length_gives_a_finer_scale_although_the_coarse_grid_rings_to_no
     assert scale.error < 0.005 and abs(scale.value - 0.93) < 3 * scale.error
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_hidden_curvature_shape_comes_back():
     terms = [0.25, 0.3, 0.1]
     result = vr.fit(cost_of(synthetic_map(200_000, 1.06, shape_of(terms), seed=1), curvature_shape=True))
