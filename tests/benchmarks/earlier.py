@@ -21,7 +21,11 @@ WORKS = {
 }
 ROUNDS = {"mean_with_gradient": 30, "thick_angle": 60}  # short work needs more to meet a quiet moment
 PREDICT = "predict --model doyle-turner --radius 10m --length 2mm"
-DESIGNS = "--beyond 5urad --divergence 10urad", "--beyond 4urad --divergence 12urad --momentum 300GeV"
+DESIGNS = (
+    "--beyond 5urad --divergence 10urad",
+    "--beyond 4urad --divergence 12urad --momentum 300GeV",
+    "--beyond 4.5urad --divergence 11urad --momentum 350GeV",
+)
 
 
 @contextlib.contextmanager
@@ -59,7 +63,7 @@ def against(commit):
 
         times = np.min([[command(PREDICT, tree) for tree in trees] for _ in range(3)], 0)
         yield Row("a first predict --model doyle-turner", times[0], commit, times[1])
-        first, second = (f"design --model doyle-turner {each}" for each in DESIGNS)
+        first, *later = (f"design --model doyle-turner {each}" for each in DESIGNS)
         yield Row("a first design --model doyle-turner", command(first, trees[0], XDG_CACHE_HOME=cache))
-        times = np.min([[command(second, tree, XDG_CACHE_HOME=cache) for tree in trees] for _ in range(2)], 0)
+        times = np.min([[command(each, tree, XDG_CACHE_HOME=cache) for tree in trees] for each in later], 0)
         yield Row("a second one, with other numbers", times[0], commit, times[1])

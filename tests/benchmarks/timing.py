@@ -2,12 +2,21 @@
 
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from typing import NamedTuple
 
 import jax
 import numpy as np
+
+# A child's peak memory starts from its parent's, so a small process starts the command.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def duration(seconds):
@@ -49,11 +58,11 @@ def run_process(*command, **variables):
     """The time in seconds and the peak memory in GB of a command in an empty folder, with an empty cache unless one is
     named."""
     with tempfile.TemporaryDirectory() as folder:
-        start, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder} | variables
-        process = subprocess.Popen(
-            command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        environment = os.environ | {"XDG_CACHE_HOME": folder} | variables
+        done = subprocess.run(
+            [sys.executable, "-c", LAUNCHER, *command], cwd=folder, env=environment, capture_output=True, text=True
         )
-        _, status, usage = os.wait4(process.pid, 0)
-        if status:
-            raise RuntimeError(f"{' '.join(command)} failed")
-        return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+    if done.returncode:
+        raise RuntimeError(f"{' '.join(command)} failed:\n{done.stderr}")
+    seconds, kibibytes = map(float, done.stdout.split())
+    return seconds, kibibytes * 1024 / 1e9
