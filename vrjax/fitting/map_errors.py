@@ -77,4 +77,4 @@ def _coarse_gradient(problem: Problem, best: Inspection) -> np.ndarray:
     coarse = problem.likelihood.replace(blocks=problem.coarse_blocks)
     ratios = evaluate(coarse, best.point).details[0] / np.where(coarse.errors > 0, 1.0, best.expected + 1e-9)
     weights = np.where(coarse.errors > 0, 1.0, np.minimum(ratios / _LEAST_RATIO, 1.0))
-    return evaluate(coarse.replace(observed=coarse.observed * weights), best.point).gradient
+    return np.asarray(evaluate(coarse.replace(observed=coarse.observed * weights), best.point).gradient)
