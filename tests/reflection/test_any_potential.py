@@ -107,12 +107,26 @@ def test_gradients_match_differences_and_stay_finite_through_the_critical_radius
     assert all_finite([slopes_of(np.log([1, 0.075, critical * f])) for f in (0.999, 1 - 1e-9, 1, 1 + 1e-9, 1.001)])
 
 
+TWICE_DIFFERENTIABLE = {
+    "mean": lambda *both: vr.mean_angle(*both) / urad,
+    "squared mean": lambda *both: (vr.mean_angle(*both) / urad) ** 2 / 10,  # its gradient holds the value too
+    "depth": lambda crystal, _: crystal.potential.depth,
+    "max_force": lambda crystal, _: crystal.potential.max_force / 1e11,
+}
+
+
 @pytest.mark.slow
-def test_hessian_of_the_mean_matches_differences():
-    gradient = jax.jit(jax.grad(in_logarithms(lambda *both: vr.mean_angle(*both) / urad, "110", 1)))
+@pytest.mark.parametrize("name", TWICE_DIFFERENTIABLE)
+def test_hessians_match_differences(name):
+    gradient = jax.jit(jax.grad(in_logarithms(TWICE_DIFFERENTIABLE[name], "110", 1)))
     hessian = jax.jit(jax.jacfwd(gradient))
     point = np.log([1.0, 0.075, 3.0])
     assert_allclose(hessian(point), differences(gradient, point, 1e-4), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_means_hessian_near_the_critical_radius():
+    hessian = jax.jit(jax.jacfwd(jax.grad(in_logarithms(TWICE_DIFFERENTIABLE["mean"], "110", 1))))
     critical = float(vr.critical_radius(vr.Crystal(vr.DoyleTurner("Si", "110"), 1.0), BEAMS[1]))
     below, near, nearer = (gradient(np.log([1, 0.075, critical * f]))[2] for f in (0.999, 1 + 16e-4, 1 + 1e-4))
     # A new pocket's area grows as (R − R_c)^(5/4).

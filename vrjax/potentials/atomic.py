@@ -59,7 +59,8 @@ class AtomicPotential(Potential):
     def as_curve(self) -> Curve:
         planes = _Planes(type(self), self.material, self.plane)
         variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
-        rows = _rows(planes, 0, jax.lax.stop_gradient(variance))
+        # The rows keep their own gradient, for where JAX drops `_look_up`'s rule: in a loop's second derivative.
+        rows = _rows(planes, 0, variance)
         value, slope = (functools.partial(_evaluate, planes, part, rows, variance) for part in ("value", "slope"))
         return Curve(value, slope, is_smooth=True).scaled(self.scale)
 
