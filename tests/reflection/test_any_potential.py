@@ -125,8 +125,8 @@ def test_hessians_match_differences(name):
 
 
 @pytest.mark.slow
-def test_the_means_hessian_near_the_critical_radius():
-    hessian = jax.jit(jax.jacfwd(jax.grad(in_logarithms(TWICE_DIFFERENTIABLE["mean"], "110", 1))))
+def test_the_means_gradient_near_the_critical_radius():
+    gradient = jax.jit(jax.grad(in_logarithms(TWICE_DIFFERENTIABLE["mean"], "110", 1)))
     critical = float(vr.critical_radius(vr.Crystal(vr.DoyleTurner("Si", "110"), 1.0), BEAMS[1]))
     below, near, nearer = (gradient(np.log([1, 0.075, critical * f]))[2] for f in (0.999, 1 + 16e-4, 1 + 1e-4))
     # A new pocket's area grows as (R − R_c)^(5/4).
