@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import safe_divide, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, UNIT_INTERVAL, Real, as_real
@@ -58,7 +59,7 @@ def _for_charge(sign: int | None) -> Callable[[Callable[P, Array]], Callable[P, 
             values = [_CHECKS.get(name, as_real)(name, each) for name, each in given.items()]
             return compiled(crystal, beam, *values)
 
-        return checked
+        return checks_objects(checked)
 
     return decorate
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import check_kind
 from vrjax.core.pointwise import pointwise
 from vrjax.core.pytree import LENGTH, NON_NEGATIVE, POSITIVE, Magnitude, Node, Range, Real, is_concrete
 from vrjax.errors import InputError, ModelWarning
@@ -92,6 +93,8 @@ def share_of_bend(crystal: Crystal, depths: np.ndarray) -> Real:
 
 
 def require_single(crystal: Crystal, beam: Beam, purpose: str) -> None:
+    check_kind("crystal", crystal, Crystal)
+    check_kind("beam", beam, Beam)
     if not (crystal.is_single_and_concrete() and beam.is_single_and_concrete()):
         raise InputError(f"{purpose} takes one crystal and one beam with plain values, not arrays or traced ones")
 

@@ -1,4 +1,6 @@
+import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -6,8 +8,10 @@ from pathlib import Path
 import jax
 import pytest
 
+import vrjax as vr
 from tests.support import run_json
 from vrjax.cli import cache
+from vrjax.core.resources import DATA
 
 COMMAND = "predict --radius 10m --length 2mm"
 
@@ -20,7 +24,7 @@ def folder(monkeypatch):
 
 
 def in_a_new_process(*options):
-    command = [sys.executable, "-m", "vrjax", *COMMAND.split(), "--json", *options]
+    command = [sys.executable, "-B", "-m", "vrjax", *COMMAND.split(), "--json", *options]
     done = subprocess.run(command, capture_output=True, check=True)
     assert not done.stderr
     return done.stdout
@@ -53,3 +57,21 @@ def test_the_cache_is_private_and_bounded_and_leaves_no_setting(folder, monkeypa
     run_json(COMMAND)
     assert not old.exists() and list(folder.glob("programs/*/*"))
     assert folder.stat().st_mode & 0o077 == 0 and jax.config.values == before
+
+
+@pytest.mark.slow
+def test_a_replaced_source_and_dangling_links_give_no_stale_result(folder):
+    shutil.copytree(vr.__path__[0], "vrjax", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(DATA, "vrjax/data", dirs_exist_ok=True)
+    before = json.loads(in_a_new_process())["scattering_angle"]
+    source = Path("vrjax/scattering/amorphous.py")
+    times = source.stat()
+    source.write_bytes(source.read_bytes().replace(b"13.6 * MeV", b"27.2 * MeV"))
+    os.utime(source, ns=(times.st_atime_ns, times.st_mtime_ns))
+    kept = next(folder.glob("programs/*"))
+    for link in (kept / "link", Path("vrjax/.#beam.py")):
+        link.symlink_to("nowhere")
+    with open(kept / "large", "wb") as file:
+        file.truncate(400_000_000)  # sparse
+    assert json.loads(in_a_new_process())["scattering_angle"] == pytest.approx(2 * before)
+    assert not (kept / "large").exists()

@@ -20,6 +20,8 @@ COMMANDS = (
     "scan --axis radius=2m,5m",
     "design --beyond 5urad --no-save",
     "track --radius 5m --length 0.3mm --count 100 --no-save",
+    "predict --scattering --radius 3m --length 0.2mm --beyond 5urad",
+    "map --radius 3m --length 0.2mm --no-save",
 )
 
 

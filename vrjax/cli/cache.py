@@ -41,15 +41,16 @@ def _private_folder() -> Path | None:
 
 def _prune(folder: Path) -> None:
     """Remove what was used longest ago, down to the limit."""
-    with contextlib.suppress(OSError):
-        files = [
-            (max(about.st_atime, about.st_mtime), about.st_size, file)
-            for file in folder.glob("*/*")
-            if (about := file.stat())
-        ]
-        total = 0
-        for _, size, file in sorted(files, reverse=True):
-            if (total := total + size) > MOST_BYTES:
+    files = []
+    for file in folder.glob("*/*"):
+        with contextlib.suppress(OSError):  # another command may have removed it
+            about = file.lstat()
+            files.append((max(about.st_atime, about.st_mtime), about.st_size, file))
+    total = 0
+    for _, size, file in sorted(files, reverse=True):
+        total += size
+        if total > MOST_BYTES:
+            with contextlib.suppress(OSError):
                 file.unlink()
 
 

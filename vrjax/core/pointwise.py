@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vrjax.core.arguments import checks_objects
 from vrjax.core.programs import kept_jit
 from vrjax.core.pytree import Node, all_of, static
 from vrjax.errors import InputError
@@ -19,8 +20,11 @@ R = TypeVar("R")
 _TILE = 1024  # points
 
 
-class _Options(Node):
-    items: tuple[tuple[str, Any], ...] = static()
+class _Plan(Node):
+    function: Callable[..., Any] = static()
+    options: tuple[tuple[str, Any], ...] = static()
+    vectors: tuple[int, ...] = static()
+    tiled: bool = static()
 
 
 def nan_unless(valid: jax.Array, result: Any) -> Any:
@@ -91,6 +95,19 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
     return jax.tree.map(lambda out: out.reshape(shape + out.shape[used:]), mapped(*squeezed))
 
 
+@kept_jit
+def broadcast(arguments: tuple[Any, ...], plan: _Plan) -> Any:
+    def checked(*point: Any) -> Any:
+        valid = all_of([each.is_valid() for each in point if isinstance(each, Node)])
+        return nan_unless(valid, plan.function(*point, **dict(plan.options)))
+
+    ranks = [
+        each.core_ranks() if isinstance(each, Node) else jax.tree.map(lambda _, i=i: int(i in plan.vectors), each)
+        for i, each in enumerate(arguments)
+    ]
+    return _broadcast(checked, arguments, jax.tree.leaves(ranks), plan.tiled)
+
+
 def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bool = False) -> Callable[P, R]:
     """Compile and broadcast `function`, with NaN wherever an object's fields are out of range.
 
@@ -99,22 +116,10 @@ def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bo
     """
     signature = inspect.signature(function)
 
-    def broadcast(arguments: tuple[Any, ...], options: _Options) -> Any:
-        def checked(*point: Any) -> Any:
-            valid = all_of([each.is_valid() for each in point if isinstance(each, Node)])
-            return nan_unless(valid, function(*point, **dict(options.items)))
-
-        ranks = [
-            each.core_ranks() if isinstance(each, Node) else jax.tree.map(lambda _, i=i: int(i in vectors), each)
-            for i, each in enumerate(arguments)
-        ]
-        return _broadcast(checked, arguments, jax.tree.leaves(ranks), tiled)
-
-    compiled = kept_jit(broadcast, f"{function.__module__}.{getattr(function, '__qualname__', '')}")
-
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> R:
         given = signature.bind(*arguments, **named)
-        return compiled(jax.tree.map(_to_working_precision, given.args), _Options(tuple(given.kwargs.items())))
+        plan = _Plan(function, tuple(given.kwargs.items()), vectors, tiled)
+        return broadcast(jax.tree.map(_to_working_precision, given.args), plan)
 
-    return call
+    return checks_objects(call)

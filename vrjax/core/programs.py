@@ -1,11 +1,18 @@
-"""`jit` that can keep its traced program on disk. JAX's own cache saves the compiling, and this saves the tracing."""
+"""`jit` that can keep its traced program on disk. JAX's own cache saves the compiling, and this saves the tracing.
+
+A program is known by the package's sources, the function, its static arguments and its arrays' shapes. A function is
+known only if its name leads back to it. Any other, such as a closure or `jax.grad(f)`, is traced afresh.
+"""
 
 import contextlib
 import functools
 import hashlib
+import io
 import os
 import pickle
+import sys
 import tempfile
+import types
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,9 +29,46 @@ folder: Path | None = None
 
 
 @functools.cache
-def _sources() -> str:
-    files = sorted([*Path(__file__).parent.parent.rglob("*.py"), DATA / "materials.toml"])
-    return repr([(str(file), (about := file.stat()).st_mtime_ns, about.st_size) for file in files])
+def _sources() -> bytes:
+    package = Path(__file__).parent.parent
+    digest = hashlib.sha256()
+    for file in [*sorted(package.rglob("*.py")), DATA / "materials.toml"]:
+        with contextlib.suppress(OSError):  # such as an editor's dangling link, which cannot be imported either
+            digest.update(hashlib.sha256(file.read_bytes()).digest() + file.name.encode())
+    return digest.digest()
+
+
+def _address(function: Any) -> str:
+    """Its module, its name, and how many decorators lie between that name and it."""
+    module, name = function.__module__, function.__qualname__
+    found: Any = sys.modules.get(module) if module.startswith("vrjax.") else None
+    for part in name.split("."):
+        found = getattr(found, part, None)
+    depth = 0
+    while found is not function:
+        if found is None:
+            raise pickle.PicklingError(f"{module}.{name} is another function")
+        found = getattr(found, "__wrapped__", None)
+        depth += 1
+    return f"{module}:{name}:{depth}"
+
+
+class _KeyWriter(pickle.Pickler):
+    def persistent_id(self, value: Any) -> str | None:
+        is_ours = isinstance(value, types.FunctionType) and value.__module__ not in ("copyreg", "numpy._core.numeric")
+        return _address(value) if is_ours else None
+
+
+def program_key(function: Callable[..., Any], *about: Any) -> str | None:
+    """None if the function, or one among its static arguments, cannot be told from every other."""
+    written = io.BytesIO()
+    writer = _KeyWriter(written)
+    writer.fast = True  # equal values then give equal bytes, whether or not they are one object
+    try:
+        writer.dump((function, about, jax.__version__, jax.default_backend()))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return None
+    return hashlib.sha256(_sources() + written.getvalue()).hexdigest()
 
 
 def _read(path: Path) -> Any:
@@ -46,17 +90,16 @@ def _write(path: Path, program: Any, structure: Any) -> None:
         os.replace(file.name, path)
 
 
-def kept_jit(function: Callable[..., Any], name: str = "", *, runs_once: bool = False) -> Callable[..., Any]:
-    """For arguments that are pytrees, passed by position. A program that `runs_once` is compiled without
-    optimisation."""
+def kept_jit(function: Callable[..., Any], *, runs_once: bool = False) -> Callable[..., Any]:
+    """For arguments that are pytrees, passed by position. One that `runs_once` is compiled without optimisation."""
     options: Any = {"xla_backend_optimization_level": 0} if runs_once else None
     plain = jax.jit(function, compiler_options=options)
 
     @functools.cache
-    def load(place: Path, structure: Any, kinds: tuple[Any, ...], is_wide: bool) -> tuple[Callable[..., Any], Any]:
-        about = name or f"{function.__module__}.{function.__qualname__}", structure, kinds, is_wide
-        key = repr((about, jax.__version__, jax.default_backend(), _sources()))
-        path = place / f"traced-{hashlib.sha256(key.encode()).hexdigest()}"
+    def load(place: Path, structure: Any, kinds: tuple[Any, ...], is_wide: bool) -> Any:
+        if (key := program_key(function, structure, kinds, is_wide)) is None:
+            return None
+        path = place / f"traced-{key}"
         if (found := _read(path)) is None:
             results = []
 
@@ -77,12 +120,10 @@ def kept_jit(function: Callable[..., Any], name: str = "", *, runs_once: bool = 
             return plain(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        program, result = load(
-            folder,
-            structure,
-            tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves),
-            not in_float32(),
-        )
+        kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+        if (kept := load(folder, structure, kinds, not in_float32())) is None:
+            return plain(*arguments)
+        program, result = kept
         return jax.tree.unflatten(result, program(*leaves))
 
     return call

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import check_by_name, check_pair, checks_objects
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, LENGTH, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Range, whole_number
 from vrjax.crystal import Crystal, require_single
 from vrjax.designing.full import full_design
@@ -33,6 +34,7 @@ _MOMENTUM_SPREAD = Range("a share from 0 to 0.25", 0.0, 0.25)
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
+@checks_objects
 def design(
     potential: Potential | FitResult | PathLike,
     beam: Beam,
@@ -99,7 +101,7 @@ def design(
     )
     if shape_values == 1:
         raise InputError("a curvature_shape needs two values or more")
-    limits = _settle_bounds(bounds or {}, bool(shape_values))
+    limits = _settle_bounds(check_by_name("bounds", bounds), bool(shape_values))
     spread = _MOMENTUM_SPREAD.check("momentum_spread", momentum_spread)
     scattering = bool(scattering or between or shape_values or spread)
     if scattering and (objective or constraints):
@@ -160,7 +162,7 @@ def _settle_window(beyond: float | None, between: tuple[float | None, float | No
         return -math.inf, -ANGULAR_WIDTH.check("beyond", beyond)
     low, high = (
         sign * math.inf if end is None or math.isinf(end) else ANGLE.check("an end of between", end)
-        for sign, end in zip((-1, 1), between, strict=True)
+        for sign, end in zip((-1, 1), check_pair("between", between, open_ends=True), strict=True)
     )
     if not low < high or low <= 0 < high:
         raise InputError(
@@ -177,7 +179,7 @@ def _settle_bounds(bounds: Bounds, has_shape: bool) -> dict[str, tuple[float, fl
         allowed = {"incidence": ANGLE, "length": LENGTH, "radius": POSITIVE, "curvature_shape": NON_NEGATIVE}[name]
         low, high = (
             usual if end is None else allowed.check(f"a bound on {name}", end)
-            for usual, end in zip(limits[name], given, strict=True)
+            for usual, end in zip(limits[name], check_pair(f"the bounds on {name}", given, open_ends=True), strict=True)
         )
         if low > high:
             raise InputError(f"the bounds on {name} leave it no room: from {show(name, low)} to {show(name, high)}")

@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from vrjax.errors import InputError
+from vrjax.interrupts import on_interrupt
 
 PathLike = str | os.PathLike[str]
 LARGEST_TEXT = 10_000_000  # bytes
@@ -102,29 +104,39 @@ def protect_inputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike | None
             raise InputError(f"{output}: is an input, and would be overwritten. Choose another output")
 
 
-def scratch_beside(path: Path) -> Path:
-    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+@contextlib.contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """A name for a file or a folder, which is removed unless it has been renamed."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
+
+    def remove() -> None:
+        shutil.rmtree(scratch, ignore_errors=True)
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+    try:
+        with on_interrupt(remove):
+            yield scratch
+    finally:
+        remove()
 
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole."""
     target = Path(path).resolve()
-    scratch = scratch_beside(target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        with open(scratch, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            scratch.chmod(target.stat().st_mode)
-        os.replace(scratch, target)
+        with scratch_beside(target) as scratch:
+            with open(scratch, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.exists():
+                scratch.chmod(target.stat().st_mode)
+            os.replace(scratch, target)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror})") from None
-    finally:
-        with contextlib.suppress(OSError):
-            scratch.unlink()
 
 
 def plain(value: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vrjax.core.arguments import check_pair
 from vrjax.core.pytree import ANGLE, FINITE, POSITIVE, SMALL
 from vrjax.errors import InputError, warn_of_data
 from vrjax.io.headers import Names, Quantity
@@ -52,13 +53,13 @@ class Reading:
 
     def __post_init__(self) -> None:
         if self.window is not None:
-            self.window = float(self.window[0]), float(self.window[1])
+            self.window = check_pair("window", self.window)
             if not self.window[0] < self.window[1]:
                 raise InputError("the window is empty: its first end must be below its second")
             ANGLE.check("an end of the window", [end for end in self.window if abs(end) not in (1, np.inf)])
         if self.bin_width is not None:
             POSITIVE.of_size(SMALL).check("the bin width", self.bin_width)
-        if self.unit is not None and self.size is None:
+        if self.unit is not None and not (isinstance(self.unit, str) and self.size):
             raise InputError(f"unit must be one of angle, such as urad, mrad or rad, not {self.unit!r}")
         if self.flip not in (None, *FLIPS):
             raise InputError(f"flip must be incidence, deflection or both, not {self.flip!r}")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vrjax.core.arguments import check_pair
 from vrjax.core.pytree import SMALL
 from vrjax.errors import InputError
 
@@ -18,6 +19,7 @@ _FEWEST_BINS, _FEWEST_COUNTS = 4, 20
 
 def centres_within(edges: np.ndarray, window: Window) -> np.ndarray:
     """Which bins have their centre in the window, with its upper end left out."""
+    window = check_pair("window", window)
     centres, slack = (edges[1:] + edges[:-1]) / 2, 1e-6 * np.diff(edges).min()
     return (centres >= window[0] - slack) & (centres < window[1] - slack)
 
@@ -74,6 +76,7 @@ class Histogram:
 
     def within(self, span: Window) -> "Histogram":
         """The bins whose centres lie in the span."""
+        span = check_pair("span", span)
         SMALL.check("an end of the range", [end for end in span if abs(end) not in (1, np.inf)])
         inside = np.flatnonzero((self.centres >= span[0]) & (self.centres <= span[1]))
         if inside.size < _FEWEST_BINS or self.counts[inside].sum() < _FEWEST_COUNTS * self.weight:

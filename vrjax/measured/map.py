@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vrjax.core.pytree import SMALL
+from vrjax.core.pytree import SMALL, whole_number
 from vrjax.errors import InputError
 from vrjax.measured.histogram import Histogram, Window, centres_within, settle_bins
 
@@ -81,6 +81,8 @@ class MeasuredMap:
 
     def merged(self, rows: int, columns: int) -> "MeasuredMap":
         """With this many bins of incidence and of deflection made into one. A remainder makes a narrower bin."""
+        whole_number("rows", rows, 10**9)
+        whole_number("columns", columns, 10**9)
         return self._with_edges_at(
             *(
                 np.append(np.arange(0, size, step), size)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from vrjax.core.arguments import check_pair
 from vrjax.errors import InputError
 from vrjax.measured.histogram import Histogram, Window
 
@@ -170,7 +171,7 @@ def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Pe
         from vrjax.io.histograms import read_histogram
 
         histogram = read_histogram(histogram)
-    histogram = histogram.within((-np.inf, np.inf) if search is None else search)
+    histogram = histogram.within((-np.inf, np.inf) if search is None else check_pair("search", search))
     centre, sigma = _first_guess(histogram)
     peaks: list[Peak] = []
     for _ in range(30):

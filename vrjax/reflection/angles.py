@@ -5,6 +5,7 @@ import functools
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import UNIT_INTERVAL, Real
 from vrjax.crystal import Crystal, check_applies
@@ -13,6 +14,7 @@ from vrjax.reflection.reduced import Indicatrix, parabola_of, pocket_mean, reduc
 _SPREAD_NODES = 49
 
 
+@checks_objects
 def mean_angle(crystal: Crystal, beam: Beam) -> Array:
     """The mean reflection angle in radians: minus the pockets' area in phase space, over d.
 
@@ -28,6 +30,7 @@ def mean_angle(crystal: Crystal, beam: Beam) -> Array:
     return _mean_angle(crystal, beam)
 
 
+@checks_objects
 def angle_spread(crystal: Crystal, beam: Beam) -> Array:
     """The rms of `thick_angle` about its mean, over ν uniform on (0, 1), in radians.
 
@@ -40,6 +43,7 @@ def angle_spread(crystal: Crystal, beam: Beam) -> Array:
     return _angle_spread(crystal, beam)
 
 
+@checks_objects
 def thick_angle(crystal: Crystal, beam: Beam, nu: Real) -> Array:
     """The reflection angle at one ν, in radians: Eq. (52), at a cost that does not depend on R.
 

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges
@@ -18,6 +19,7 @@ _EDGES_AT_ONCE = 256
 _NEGLIGIBLE_SMEARING = 1e-5
 
 
+@checks_objects
 def profile(crystal: Crystal, beam: Beam, edges: Real, smearing: Real = 0.0) -> Array:
     """The probability of a reflection angle in each bin, after a Gaussian of rms `smearing`.
 

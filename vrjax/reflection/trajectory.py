@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least, clamp, epsilon, safe_divide, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, FINITE, LENGTH, NON_NEGATIVE, SPACING, Real, is_concrete
@@ -40,6 +41,7 @@ class Reflection(NamedTuple):
     nu: Array  # Eq. (35) or (40)
 
 
+@checks_objects
 def trajectory(crystal: Crystal, beam: Beam, impact: Real, incidence: Real, z: Real) -> Trajectory:
     """The path of a particle that enters along the z axis: Eqs. (26), (38) and (47).
 
@@ -62,6 +64,7 @@ def trajectory(crystal: Crystal, beam: Beam, impact: Real, incidence: Real, z: R
     return _trajectory(crystal, beam, _IMPACT.check("impact", impact), ANGLE.check("incidence", incidence), z)
 
 
+@checks_objects
 def turning_point(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -> Reflection:
     """The angle of Eq. (33), with t_refl, the number of planes crossed and ν.
 
@@ -85,6 +88,7 @@ def turning_point(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -
     return result
 
 
+@checks_objects
 def reflection_angle(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -> Array:
     """Twice the deflection at the turning point, in radians: Eq. (33).
 

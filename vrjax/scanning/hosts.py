@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from vrjax.errors import InputError
+from vrjax.interrupts import on_interrupt
 
 _PAUSE = 0.1  # seconds between two looks
 _INTERRUPTED = "was interrupted"
@@ -74,7 +75,8 @@ def together() -> Iterator[Team]:
     team = Team()
     _current.append(team)
     try:
-        yield team
+        with on_interrupt(lambda: team.announce(Interrupted())):
+            yield team
     except BaseException as error:
         team.announce(error)
         raise

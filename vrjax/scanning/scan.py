@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import check_by_name, checks_objects
 from vrjax.core.pointwise import pointwise
 from vrjax.core.pytree import (
     ANGLE,
@@ -49,6 +50,7 @@ _ARGUMENTS = {
 }
 
 
+@checks_objects
 def scan(
     crystal: Crystal,
     beam: Beam,
@@ -87,7 +89,7 @@ def scan(
     """
     require_single(crystal, beam, "scan")
     chosen = _choose("peak_angle" if scattering and isinstance(observables, Default) else observables, scattering)
-    grid = {name: Axis.of(name, given, beam.particle) for name, given in axes.items()}
+    grid = {name: Axis.of(name, given, beam.particle) for name, given in check_by_name("axes", axes).items()}
     by = tuple(
         grid if gradients is True else dict.fromkeys([gradients] if isinstance(gradients, str) else gradients or ())
     )

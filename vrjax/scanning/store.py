@@ -134,10 +134,14 @@ def _is_occupied(path: Path) -> bool:
 
 
 def _create(path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any]) -> None:
+    path = path.resolve()  # a link is followed, not replaced
+    with scratch_beside(path) as scratch:
+        _create_through(scratch, path, axes, blocks, about)
+
+
+def _create_through(scratch: Path, path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any]) -> None:
     zarr, precision = import_extra("zarr", "zarr"), about["settings"]["precision"]
     needed = math.prod(blocks.shape) * len(about["variables"]) * np.dtype(precision).itemsize + 8 * sum(blocks.shape)
-    path = path.resolve()  # a link is followed, not replaced
-    scratch = scratch_beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         if needed > (free := shutil.disk_usage(path.parent).free):
@@ -165,5 +169,3 @@ def _create(path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, 
         os.replace(scratch, path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror})") from None
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least
 from vrjax.core.pointwise import pointwise
 from vrjax.crystal import Crystal, require_length, rigidity
@@ -12,6 +13,7 @@ from vrjax.matter.particles import species
 from vrjax.units import GeV, MeV
 
 
+@checks_objects
 def scattering_angle(crystal: Crystal, beam: Beam) -> Array:
     """Highland's rms angle in one plane, in radians: 13.6 MeV |z|/pv · √(L/X₀) [1 + 0.038 ln(Lz²/X₀β²)].
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least, clamp, epsilon, largest, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import POSITIVE, SMALL, Real
@@ -26,6 +27,7 @@ _LEVELS = 16
 _TALBOT_NODES = 8
 
 
+@checks_objects
 def capture_probability(crystal: Crystal, beam: Beam, carried: Real = None) -> Array:
     """The share of particles passing the reflection point that a channel carries through more than `carried`.
 

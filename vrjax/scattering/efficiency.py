@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import clamp, normal_cdf
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Real
@@ -48,6 +49,7 @@ class Deflections(NamedTuple):
         return clamp(self.shares[: self.shares.size // 2].sum(), 0.0, 1.0)
 
 
+@checks_objects
 def efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidence: Real = None) -> Array:
     """The share of the beam deflected to angles below −`beyond`.
 
@@ -70,6 +72,7 @@ def efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidence: Real = Non
     )
 
 
+@checks_objects
 def row_efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidences: Real, alignment_error: Real = 0.0) -> Array:
     """`efficiency` of like crystals in a row, each of which sees the beam that the last one left.
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.devices import on_every_core, spread
 from vrjax.core.pytree import ANGLE, POSITIVE, Real, check_seed, whole_number
 from vrjax.crystal import Crystal, require_length, require_single
@@ -91,6 +92,7 @@ def check_count(count: int) -> int:
     return whole_number("count", count, MOST_PARTICLES)
 
 
+@checks_objects
 def track(
     crystal: Crystal,
     beam: Beam,

@@ -33,6 +33,9 @@ class Detector(Node):
         beam_width: their rms, in radians. A large incidence is then more often a large e₁. None is an even scan.
         bend_spread: the rms by which the bend differs across the beam's spot, as a share of it. It scales each
             deflection, and so widens the channeled peak.
+        readout_share: the share of e₁'s variance that is an error of reading, which alone `beam_width` acts on. The
+            rest is scattering after the track was measured, and is independent of the measured angle.
+        blur_readout_share: the same for the blur. It is 0 for torsion.
 
     >>> Detector(incoming=3.8e-6, outgoing=3.8e-6, blur=10e-6).tail_share
     0.0
@@ -51,6 +54,8 @@ class Detector(Node):
     beam_centre: Real = 0.0
     beam_width: Real = None
     bend_spread: Real = 0.0
+    readout_share: Real = 1.0
+    blur_readout_share: Real = 1.0
 
     ranges: ClassVar[dict[str, Range]] = {
         **dict.fromkeys(("incoming", "outgoing", "blur"), ANGULAR_WIDTH),
@@ -59,6 +64,8 @@ class Detector(Node):
         "blur_tail_share": UNIT_INTERVAL,
         "tail_share": UNIT_INTERVAL,
         "missed_share": UNIT_INTERVAL,
+        "readout_share": UNIT_INTERVAL,
+        "blur_readout_share": UNIT_INTERVAL,
         "bend_spread": Range("from 0 to 0.1", 0.0, MOST_BEND_SPREAD),
         "tail_ratio": Range("from 1 to 30", 1.0, 30.0),
         "beam_width": POSITIVE.of_size(SMALL),

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.pointwise import pointwise
 from vrjax.core.pytree import ANGLE, Node, Range, Real, is_concrete, static
 from vrjax.crystal import Crystal, require_length
@@ -82,6 +83,7 @@ class PhaseGrid(Node):
     single: bool = static(default=False)  # whether the steps are in float32 always, which is faster and holds 1e-4
 
     @classmethod
+    @checks_objects
     def covering(
         cls, crystal: Crystal, beam: Beam, incidence: Real, refinement: float = 1, *, blur: float = 0.0
     ) -> "PhaseGrid":

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least, clamp
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
@@ -23,6 +24,7 @@ _EVERY_INCIDENCE = (-0.05, 0.05)
 ROW_SHARE = 0.6  # of the incoming track's error, that the rows' own width may take
 
 
+@checks_objects
 def deflection_map(
     crystal: Crystal, beam: Beam, incidences: Real, edges: Real, detector: Detector, grid: PhaseGrid | None = None
 ) -> Array:

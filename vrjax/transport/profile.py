@@ -4,6 +4,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal
@@ -13,6 +14,7 @@ from vrjax.transport.scales import Scales
 from vrjax.transport.solver import Effects, Equation
 
 
+@checks_objects
 def exit_profile(
     crystal: Crystal,
     beam: Beam,
