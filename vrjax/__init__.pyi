@@ -10,13 +10,14 @@ from .designing.result import DesignResult as DesignResult
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
+from .fitting.costs import Cost as Cost
 from .fitting.costs import GaussianConstraint as GaussianConstraint
 from .fitting.costs import MeanAngleCost as MeanAngleCost
 from .fitting.costs import ProfileCost as ProfileCost
 from .fitting.costs import WidthCost as WidthCost
+from .fitting.costs.map import MapCost as MapCost
 from .fitting.fit import cost_function as cost_function
 from .fitting.fit import fit as fit
-from .fitting.map_cost import MapCost as MapCost
 from .fitting.result import FitResult as FitResult
 from .io.histograms import read_histogram as read_histogram
 from .io.histograms import read_map as read_map
@@ -47,8 +48,9 @@ from .scattering.efficiency import efficiency as efficiency
 from .scattering.efficiency import row_efficiency as row_efficiency
 from .tracking.track import Tracks as Tracks
 from .tracking.track import track as track
+from .transport.averaged.grid import OrbitGrid as OrbitGrid
 from .transport.detector import Detector as Detector
-from .transport.grid import PhaseGrid as PhaseGrid
 from .transport.maps import deflection_map as deflection_map
 from .transport.profile import exit_profile as exit_profile
+from .transport.resolved.grid import PhaseGrid as PhaseGrid
 from .version import __version__ as __version__

@@ -1,7 +1,8 @@
-"""Modules of release 0.1 that have moved. Their old names go on working, in imports and in pickles."""
+"""Modules of earlier releases that have moved. Their old names go on working, in imports and in pickles."""
 
 import importlib
 import sys
+from collections.abc import Callable
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
@@ -11,8 +12,12 @@ MOVED = {
     "designing.efficiency": "scattering.efficiency",
     "devices": "core.devices",
     "estimates": "reflection.criteria text.criteria",
+    "fitting.build_likelihood": "fitting.problem",
     "fitting.cost_function": "fitting.callable_cost",
-    "fitting.problem": "fitting.build_likelihood",
+    "fitting.map_cost": "fitting.costs.map",
+    "fitting.own_fits": "fitting.errors.scatter",
+    "fitting.solved": "fitting.costs.map_model",
+    "fitting.uncertainties": "fitting.errors.intervals",
     "fitting.report": "fitting.result_text",
     "fitting.solver": "fitting.minimum",
     "fitting.summary": "fitting.build_result",
@@ -33,7 +38,31 @@ MOVED = {
     "scattering.tracking": "tracking.track",
     "special": "core.special",
     "text_table": "text.tables",
+    "transport.solver": "transport.resolved.equation",
 }
+# Classes that old pickles name, and whose contents nothing reads any more.
+_RETIRED = {
+    "fitting.own_fits": ("OwnFit",),
+    "fitting.solved": ("Linear", "MapBlock", "PeakBlock", "PeakSolve", "ResponseSolve"),
+}
+
+
+class Retired:
+    def __new__(cls, *_: Any) -> "Retired":
+        return super().__new__(cls)
+
+
+def retired(module: str, *names: str, **moved: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, for its retired classes and for the names that have moved to another module."""
+
+    def find(name: str) -> Any:
+        if name in moved:
+            return getattr(importlib.import_module(f"vrjax.{moved[name]}"), name)
+        if name in names:
+            return Retired
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
 
 
 class _Forwarder:
@@ -47,9 +76,11 @@ class _Forwarder:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        for home in MOVED[module.__name__.removeprefix("vrjax.")].split():
+        inner = module.__name__.removeprefix("vrjax.")
+        for home in MOVED[inner].split():
             names = vars(importlib.import_module(f"vrjax.{home}"))
             vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        vars(module).update(dict.fromkeys(_RETIRED.get(inner, ()), Retired))
 
 
 def install() -> None:

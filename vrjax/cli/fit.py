@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from vrjax.cli.options import (
+    Correction,
     Json,
     NoSave,
     Out,
@@ -88,6 +89,7 @@ def fit(
     ] = None,
     map_bins: Annotated[Text, option("A map's bins in incidence and deflection, like 12,6urad.", "WIDTHS")] = None,
     scattering: Scattering = False,
+    method: Correction = None,
     refinement: Refinement = 1.0,
     intervals: Annotated[bool, typer.Option("--intervals", help="Find the profile-likelihood intervals.")] = False,
     contour: Annotated[Text, option("Find the 68% and 95% contours, like depth,max_force.", "NAME,NAME")] = None,
@@ -150,8 +152,10 @@ def fit(
     )
     with ThreadPoolExecutor(1) as meanwhile:
         # These load on a second core while XLA compiles.
-        meanwhile.map(import_module, ["scipy.special", *(["vrjax.plots.common"] if folder else [])])
-        result = vr.fit(*costs, model=model, scattering=scattering, refinement=refinement, progress=True, **options)
+        meanwhile.map(import_module, ["scipy.special", "scipy.optimize", *(["vrjax.plots.common"] if folder else [])])
+        result = vr.fit(
+            *costs, model=model, scattering=scattering, refinement=refinement, method=method, progress=True, **options
+        )
     folder.inputs += [each["source"] for each in result.inputs]
     if result.converged:
         _uncertainties(result, intervals, pair, toys, seed)

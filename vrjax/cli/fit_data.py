@@ -10,7 +10,7 @@ from vrjax.cli.options import SetUp, Text, assignments, flag, span_of, warn_of_u
 from vrjax.cli.reading import FileOptions
 from vrjax.errors import InputError
 from vrjax.fitting.costs import Cost, MeanAngleCost, ProfileCost, WidthCost
-from vrjax.fitting.map_cost import USUAL_SHAPE_TERMS, MapCost
+from vrjax.fitting.costs.map import USUAL_SHAPE_TERMS, MapCost
 from vrjax.io.histograms import read_histogram, read_map
 from vrjax.io.map_tables import read_map_table
 from vrjax.io.measurement_tables import read_measurements

@@ -9,6 +9,7 @@ import typer
 from vrjax.cli.options import (
     POTENTIAL_VALUES,
     Json,
+    Method,
     NoSave,
     Out,
     Refinement,
@@ -41,6 +42,7 @@ def draw_map(
     resolution: Annotated[
         Text, option("Of the model's map: the rms error of a deflection, shared by both tracks.", "ANGLE")
     ] = None,
+    method: Method = None,
     refinement: Refinement = 1.0,
     out: Out = None,
     no_save: NoSave = False,
@@ -51,9 +53,9 @@ def draw_map(
 
     folder = Folder(None if no_save else out or Path("vrjax-map"), [file, *set_up.files])
     if file is None:
-        data, windows, record, text = _modelled(set_up, files, span_of(span, "--range"), resolution, refinement)
+        data, windows, record, text = _modelled(set_up, files, span_of(span, "--range"), resolution, method, refinement)
     else:
-        warn_of_unused("by a measured map", resolution=resolution, refinement=refinement != 1)
+        warn_of_unused("by a measured map", resolution=resolution, method=method, refinement=refinement != 1)
         data, windows, record, text = _measured(set_up, files, file, span_of(span, "--range"))
     if folder:
         folder.save_json("map.json", record)
@@ -62,15 +64,15 @@ def draw_map(
 
 
 def _modelled(
-    set_up: SetUp, files: FileOptions, span: Any, resolution: Text, refinement: float
+    set_up: SetUp, files: FileOptions, span: Any, resolution: Text, method: Text, refinement: float
 ) -> tuple[Any, dict[str, Any], dict[str, Any], str]:
     import numpy as np
 
     import vrjax as vr
-    from vrjax.cli.objects import beam_of, crystal_of, describe
+    from vrjax.cli.objects import beam_of, crystal_of, describe, solving
     from vrjax.io.records import versioned
-    from vrjax.text.progress import waiting
-    from vrjax.transport.response import Rows
+    from vrjax.transport.maps import map_needs
+    from vrjax.transport.methods import grid_kind
 
     if stray := files.given().keys() - {"window"}:
         raise InputError(f"{flag(stray.pop())} applies to a measured map, and no file is given")
@@ -86,11 +88,9 @@ def _modelled(
         np.linspace(low, high, _MODEL_BINS + 1) for low, high in (window, span or (-margin, bend + margin))
     )
     incidences = (columns[1:] + columns[:-1]) / 2
-    pencil, reach = beam.replace(divergence=0.0), 2 * theta_c + 3 * np.hypot(error, beam.divergence)
-    grid = vr.PhaseGrid.covering(
-        crystal, pencil, [columns[0] - reach, columns[-1] + reach], refinement, blur=beam.divergence
-    ).for_spread(np.hypot(detector.incoming, detector.blur) / theta_c)
-    with waiting(f"Solving {grid.describe(Rows.of(grid, crystal.curvature_shape is None).solves)}"):
+    pencil = beam.replace(divergence=0.0)
+    grid = grid_kind(method).meeting(map_needs(crystal, pencil, incidences, detector, refinement))
+    with solving(grid, grid.rows(crystal.curvature_shape is None).solves):
         shares = np.asarray(vr.deflection_map(crystal, pencil, incidences, edges, detector, grid))
     title, settings = describe(
         set_up, crystal, beam, f"resolution {show('incidence', error)}" + " [default]" * (resolution is None)
@@ -101,6 +101,7 @@ def _modelled(
         "probabilities": shares,
         "resolution": error,
         "refinement": refinement,
+        "method": grid.method,
     }
     data = vr.MeasuredMap(columns, edges, shares, source="The model's map", setting=settings["setting"])
     shown = {
@@ -109,7 +110,12 @@ def _modelled(
         "incidences": f"{_MODEL_BINS}",
         "bins of deflection": f"{_MODEL_BINS}",
     }
-    return data, {}, versioned("map", values | settings), f"The model's map\n{title}\n\n{quantity_table(shown)}"
+    return (
+        data,
+        {},
+        versioned("map", values | settings),
+        f"The {grid.method} model's map\n{title}\n\n{quantity_table(shown)}",
+    )
 
 
 def _read(file: Path, files: FileOptions) -> Any:
@@ -134,8 +140,8 @@ def _read(file: Path, files: FileOptions) -> Any:
                 f"warning: no channeling shows the alignment, so the incidence counts from "
                 f"--goniometer-zero {zero * 1e6:.1f}urad"
             )
-        settled: dict[str, Any] = files.keywords() | {"goniometer_zero": round(zero, 7)}
-        return read_map(file, **settled)
+        aligned: dict[str, Any] = files.keywords() | {"goniometer_zero": round(zero, 7)}
+        return read_map(file, **aligned)
 
 
 def _measured(

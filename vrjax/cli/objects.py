@@ -1,6 +1,7 @@
 """From set-up options to a potential, a crystal and a beam."""
 
 import math
+from contextlib import AbstractContextManager
 from typing import Any
 
 from vrjax.beam import Beam
@@ -14,9 +15,11 @@ from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import model_name, standard_potential, to_record
 from vrjax.potentials.parabolic import Parabolic
 from vrjax.potentials.tabulated import Tabulated
+from vrjax.text.progress import waiting
 from vrjax.text.setting import Default, Setting, describe_setting, setting_of
 from vrjax.units import GeV
 
+_LONG_WAIT = 15  # seconds
 _PARABOLIC, _ATOMIC = POTENTIAL_VALUES[:3], POTENTIAL_VALUES[3:]
 
 
@@ -102,3 +105,14 @@ def describe(set_up: SetUp, crystal: Crystal, beam: Beam, selection: str | None 
     incoming = {"momentum": beam.momentum, "particle": beam.particle, "divergence": beam.divergence}
     record = {"potential": to_record(crystal.potential), "radius": crystal.radius, "length": crystal.length}
     return describe_setting(setting), record | {"beam": incoming, "setting": setting}
+
+
+def solving(grid: Any, solves: int) -> AbstractContextManager[None]:
+    """While the transport solver runs: what it does and, if that is long, for about how long."""
+    label = f"Solving {grid.describe(solves)}"
+    if (seconds := grid.seconds(solves)) > _LONG_WAIT:
+        label += (
+            f", which takes about {seconds / 60:.1g} min" if seconds > 90 else f", which takes about {seconds:.0f} s"
+        )
+        label += ". --method averaged takes seconds" * (grid.method == "resolved")
+    return waiting(label)

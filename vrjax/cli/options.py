@@ -28,6 +28,13 @@ Texts = list[str] | None
 Scattering = Annotated[
     bool, typer.Option("--scattering", help="Use the transport solver, with doyle-turner by default.")
 ]
+Method = Annotated[
+    Text, option("The transport solver's model: resolved, or averaged over orbits, which is far faster.", "NAME")
+]
+Correction = Annotated[
+    Text,
+    option("The search is on the averaged model. resolved, the default, corrects it, and averaged does not.", "NAME"),
+]
 Refinement = Annotated[
     float, option("Multiplies the solver's cells and steps. Try 1.5 to check convergence.", "FACTOR")
 ]

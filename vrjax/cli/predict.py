@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from vrjax.cli.options import (
     Json,
+    Method,
     Out,
     Refinement,
     Scattering,
@@ -37,15 +38,21 @@ def predict(
     span: Annotated[Text, option("Of the saved profile, like -30urad:10urad.", "LOW:HIGH", "--range")] = None,
     bins: Annotated[int, count_option("Of the saved profile. The default is 300.")] = 300,
     scattering: Scattering = False,
+    method: Method = None,
     refinement: Refinement = 1.0,
     out: Out = None,
     as_json: Json = False,
 ) -> None:
     """Predict the mean angle, the spread and the paper's criteria. --out also saves the profile.
 
-    With --scattering: the peak of the exit angle, its width, and the shares of the beam by what happens to them.
+    With --scattering or --method: the highest peak of the exit angle, and five shares of the beam. Of the particles
+    that enter within 1.25 critical angles of the planes, the channeled ones leave within as much of them, and the
+    dechanneled ones leave before that, but above a cut. Of those that enter from there up to L/R, the captured ones
+    leave above a cut. A cut is 2 critical angles, or 3 rms of the scattered beam if that is more. The rest of both
+    groups is reflected, and any other particle is amorphous.
     """
     import vrjax as vr
+    from vrjax.cli.exact_values import exact_values
     from vrjax.cli.objects import beam_of, crystal_of, describe
     from vrjax.core.programs import kept_jit
     from vrjax.core.pytree import whole_number
@@ -55,6 +62,7 @@ def predict(
     from vrjax.reflection.criteria import Criteria
     from vrjax.text.criteria import criteria_table
 
+    scattering = scattering or method is not None
     whole_number("--bins", bins, 100_000)
     if incidence and not (beyond or scattering):
         raise InputError("--incidence applies to the efficiency, which needs --beyond")
@@ -70,12 +78,14 @@ def predict(
         from vrjax.cli.predict_scattering import predict_with_scattering
 
         angles = value_of(incidence, "incidence"), value_of(beyond, "beyond"), width or 0.0
-        return predict_with_scattering(set_up, Folder(out, set_up.files), *angles, ends, bins, refinement, as_json)
+        return predict_with_scattering(
+            set_up, Folder(out, set_up.files), *angles, ends, bins, method, refinement, as_json
+        )
     warn_of_unused("without --scattering", refinement=refinement != 1)
     if not beyond:
         warn_of_unused("without --beyond", divergence=set_up.divergence)
     folder, crystal, beam = Folder(out, set_up.files), crystal_of(set_up), beam_of(set_up)
-    values, criteria = plain(kept_jit(_exact_values, runs_once=True)(crystal, beam))
+    values, criteria = plain(kept_jit(exact_values, "least")(crystal, beam))
     values = {name: math.nan if values[name] is None else values[name] for name in _ORDER if name in values}
     criteria = {name: criteria[name] for name in Criteria._fields}
     warn_if_thin(criteria["thickness_ratio"] or 1.0)
@@ -99,18 +109,6 @@ def predict(
         )
         folder.save_json("prediction.json", record)
     report(record, "\n\n".join([title, quantity_table(values), criteria_table(criteria)]), as_json)
-
-
-def _exact_values(crystal: Any, beam: Any) -> Any:
-    """In one program, since compiling takes far longer than computing."""
-    import vrjax as vr
-
-    functions: list[Any] = [vr.mean_angle, vr.angle_spread, vr.critical_angle, vr.critical_radius]
-    functions += [] if crystal.length is None else [vr.scattering_angle]
-    values = {function.__name__: function(crystal, beam) for function in functions}
-    return values | {"depth": crystal.potential.depth, "max_force": crystal.potential.max_force}, vr.criteria(
-        crystal, beam
-    )._asdict()
 
 
 def _selection(beyond: Text, incidence: Text) -> str:

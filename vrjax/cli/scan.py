@@ -8,6 +8,7 @@ import typer
 
 from vrjax.cli.options import (
     Json,
+    Method,
     Refinement,
     Scattering,
     SetUp,
@@ -58,6 +59,7 @@ def scan(
         Text, option("csv, npz or zarr. The default is csv up to 100,000 points, then zarr.", "KIND", "--format")
     ] = None,
     scattering: Scattering = False,
+    method: Method = None,
     refinement: Refinement = 1.0,
     float32: Annotated[bool, typer.Option("--float32", help="Compute and store in single precision.")] = False,
     chunk: Annotated[int | None, count_option("The most points that one device computes at a time.")] = None,
@@ -79,6 +81,7 @@ def scan(
     from vrjax.scanning.grid import Axis
     from vrjax.text.setting import describe_setting
 
+    scattering = scattering or method is not None
     # Joining comes first, so that a refusal on one host reaches the others.
     with joined(distributed, coordinator, processes, process_id):
         axes = assignments(axis, "--axis", "radius=1m:100m:50:log")
@@ -115,6 +118,7 @@ def scan(
         options: dict[str, Any] = {
             "gradients": by,
             "scattering": scattering,
+            "method": method,
             "refinement": refinement,
             "out": folder.file(path.name),
             "float32": float32,

@@ -15,7 +15,7 @@ import tempfile
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from vrjax.core.numerics import in_float32
 from vrjax.core.pytree import is_concrete
 from vrjax.core.resources import DATA
 
+Effort = Literal["least", "moderate", "full"]
 # Set by a command while it runs. The library alone keeps nothing, since it cannot know a user's own code.
 folder: Path | None = None
 
@@ -90,10 +91,23 @@ def _write(path: Path, program: Any, structure: Any) -> None:
         os.replace(file.name, path)
 
 
-def kept_jit(function: Callable[..., Any], *, runs_once: bool = False) -> Callable[..., Any]:
-    """For arguments that are pytrees, passed by position. One that `runs_once` is compiled without optimisation."""
-    options: Any = {"xla_backend_optimization_level": 0} if runs_once else None
-    plain = jax.jit(function, compiler_options=options)
+def _compiler_options(effort: Effort) -> dict[str, Any] | None:
+    """The benchmark's group `compiling` times these."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if effort == "least" else {}
+    if effort != "full" and jax.__version__.startswith("0.10."):  # later releases have no such option
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options or None
+
+
+def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
+    """For arguments that are pytrees, passed by position.
+
+    The compiler spends the "least" `effort` on a program that runs for less time than it takes to optimise, and
+    "moderate" on a large one. The result's `compile_for` takes the same arguments, and only compiles.
+    """
+    options = _compiler_options(effort)
+    nested = jax.jit(function)
+    plain = jax.jit(function, compiler_options=options) if options else nested
 
     @functools.cache
     def load(place: Path, structure: Any, kinds: tuple[Any, ...], is_wide: bool) -> Any:
@@ -114,16 +128,31 @@ def kept_jit(function: Callable[..., Any], *, runs_once: bool = False) -> Callab
             found = _read(path) or found
         return jax.jit(found[0].call, compiler_options=options), found[1]
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
-        if folder is None or not is_concrete(arguments):
-            return plain(*arguments)
+    def program_for(arguments: tuple[Any, ...]) -> tuple[Any, Any, Any]:
+        """A jitted function, its arguments, and the structure that its flat results need, if they are flat."""
+        if not is_concrete(arguments):
+            return nested, arguments, None
+        if folder is None:
+            return plain, arguments, None
         leaves, structure = jax.tree.flatten(arguments)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-        if (kept := load(folder, structure, kinds, not in_float32())) is None:
-            return plain(*arguments)
-        program, result = kept
-        return jax.tree.unflatten(result, program(*leaves))
+        found = load(folder, structure, kinds, not in_float32())
+        return (found[0], leaves, found[1]) if found else (plain, arguments, None)
 
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        program, inputs, result = program_for(arguments)
+        return program(*inputs) if result is None else jax.tree.unflatten(result, program(*inputs))
+
+    def compile_for(*arguments: Any) -> None:
+        program, inputs, _ = program_for(arguments)
+        program.lower(*inputs).compile()
+
+    vars(call)["compile_for"] = compile_for
     return call
+
+
+def kept(effort: Effort) -> Callable[[Callable[..., Any]], Any]:
+    """`kept_jit` as a decorator."""
+    return functools.partial(kept_jit, effort=effort)

@@ -5,16 +5,13 @@ from typing import Any
 import numpy as np
 
 from vrjax.core.pytree import SPACING
-from vrjax.fitting.build_likelihood import Problem
-from vrjax.fitting.costs import MeanAngleCost, ProfileCost, WidthCost
-from vrjax.fitting.curves import MOST_CURVES
-from vrjax.fitting.map_cost import MapCost
-from vrjax.fitting.map_errors import POOR_FIT, counted, normalisations, rows_of, widen
+from vrjax.fitting.errors.intervals import Neighbourhood
+from vrjax.fitting.errors.maps import POOR_FIT, counted, map_errors, normalisations, quality
 from vrjax.fitting.minimum import Inspection
-from vrjax.fitting.own_fits import following, potential_estimates, scatter_of_the_joint_value
+from vrjax.fitting.problem import Problem
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.result_fields import Estimate
-from vrjax.fitting.uncertainties import Neighbourhood
+from vrjax.fitting.search import Solution
 from vrjax.io.files import plain
 from vrjax.matter.particles import species
 from vrjax.potentials.catalogue import to_record
@@ -22,35 +19,31 @@ from vrjax.text.quantities import base_unit, show
 from vrjax.version import __version__
 
 
-def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settled: bool = True) -> FitResult:
+def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
     from scipy.special import chdtrc
 
+    problem, best = found.problem, found.best
     likelihood, free = problem.likelihood, [each.name for each in problem.free]
     family, free_at, near = likelihood.family, likelihood.free_at, Neighbourhood(problem, best)
     names = problem.names
     at_limit = np.logical_or(*likelihood.coordinates.at_bounds(near.quantities[free_at], 1e-6))
     limited = [name for name, stuck in zip(free, at_limit, strict=True) if stuck]
-    maps, used = problem.maps, counted(problem, best)
+    maps, used = problem.maps, counted(found)
     chi2 = float(best.deviances[used].sum()) if maps else best.cost
-    ndof = int(used.sum()) - len(free) - sum(normalisations(problem, best, term) for term in maps)
+    ndof = int(used.sum()) - len(free) - sum(normalisations(found, term) for term in maps)
     p_value = float(chdtrc(ndof, chi2)) if ndof > 0 else None
 
     covariance, flags = _covariance(near, ndof)
-    if not settled:
-        covariance, flags = (
-            None,
-            {"not_converged": "the rounds of the transport solver did not settle. No errors are given"},
-        )
-    own_values = {name: each and each.estimates for name, each in problem.own_fits.items()}
+    converged = not flags.keys() - {"unconstrained"}
+    own_values = {}
     if maps and covariance is not None:
-        covariance, method = _map_covariance(near, covariance)
-        own_values = own_values or {maps[0].name: potential_estimates(problem, near.quantities, covariance)}
-        options = options | {"errors": method}
-        if method["crystals_disagree"]:
-            flags["crystals_disagree"] = (
-                "the maps disagree on the potential, so its errors include the scatter between them"
-            )
-    converged = not flags.keys() - {"unconstrained", "crystals_disagree"}
+        covariance, record, own_values, doubts = map_errors(found)
+        options = options | {"errors": record}
+        flags |= doubts
+    if found.uncorrected is not None:
+        options = options | {"correction": _correction(found)}
+        if not all((found.alternatives or {}).values()):
+            flags["uncorrected"] = "a resolved solve would take over a minute, so the averaged model stands uncorrected"
     if limited:
         flags["at_limit"] = (
             f"at a limit: {', '.join(limited)}. The other errors take that as fixed; profile intervals do not"
@@ -59,10 +52,9 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settl
         flags["poor_fit"] = f"the model does not describe the data within their errors (p = {p_value:.2g}), so " + (
             "the errors are widened by √(χ²/ndof)" if maps else "the errors are too small"
         )
-    for term in problem.terms:
-        if isinstance(term, ProfileCost) and (doubt := term.doubt_of_sign()):
-            flags["flipped"] = doubt
     values = dict(zip(names, near.quantities, strict=True))
+    for term in problem.terms:
+        flags |= term._flags(values)
     flags |= _thin_crystals(problem, values) | _stretched(problem, values)
 
     parameters = {}
@@ -98,7 +90,7 @@ def summarise(problem: Problem, best: Inspection, options: dict[str, Any], settl
         model=potentials[0]["model"],
         potentials=potentials,
         planes=plain(family.setups),
-        inputs=plain(_inputs(problem) + [_map_input(problem, best, term, own_values.get(term.name)) for term in maps]),
+        inputs=plain(_inputs(found, own_values)),
         options=plain(options),
         version=__version__,
         _neighbourhood=near,
@@ -130,36 +122,16 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
     return covariance, {}
 
 
-def _map_covariance(near: Neighbourhood, statistical: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
-    """With all that widens a map fit's errors, and the record of how."""
-    problem, (covariance, factors, worst_case) = near.problem, widen(near, statistical)
-    steps = ["statistical"] + ["each map's part times √(χ²/ndof)"] * (max(factors.values()) > 1)
-    steps.append("plus the shift between the solver's two grids")
-    between = scatter_of_the_joint_value([each for each in problem.own_fits.values() if each])
-    if between is not None:
-        follow = following(statistical, problem.common_at)
-        covariance = covariance + follow @ between @ follow.T
-        steps.append("plus the scatter between the maps' own values, by their weights in the joint value")
-    if unsettled := [name for name, each in problem.own_fits.items() if each and not each.settled]:
-        steps.append(f"with the last values of {', '.join(unsettled)}, whose fit alone did not settle")
-    if without := [name for name, each in problem.own_fits.items() if not each]:
-        steps.append(
-            f"with no own value from {', '.join(without)}, whose fit alone has no single minimum within the bounds"
-        )
-    return covariance, {
-        "method": ", ".join(steps),
-        "factors": factors,
-        "statistical": {
-            name: each**0.5 for name, each in zip(problem.names, np.diag(statistical), strict=True) if each > 0
-        },
-        "worst_case": {name: each for name, each in zip(problem.names, worst_case, strict=True) if each > 0},
-        "crystals_disagree": between is not None,
-    }
+def _correction(found: Solution) -> dict[str, float]:
+    """How far the resolved solves moved the potential."""
+    problem = found.problem
+    at = [*problem.common_at, *range(len(problem.parameters), len(problem.names))]
+    return {problem.names[i]: (found.quantities - found.uncorrected)[i] for i in at}
 
 
 def _stretched(problem: Problem, values: dict[str, float]) -> dict[str, str]:
-    """A stretch is there to free the phase. One of over three of its errors is making up for something else."""
-    stretches = {f"{term.name}.stretch" for term in problem.maps} & {each.name for each in problem.free}
+    """A free stretch of over three of its errors is making up for something else."""
+    stretches = {f"{term._owner()}.stretch" for term in problem.maps} & {each.name for each in problem.free}
     far = [
         f"{label.name.removesuffix('.stretch')} by {values[label.name] - 1:+.0%}"
         for label, value, error in zip(
@@ -172,18 +144,11 @@ def _stretched(problem: Problem, values: dict[str, float]) -> dict[str, str]:
 
 
 def _thin_crystals(problem: Problem, values: dict[str, float]) -> dict[str, str]:
-    crystals: list[tuple[Any, ...]] = []
-    for term in problem.terms:
-        if isinstance(term, MeanAngleCost | WidthCost) and not problem.scattering:
-            t = term.data
-            crystals += zip(t.name, t.length, t.radius, t.momentum, t.particle, t.material, t.plane, strict=True)
-        elif isinstance(term, ProfileCost) and term.length:
-            crystals.append(
-                (term.name, term.length, term.radius, term.beam.momentum, term.beam.particle, term.material, term.plane)
-            )
+    crystals = [] if problem.request.scattering else [each for term in problem.terms for each in term._thick_crystals()]
     thin = []
-    for name, length, radius, momentum, particle, material, plane in crystals:
-        depth, kind = values.get("depth") or values[f"{material}{plane}.depth"], species(particle)
+    for name, length, radius, momentum, particle, (material, plane) in crystals:
+        depth = values.get("depth") or values[f"{material}{plane}.depth"]
+        kind = species(particle)
         if length < 2 * radius * np.sqrt(2 * abs(kind.charge) * depth * np.hypot(momentum, kind.mass)) / momentum:
             thin.append(name)
     listed = ", ".join(list(dict.fromkeys(thin))[:10])
@@ -200,66 +165,12 @@ def _points(problem: Problem, best: Inspection) -> list[dict[str, Any]]:
     ]
 
 
-def _map_input(problem: Problem, best: Inspection, term: MapCost, own_values: Any) -> dict[str, Any]:
-    data, rows = term.data, rows_of(problem, term) & counted(problem, best)
-    keys = (
-        "name",
-        "radius",
-        "length",
-        "window",
-        "span",
-        "bins",
-        "comb",
-        "start",
-        "shape_terms",
-        "material",
-        "plane",
-        "defaults",
-    )
-    return (
-        {"source": data.source, "sha256": data.sha256, "use": "map", **data.selection}
-        | {key: getattr(term, key) for key in keys}
-        | {"momentum": term.beam.momentum, "particle": term.beam.particle}
-        | {"incidence_edges": data.incidence_edges, "deflection_edges": data.deflection_edges}
-        | {"chi2": best.deviances[rows].sum(), "counted_bins": rows.sum(), "own_values": own_values}
-        | {"alignment": term.regions.alignment, "reflection_window": term.regions.reflection}
-    )
-
-
-def _inputs(problem: Problem) -> list[dict[str, Any]]:
-    inputs: list[dict[str, Any]] = []
-    for term in problem.terms:
-        if isinstance(term, MeanAngleCost | WidthCost):
-            table = term.data
-            use = {"use": "widths", "systematic": term.systematic} if isinstance(term, WidthCost) else {"use": "angles"}
-            setup: dict[str, Any] = {
-                key: list(dict.fromkeys(plain(getattr(table, key))))
-                for key in ("momentum", "particle", "material", "plane")
-            }
-            rows = zip(table.particle, table.momentum.tolist(), table.material, table.plane, strict=True)
-            setup["combinations"] = list(dict.fromkeys(rows))[:MOST_CURVES]
-            inputs.append(
-                {
-                    "source": table.source,
-                    "sha256": table.sha256,
-                    "note": table.note,
-                    "defaults": table.defaults,
-                    "selection": table.selection,
-                }
-                | use
-                | setup
-            )
-        elif isinstance(term, ProfileCost):
-            keys = ("name", "radius", "radius_error", "length", "span", "background", "material", "plane", "defaults")
-            setup = {key: getattr(term, key) for key in keys} | {
-                "momentum": term.beam.momentum,
-                "particle": term.beam.particle,
-            }
-            for use_as, histogram in (("profile", term.histogram), ("amorphous", term.amorphous)):
-                if histogram is not None:
-                    inputs.append(
-                        {"source": histogram.source, "sha256": histogram.sha256, "use": use_as}
-                        | histogram.selection
-                        | setup
-                    )
+def _inputs(found: Solution, own_values: dict[str, Any]) -> list[dict[str, Any]]:
+    """The maps come last, each with its quality."""
+    problem = found.problem
+    inputs = [each for term in problem.terms if not term._owner() for each in term._inputs()]
+    for term in problem.maps:
+        chi2, bins = quality(found, term)
+        judged = {"chi2": chi2, "counted_bins": bins, "own_values": own_values.get(term._owner())}
+        inputs += [each | judged for each in term._inputs()]
     return inputs

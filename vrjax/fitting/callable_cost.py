@@ -8,8 +8,8 @@ from jax import Array
 from vrjax.core.numerics import in_float32
 from vrjax.core.pytree import Real, is_concrete
 from vrjax.errors import InputError
-from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.likelihood import Likelihood
+from vrjax.fitting.problem import Problem
 from vrjax.text.quantities import field_unit
 
 

@@ -10,12 +10,12 @@ from vrjax.beam import Beam
 from vrjax.core.pytree import any_magnitude
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError
+from vrjax.fitting.costs.tables import MOST_COMBINATIONS
 from vrjax.fitting.result import FitResult
 from vrjax.potentials.base import Potential
 from vrjax.reflection.angles import mean_angle
 from vrjax.text.quantities import show
 
-MOST_CURVES = 8
 _STEP = 1e-3  # of a central difference, in errors
 
 
@@ -58,7 +58,7 @@ def _combinations(result: FitResult) -> list[tuple[str, float, str, str]]:
             # Release 0.1 saved each list apart.
             lists = (each[key] for key in ("particle", "momentum", "material", "plane"))
             found += [tuple(row) for row in each.get("combinations") or itertools.product(*lists)]
-    return list(dict.fromkeys(found))[:MOST_CURVES]
+    return list(dict.fromkeys(found))[:MOST_COMBINATIONS]
 
 
 def _angle_and_error(

@@ -1,32 +1,62 @@
 """The cost as a pytree: one vector of observations, and the blocks that predict it from the parameters."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from vrjax._moved import retired
 from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates
-from vrjax.core.numerics import at_least, normal_cdf
+from vrjax.core.numerics import at_least
+from vrjax.core.programs import kept
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.fitting.parameters import Family
-from vrjax.reflection.angles import angle_spread, mean_angle
-from vrjax.reflection.profile import broad_profile, profile
 
 # Fields named `…_at` index the vector of parameter values. −1 stands for a parameter that the fit does not have.
 
 
-def pick(values: Array, at: Real, otherwise: Real) -> Array:
+def pick(values: Real, at: Real, otherwise: Real) -> Array:
     return jnp.where(at >= 0, values[at], otherwise) if values.size else jnp.asarray(otherwise)
 
 
 class Block(Node):
+    """The model of some observations."""
+
     holds_counts: ClassVar[bool] = False
+    is_penalty: ClassVar[bool] = False  # its expectation is its term of −2 ln L itself
+    uses_solver: ClassVar[bool] = False
 
     def expected(self, values: Array, family: Family) -> Array:
         raise NotImplementedError
+
+    def linearised(self, values: np.ndarray, family: Family, free_at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The expectations, and their Jacobian of shape (points, free parameters)."""
+        jacobian, expected = _jacobian(self, values, family, free_at)
+        return np.asarray(expected), np.asarray(jacobian)
+
+    def compile_correction(self, values: np.ndarray, family: Family) -> None:
+        """So that a second core can do it during the search."""
+
+    def corrections(self, values: np.ndarray, family: Family, expected: np.ndarray) -> list["Block"]:
+        """Copies whose `correction` makes each agree with a resolved solve at these values."""
+        return []
+
+    def sharpened(self, values: np.ndarray | None, family: Family) -> "Block":
+        """Without any short cut that fails at these values, or with None at any."""
+        return self
+
+
+@kept("moderate")
+def _jacobian(block: Block, values: Array, family: Family, free_at: Array) -> tuple[Array, Array]:
+    def expected(free: Array) -> tuple[Array, Array]:
+        found = block.expected(values.at[free_at].set(free), family)
+        return found, found
+
+    return jax.jacfwd(expected, has_aux=True)(values[free_at])
 
 
 class Target(Node):
@@ -41,57 +71,24 @@ class Target(Node):
         return Crystal(family.potential(values, self.setup), pick(values, self.radius_at, self.radius))
 
 
-class AngleBlock(Block):
-    target: Target
-    offset_at: Real
-    scale_at: Real
+class Label(NamedTuple):
+    """What one observation is."""
 
-    def expected(self, values: Array, family: Family) -> Array:
-        angles = mean_angle(self.target.crystal(values, family), self.target.beam)
-        return angles * (1 + pick(values, self.scale_at, 0.0)) + pick(values, self.offset_at, 0.0)
+    kind: str  # "angle", "width", "profile", "amorphous", "map", "constraint" or "penalty"
+    name: str
+    position: float | None  # the radius, or the bin's centre
 
 
-class WidthBlock(Block):
-    target: Target
-    amorphous_sigma: Real
+class Part(NamedTuple):
+    """A block with its observations. A weighted count n is taken as weight · Poisson − offset."""
 
-    def expected(self, values: Array, family: Family) -> Array:
-        return jnp.hypot(angle_spread(self.target.crystal(values, family), self.target.beam), self.amorphous_sigma)
-
-
-class HistogramBlock(Block):
-    target: Target | None  # None for the amorphous peak
-    edges: Real
-    shape_at: Real  # the norm, the smearing and the offset
-    background_at: Real
-    background_basis: Real
-    exact: bool = static(default=False)
-
-    holds_counts = True
-
-    def expected(self, values: Array, family: Family) -> Array:
-        norm, smearing, offset = values[self.shape_at]
-        if self.target is None:
-            shares = jnp.diff(normal_cdf((self.edges - offset) / smearing))
-        else:
-            binned = profile if self.exact else broad_profile
-            shares = binned(self.target.crystal(values, family), self.target.beam, self.edges - offset, smearing)
-        return norm * shares + self.background_basis @ values[self.background_at]
-
-    @jax.jit
-    def is_resolved(self, values: Array, family: Family) -> Array:
-        """Whether the smearing is wide enough for `broad_profile`."""
-        if self.target is None:
-            return jnp.array(True)
-        return ~(values[self.shape_at[1]] < angle_spread(self.target.crystal(values, family), self.target.beam) / 2)
-
-
-class ConstraintBlock(Block):
-    at: Real  # the derived quantities follow the parameters
-    on_derived: bool = static()
-
-    def expected(self, values: Array, family: Family) -> Array:
-        return (jnp.concatenate([values, family.derived_values(values)]) if self.on_derived else values)[self.at]
+    block: Block
+    labels: list[Label]
+    observed: np.ndarray
+    errors: np.ndarray  # zero for a count, and infinite for a penalty
+    places: np.ndarray | None = None  # among its cost's observations, if they are in another order
+    weights: Real = 1.0
+    offsets: Real = 0.0
 
 
 class Likelihood(Node):
@@ -99,11 +96,16 @@ class Likelihood(Node):
     blocks: tuple[Block, ...]
     order: Real  # from the blocks' order to the user's
     observed: Real
-    errors: Real  # zero for a Poisson count
+    errors: Real
+    weights: Real
+    offsets: Real
     all_values: Real
     free_at: Real
-    owners: Real  # of the free parameters: the number of the map that alone depends on each, or −1
     coordinates: Coordinates
+
+    @property
+    def uses_solver(self) -> bool:
+        return any(block.uses_solver for block in self.blocks)
 
     def with_free(self, free_values: Array) -> Array:
         return jnp.asarray(self.all_values).at[self.free_at].set(free_values)
@@ -111,37 +113,58 @@ class Likelihood(Node):
     def values_at(self, point: Array) -> Array:
         return self.with_free(self.coordinates.values(point))
 
-    @jax.jit
-    def quantities_at(self, point: Array) -> tuple[Array, Array]:
+    def quantities_at(self, point: Real) -> tuple[np.ndarray, np.ndarray]:
         """The parameters followed by the derived quantities, and their Jacobian."""
-
-        def quantities(at: Array) -> tuple[Array, Array]:
-            values = self.values_at(at)
-            return 2 * (jnp.concatenate([values, self.family.derived_values(values)]),)
-
-        return jax.jacfwd(quantities, has_aux=True)(point)[::-1]
+        jacobian, quantities = _quantities(self.family, self.coordinates, self.all_values, self.free_at, point)
+        return np.asarray(quantities), np.asarray(jacobian)
 
     def expected(self, values: Array) -> Array:
         return jnp.concatenate([block.expected(values, self.family) for block in self.blocks])[self.order]
 
-    def deviances(self, expected: Array) -> Array:
+    def deviances(self, expected: Real, xp: Any = jnp) -> Array:
         """Each point's share of −2 ln L, counted from a perfect fit, so that their sum is a χ²."""
-        is_count, observed = self.errors == 0, self.observed
-        squares = ((observed - expected) / jnp.where(is_count, 1.0, self.errors)) ** 2
+        is_count = self.errors == 0
+        found = ((self.observed - expected) / xp.where(is_count, 1.0, self.errors)) ** 2
+        if any(block.is_penalty for block in self.blocks):
+            found = xp.where(xp.isinf(self.errors), expected, found)
         if not any(block.holds_counts for block in self.blocks):
-            return squares
-        mean, seen = jnp.where(is_count, at_least(expected, 0.0) + 1e-9, 1.0), is_count & (observed > 0)
-        ratio = jnp.where(seen, (mean - observed) / jnp.where(seen, observed, 1.0), 0.0)
-        return jnp.where(is_count, 2 * jnp.where(seen, observed * (ratio - jnp.log1p(ratio)), mean), squares)
+            return found
+        count = (self.observed + self.offsets) / self.weights
+        mean = xp.where(is_count, self.mean_counts(expected, xp), 1.0)
+        seen = is_count & (count > 0)
+        ratio = xp.where(seen, (mean - count) / xp.where(seen, count, 1.0), 0.0)
+        return xp.where(is_count, 2 * xp.where(seen, count * (ratio - xp.log1p(ratio)), mean), found)
+
+    def mean_counts(self, expected: Real, xp: Any = np) -> Array:
+        """The Poisson mean behind each expectation."""
+        return ((at_least if xp is jnp else np.maximum)(expected, 0.0) + self.offsets) / self.weights + 1e-9
+
+    def variances(self, expected: np.ndarray) -> np.ndarray:
+        return np.where(self.errors == 0, self.mean_counts(expected) * self.weights**2, self.errors**2)
 
     def cost(self, values: Array) -> Array:
         return self.deviances(self.expected(values)).sum()
 
-    def draw(self, key: Any, expected: Array) -> Array:
+    def draw(self, key: Any, expected: Real) -> Array:
         """One synthetic set of observations."""
         gaussian_key, poisson_key = jax.random.split(key)
-        gaussian = expected + self.errors * jax.random.normal(gaussian_key, expected.shape)
+        errors = jnp.where(jnp.isinf(self.errors), 0.0, self.errors)
+        gaussian = expected + errors * jax.random.normal(gaussian_key, expected.shape)
         if not any(block.holds_counts for block in self.blocks):
             return gaussian
         is_count = self.errors == 0
-        return jnp.where(is_count, jax.random.poisson(poisson_key, jnp.where(is_count, expected, 0.0)), gaussian)
+        counts = jax.random.poisson(poisson_key, jnp.where(is_count, self.mean_counts(expected, jnp), 0.0))
+        return jnp.where(is_count, counts * self.weights - self.offsets, gaussian)
+
+
+@kept("least")
+def _quantities(family: Family, coordinates: Coordinates, values: Array, free_at: Array, point: Array) -> Any:
+    def quantities(at: Array) -> tuple[Array, Array]:
+        moved = values.at[free_at].set(coordinates.values(at))
+        found = jnp.concatenate([moved, family.derived_values(moved)])
+        return found, found
+
+    return jax.jacfwd(quantities, has_aux=True)(point)
+
+
+__getattr__ = retired(__name__, "AngleBlock", "ConstraintBlock", "HistogramBlock", "WidthBlock")

@@ -1,6 +1,9 @@
-"""Finding the minimum of a likelihood, and judging it."""
+"""Finding the minimum of a likelihood, and judging it.
 
-from collections.abc import Iterator
+optax's L-BFGS runs in one compiled loop. Where the transport solver makes that slow, Gauss–Newton steps take its place.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,15 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.minimise import Minimum, minimise
-from vrjax.core.programs import kept_jit
+from vrjax.core.minimise import Coordinates, Minimum, minimise
+from vrjax.core.numerics import derivative
+from vrjax.core.programs import kept, kept_jit
+from vrjax.fitting.gauss_newton import Report, gauss_newton
 from vrjax.fitting.likelihood import Likelihood
+from vrjax.fitting.problem import Problem
 
-_GRADIENT_TOLERANCE, _ROUGH_TOLERANCE = 1e-7, 1e-2
+_GRADIENT_TOLERANCE = 1e-7
+PROFILE_TOLERANCE = 1e-4  # of the gradient, so the cost is right to 1e-8
 # The cost that Newton's method still expects to gain. 1e-6 is a thousandth of an error.
 _DISTANCE_TOLERANCE = 1e-6
 _LEAST_EIGENVALUE = 1e-7
-STEP = 1e-4  # of a central difference in the unbounded coordinates, which is good to about its square
+_STEP = 1e-4  # of a central difference in the unbounded coordinates, which is good to about its square
 
 
 def descend(likelihood: Likelihood, start: Array, axes: Array, tolerance: float) -> Minimum:
@@ -51,6 +58,8 @@ class Inspection(NamedTuple):
     hessian: np.ndarray
     expected: np.ndarray
     deviances: np.ndarray
+    jacobian: np.ndarray | None = None  # of the expectations, where Gauss–Newton found the minimum
+    converged: bool | None = None  # its own verdict
 
     def axes(self, pinned: tuple[int, ...] = ()) -> np.ndarray:
         """Directions along which the cost is close to z²/2, with no step longer than 1."""
@@ -74,50 +83,20 @@ class Inspection(NamedTuple):
         covariance = self.covariance()
         if covariance is None or not np.isfinite(self.cost):
             return False
+        if self.converged is not None:
+            return self.converged
         return bool(self.gradient @ covariance @ self.gradient / 4 < _DISTANCE_TOLERANCE)
 
 
-def central_differences(likelihood: Likelihood, point: np.ndarray) -> Iterator[tuple[np.ndarray, Minimum]]:
-    """Groups of free parameters, each with the slope of `evaluate` as they move together.
-
-    No map depends on another's parameters, so a group has one from each map. Any other parameter moves alone.
-    """
-    owners = likelihood.owners
-    ranks = np.array([np.sum(owners[:i] == owner) if owner >= 0 else -1 - i for i, owner in enumerate(owners)], int)
-    for rank in np.unique(ranks):
-        up, down = (evaluate(likelihood, point + sign * STEP * (ranks == rank)) for sign in (1, -1))
-        yield np.flatnonzero(ranks == rank), jax.tree.map(lambda a, b: (a - b) / (2 * STEP), up, down)
-
-
 def inspect(likelihood: Likelihood, point: np.ndarray) -> Inspection:
-    """The Hessian is a central difference of the exact gradient."""
-    here, hessian, owners = evaluate(likelihood, point), np.zeros((point.size, point.size)), likelihood.owners
-    for group, slope in central_differences(likelihood, point):
-        hessian[group] = slope.gradient
-    # A map's row holds its whole group's slopes. Outside its own columns, take zeros and the shared parameters' rows.
-    is_mixed = (owners[:, None] >= 0) & (owners[:, None] != owners[None])
-    hessian = np.where(is_mixed, np.where(owners[None] < 0, hessian.T, 0.0), hessian)
+    """The Hessian is a central difference of the exact gradient, which saves compiling a second program."""
+    here = evaluate(likelihood, point)
+    rises = [
+        evaluate(likelihood, point + step).gradient - evaluate(likelihood, point - step).gradient
+        for step in _STEP * np.eye(point.size)
+    ]
+    hessian = np.reshape(rises, (point.size, point.size)) / (2 * _STEP)
     return Inspection(point, float(here.value), np.asarray(here.gradient), (hessian + hessian.T) / 2, *here.details)
-
-
-def inspect_values(likelihood: Likelihood, values: np.ndarray) -> Inspection:
-    return inspect(likelihood, likelihood.coordinates.locate(values[likelihood.free_at], margin=1e-3))
-
-
-def rough_minimum(
-    likelihood: Likelihood, values: np.ndarray, pinned: tuple[int, ...] = (), axes_of: Inspection | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    """All the values near the least cost, and the deviances. `pinned` indexes the free parameters that are held."""
-    coordinates, free = likelihood.coordinates, values[likelihood.free_at]
-    point = coordinates.locate(free, margin=1e-3)
-    point[list(pinned)] = coordinates.locate(free)[list(pinned)]
-    for _ in range(1 if axes_of else 2):
-        axes = (axes_of or inspect(likelihood, point)).axes(pinned)
-        found = compiled_descend(likelihood, point, axes, _ROUGH_TOLERANCE)
-        point = np.asarray(found.point)
-    best, held = np.array(likelihood.quantities_at(point)[0][: values.size]), likelihood.free_at[list(pinned)]
-    best[held] = values[held]  # to the last digit
-    return best, np.asarray(found.details[1])
 
 
 def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:
@@ -131,16 +110,58 @@ def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:
     return state
 
 
-def solve(likelihood: Likelihood, starts: list[np.ndarray], fallbacks: list[np.ndarray]) -> Inspection:
-    """The lowest minimum from the starts (the standard one last), then from fallbacks until one is a true minimum."""
+def _by_gauss_newton(problem: Problem, start: np.ndarray, pinned: tuple[int, ...], report: Report) -> Inspection:
+    coordinates = problem.likelihood.coordinates
+    found, converged = gauss_newton(problem.likelihood, problem.free, start, pinned, report)
+    point = coordinates.locate(found.free_values)
+    slopes, curvatures = map(np.asarray, _mapping_derivatives(coordinates, point))
+    # On a bound the mapping's slope vanishes, and its own curvature holds the parameter there.
+    on_bound = np.logical_or(*coordinates.at_bounds(found.free_values, 1e-6))
+    hessian = found.curvature * np.outer(slopes, slopes) + np.diag(on_bound * (np.abs(found.gradient * curvatures) + 1))
+    gradient, jacobian = found.gradient * slopes, found.jacobian * slopes[None]
+    return Inspection(point, found.cost, gradient, hessian, found.expected, found.deviances, jacobian, converged)
+
+
+@kept("least")
+def _mapping_derivatives(coordinates: Coordinates, point: Array) -> tuple[Array, Array]:
+    slope = derivative(coordinates.values)
+    return slope(point), derivative(slope)(point)
+
+
+def minimum_from(problem: Problem, start: np.ndarray, report: Report = lambda _: None) -> Inspection:
+    """`start` has the free parameters' values."""
+    likelihood = problem.likelihood
+    if likelihood.uses_solver:
+        return _by_gauss_newton(problem, start, (), report)
+    return refine(likelihood, likelihood.coordinates.locate(start, margin=1e-3))
+
+
+def profiled(
+    problem: Problem, start: np.ndarray, pinned: tuple[int, ...], best: Inspection
+) -> tuple[np.ndarray, float]:
+    """The free values and the cost at the minimum near `best`, with the `pinned` ones held at their start."""
+    likelihood, coordinates = problem.likelihood, problem.likelihood.coordinates
+    if likelihood.uses_solver:
+        found = gauss_newton(likelihood, problem.free, start, pinned)[0]
+        return found.free_values, found.cost
+    point = coordinates.locate(start, margin=1e-3)
+    point[list(pinned)] = coordinates.locate(start)[list(pinned)]
+    point, cost, *_ = compiled_descend(likelihood, point, best.axes(pinned), PROFILE_TOLERANCE)
+    return likelihood.quantities_at(point)[0][likelihood.free_at], float(cost)
+
+
+def lowest_minimum(
+    problem: Problem, starts: list[np.ndarray], fallbacks: Sequence[np.ndarray] = (), report: Report = lambda _: None
+) -> Inspection:
+    """The lowest from the starts (the standard one last), then from fallbacks until one is a true minimum."""
 
     def rank(state: Inspection) -> float:
-        return float(np.nan_to_num(state.cost, nan=np.inf)) - 1e-5 * state.is_minimum()
+        return float(np.nan_to_num(state.cost, nan=np.inf)) - (1.0 if state.converged else 1e-5) * state.is_minimum()
 
-    best = refine(likelihood, starts[-1])
-    for index, start in enumerate(starts[:-1] + fallbacks):
+    best = minimum_from(problem, starts[-1], report)
+    for index, start in enumerate([*starts[:-1], *fallbacks]):
         if index < len(starts) - 1 or not best.is_minimum():
-            other = refine(likelihood, start)
+            other = minimum_from(problem, start, report)
             # On a tie, as along a degenerate valley, the standard start's answer is the least wild.
             best = other if rank(other) < rank(best) - 1e-6 else best
     return best

@@ -31,6 +31,9 @@ class Parameter:
     low: float = -math.inf
     high: float = math.inf
     owner: str = ""  # the map that alone depends on it
+    prior: tuple[float, float] | None = None  # the value and the error of a Gaussian constraint
+    absent: float | None = None  # its value in a map without this term
+    in_quadrature: bool = False  # a width that acts through its square
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,13 @@ class Choices:
             if name in self.free and name in self.fixed:
                 raise InputError(f"{name} cannot be both free and fixed")
 
-    def apply(self, parameter: Parameter) -> Parameter:
+    def among(self, names: Collection[str]) -> "Choices":
+        kept = [
+            {name: each for name, each in by.items() if name in names} for by in (self.fixed, self.start, self.bounds)
+        ]
+        return Choices([name for name in self.free if name in names], *kept)  # type: ignore[arg-type]
+
+    def apply(self, parameter: Parameter, constrained: Collection[str]) -> Parameter:
         name = parameter.name
         allowed = POSITIVE if parameter.size is None else FINITE
         low, high = self.bounds.get(name, (None, None))
@@ -59,7 +68,9 @@ class Choices:
         high = parameter.high if high is None else min(high, parameter.high)
         if not (low < high and (parameter.size is not None or high > 0)):
             raise InputError(f"the bounds on {name} leave it no room: from {show(name, low)} to {show(name, high)}")
-        free = (parameter.free or name in self.free) and name not in self.fixed
+        # A bound or a constraint on a map's held term would otherwise do nothing.
+        is_asked = name in self.free or bool(parameter.owner and (name in self.bounds or name in constrained))
+        free = (parameter.free or is_asked) and name not in self.fixed
         given = self.fixed.get(name)
         given = self.start.get(name) if given is None else given
         if given is not None and not low <= allowed.check(name, given) <= high:

@@ -10,9 +10,10 @@ import numpy as np
 
 from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.callable_cost import CostFunction
+from vrjax.fitting.errors.intervals import ONE_SIGMA, Neighbourhood, Toys
+from vrjax.fitting.older import fitted_again
 from vrjax.fitting.result_fields import Estimate, FitFields
 from vrjax.fitting.result_text import describe
-from vrjax.fitting.uncertainties import ONE_SIGMA, Neighbourhood, Toys
 from vrjax.io.files import plain
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.potentials.base import Potential
@@ -76,6 +77,8 @@ class FitResult(FitFields):
     def _live(self) -> Neighbourhood:
         if self._neighbourhood is None:
             raise InputError("a loaded result holds no likelihood. Fit its inputs again for this")
+        if "request" not in vars(self._neighbourhood.problem):
+            self._neighbourhood = fitted_again(self._neighbourhood, self.options)
         return self._neighbourhood
 
     def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
@@ -93,7 +96,7 @@ class FitResult(FitFields):
         return outline
 
     def toys(self, count: int, *, seed: int = 0, intervals: Iterable[str] = ()) -> Toys:
-        """Draw and fit synthetic experiments under one `vmap`. `intervals` names parameters to test coverage for."""
+        """Draw and fit synthetic experiments. `intervals` names parameters to test coverage for."""
         with jax.enable_x64(True):
             toys = self._live().toys(count, seed, [intervals] if isinstance(intervals, str) else list(intervals))
         coverage = {name: toys.coverage(name) for name in toys.rise_at_truth}

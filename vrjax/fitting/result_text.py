@@ -144,9 +144,13 @@ def describe(result: FitFields) -> str:
         notes.append(f"Errors: {errors['method']}. The statistical ones alone: {alone}.")
         if worst:
             notes.append(
-                "The model misses the data. A miss of the same size that looked like another potential would not be "
+                "The model does not describe the data. A misfit of the same size that looked like another potential would not be "
                 f"seen, and would shift: {worst}. The errors above do not include that worst case."
             )
+    if moved := result.options.get("correction"):
+        notes.append(f"The resolved correction moved the averaged model's result by: {_potential_errors(moved)}.")
+    elif result.options.get("method") == "averaged":
+        notes.append("This is the averaged model alone, whose own error is not in these errors.")
     notes += [f"Warning: {message}" for message in result.flags.values()]
     notes += [f"Note: {note}" for note in dict.fromkeys(each["note"] for each in result.inputs if each.get("note"))]
     unscattered = [each for each in result.inputs if each["use"] != "map" and not result.options.get("scattering")]

@@ -32,6 +32,8 @@ class Material:
     gaussian_heights: tuple[float, ...]
     gaussian_widths: tuple[float, ...]
     excitation_energy: float
+    least_transfer: float  # to an electron, at the electrons' mean density
+    least_transfer_power: float  # of their density, that it goes as
     absorption: float
 
     @property
@@ -72,6 +74,8 @@ def _load() -> dict[str, Material]:
             gaussian_heights=tuple(a * angstrom for a in row["gaussian_heights_angstrom"]),
             gaussian_widths=tuple(b * angstrom**2 for b in row["gaussian_widths_angstrom2"]),
             excitation_energy=row["excitation_energy_ev"],
+            least_transfer=row["least_transfer_ev"],
+            least_transfer_power=row["least_transfer_power"],
             absorption=row["absorption_barn"] * _BARN,
         )
         for symbol, row in rows.items()

@@ -18,14 +18,18 @@ def comb_period(data: MeasuredMap, sigma: float) -> float | None:
         return None
     size = 8 * counts.size
     kappa = 2 * np.pi * np.fft.rfftfreq(size, widths[0])
-    power = np.abs(np.fft.rfft(counts, size)) ** 2 / counts.sum() * (kappa * sigma > _FINEST_PHYSICS)
+    power = (
+        np.abs(np.fft.rfft(counts, size)) ** 2
+        / (counts.sum() * data.projected().weight)
+        * (kappa * sigma > _FINEST_PHYSICS)
+    )
     return float(2 * np.pi / kappa[power.argmax()]) if power.max() > _CLEAR_COMB else None
 
 
 def choose_bins(data: MeasuredMap, sigma: float, comb: float | None) -> tuple[float, float]:
     """The widths in incidence and in deflection, as whole numbers of the map's own bins."""
     x_step, y_step = (float(np.median(np.diff(edges))) for edges in (data.incidence_edges, data.deflection_edges))
-    entries = data.counts.sum(1)
+    entries = data.counts.sum(1) / data.projected().weight
     typical = entries @ entries / entries.sum()  # in the column of a typical entry
     rows = max(
         round(_INCIDENCE_BIN * sigma / x_step), round(_COLUMN_ENTRIES / typical), -(-entries.size // _MOST_COLUMNS), 1
@@ -51,9 +55,9 @@ def with_bins(data: MeasuredMap, widths: tuple[float, float]) -> MeasuredMap:
 
 def beam_profile(fine: MeasuredMap, sigma: float) -> np.ndarray:
     """The incidences, and the density of entries there, smoothed over the comb."""
-    x, widths, entries = fine.incidences, np.diff(fine.incidence_edges), fine.counts.sum(1)
-    reach = max(0.3 * sigma, 0.5 * widths.min())
-    density = np.array([(near := np.exp(-(((x - each) / reach) ** 2) / 2)) @ entries / (near @ widths) for each in x])
+    x, widths, entries = fine.incidences, np.diff(fine.incidence_edges), np.maximum(fine.counts.sum(1), 0)
+    width = max(0.3 * sigma, 0.5 * widths.min())
+    density = np.array([(near := np.exp(-(((x - each) / width) ** 2) / 2)) @ entries / (near @ widths) for each in x])
     return np.stack([x, density / density.max()])
 
 
@@ -63,3 +67,20 @@ def column_shapes(profile: np.ndarray, edges: np.ndarray) -> np.ndarray:
     slopes = np.gradient(np.log(density), x)
     weights = (np.searchsorted(edges, x)[None] == np.arange(1, edges.size)[:, None]) * density
     return np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges), weights @ slopes / weights.sum(1)])
+
+
+def poisson_equivalent(data: MeasuredMap) -> tuple[np.ndarray, np.ndarray]:
+    """A weight w and an offset c for each bin, such that its content is like w · Poisson − c, of variance w (mean + c).
+
+    w is that of each column's fullest bins. c is what a subtraction adds, averaged with the bins around.
+    """
+    from scipy.ndimage import uniform_filter
+
+    counts = data.counts
+    if data.variances is None:
+        return np.ones(counts.shape), np.zeros(counts.shape)
+    fullest = np.maximum(counts, 0) + 1e-30
+    weights = np.where(data.variances.any(1), (data.variances * fullest).sum(1) / (fullest**2).sum(1), 1.0)
+    weights = np.broadcast_to(np.where(counts.max(1) > 0, weights, data.projected().weight)[:, None], counts.shape)
+    excess = uniform_filter(data.variances / weights - counts, 3, mode="nearest")
+    return weights, np.maximum(np.maximum(excess, 0), -counts)

@@ -38,6 +38,7 @@ from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits,
 from vrjax.scanning.store import MemoryStore, ZarrStore
 from vrjax.text.quantities import base_unit, gradient_name
 from vrjax.text.setting import Default, Setting, setting_of
+from vrjax.transport.methods import grid_kind
 from vrjax.version import __version__
 
 _ARGUMENTS = {
@@ -59,6 +60,7 @@ def scan(
     *,
     scattering: bool = False,
     refinement: float = 1,
+    method: str | None = None,
     gradients: bool | str | Iterable[str] = False,
     out: PathLike | None = None,
     float32: bool = False,
@@ -75,6 +77,8 @@ def scan(
         observables: names of vrjax functions, or your own functions of one crystal and one beam, by name.
         scattering: whether to use the transport solver, for which the default observable is peak_angle.
         refinement: of its grid.
+        method: its model: "resolved", the default, or "averaged", which runs many points at once. It implies
+            `scattering`.
         gradients: the parameters to differentiate by, or True for all the axes.
         out: a .csv or .npz file, or a .zarr store, which a repeated call resumes.
         chunk: the most points that one device computes at a time. The default follows the compiled program's memory.
@@ -88,6 +92,8 @@ def scan(
     ([nan, -14.58, -15.64], 1)
     """
     require_single(crystal, beam, "scan")
+    scattering = scattering or method is not None
+    kind = grid_kind(method)
     chosen = _choose("peak_angle" if scattering and isinstance(observables, Default) else observables, scattering)
     grid = {name: Axis.of(name, given, beam.particle) for name, given in check_by_name("axes", axes).items()}
     by = tuple(
@@ -111,7 +117,7 @@ def scan(
             if scattering and name in with_scattering.NAMES and not isinstance(observables, Mapping)
         ]
         if solved:
-            cells = with_scattering.grid_for(crystal, beam, grid, constants, refinement)
+            cells = with_scattering.grid_for(kind, crystal, beam, grid, constants, refinement)
             chosen |= {
                 name: with_scattering.observable(name, cells, bool(beam.divergence) or "divergence" in (*grid, *by))
                 for name in solved
@@ -132,6 +138,7 @@ def scan(
         }
         if solved:
             settings |= {"scattering": True, "refinement": refinement}
+            settings |= {"method": kind.method} if kind.method == "averaged" else {}
         if crystal.curvature_shape is not None:
             settings["curvature_shape"] = crystal.curvature_shape
         about = {

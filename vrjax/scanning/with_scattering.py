@@ -16,19 +16,21 @@ from vrjax.errors import InputError
 from vrjax.scanning.grid import Axis
 from vrjax.scanning.observables import Observable, set_up_at
 from vrjax.transport.deflections import share_beyond
-from vrjax.transport.grid import PhaseGrid
-from vrjax.transport.outcomes import Shares, outcomes
+from vrjax.transport.grid import Grid, Needs
+from vrjax.transport.kernels import Effects
+from vrjax.transport.methods import warn_if_too_short
+from vrjax.transport.outcomes import Shares, highest_peak, outcomes
 from vrjax.transport.profile import exit_distribution
 from vrjax.transport.scales import Scales
-from vrjax.transport.solver import Effects
 
 NAMES = ("peak_angle", "peak_width", "mean_deflection", "efficiency", "capture_probability", *Shares._fields)
 HEAVIEST = 1 << 30  # a weight that makes every point a block of its own
+_AVERAGED_WEIGHT = 1 << 16  # which makes blocks of about sixteen points
 _TRIED_VALUES = 64  # along an axis, to find the ends of what is valid
 
 
 @pointwise
-def _observe(crystal: Crystal, beam: Beam, incidence: Array, beyond: Array, *, name: str, grid: PhaseGrid) -> Array:
+def _observe(crystal: Crystal, beam: Beam, incidence: Array, beyond: Array, *, name: str, grid: Grid) -> Array:
     if name in (*Shares._fields, "capture_probability"):
         return getattr(outcomes(crystal, beam, incidence, grid)[0], name.replace("capture_probability", "captured"))
     if name == "diverging_efficiency":
@@ -38,8 +40,10 @@ def _observe(crystal: Crystal, beam: Beam, incidence: Array, beyond: Array, *, n
     found = exit_distribution(crystal, beam, incidence, grid, Effects(1.0, float(name == "efficiency")))
     if name == "efficiency":
         value = found.below(-beyond[None])[0]
+    elif name == "mean_deflection":
+        value = found.mean()
     else:
-        value = found.mean() if name == "mean_deflection" else found.peak()[name == "peak_width"]
+        value = highest_peak(found, crystal.length / crystal.radius - incidence)[0][name == "peak_width"]
     return nan_unless(ANGLE.holds(incidence) & ANGULAR_WIDTH.holds(beyond), value)
 
 
@@ -48,28 +52,28 @@ class _Solved:
     """Equal ones share a compiled program."""
 
     name: str
-    grid: PhaseGrid | None
+    grid: Grid | None
 
     def __call__(self, crystal: Crystal, beam: Beam, incidence: Real = None, beyond: Real = 0.0) -> Array:
         incidence = crystal.length / (2 * crystal.radius) if incidence is None else incidence
         return _observe(crystal, beam, incidence, beyond, name=self.name, grid=self.grid)  # type: ignore[arg-type]
 
 
-def observable(name: str, grid: PhaseGrid | None = None, diverges: bool = False) -> Observable:
+def observable(name: str, grid: Grid | None = None, diverges: bool = False) -> Observable:
     """The efficiency counts each particle's own deflection, which in a diverging beam takes a whole map."""
-    if grid and diverges and name == "efficiency":
-        return Observable(
-            _Solved("diverging_efficiency", grid.replace(incidences=(-np.inf, np.inf))),
-            HEAVIEST,
-            ("beyond",),
-            ("incidence",),
-        )
-    return Observable(_Solved(name, grid), HEAVIEST, ("beyond",) * (name == "efficiency"), ("incidence",))
+    weight = _AVERAGED_WEIGHT if grid and grid.method == "averaged" else HEAVIEST
+    solved = _Solved("diverging_efficiency" if diverges and name == "efficiency" else name, grid)
+    return Observable(solved, weight, ("beyond",) * (name == "efficiency"), ("incidence",))
 
 
 def grid_for(
-    crystal: Crystal, beam: Beam, axes: dict[str, Axis], constants: dict[str, float], refinement: float
-) -> PhaseGrid:
+    kind: type[Grid],
+    crystal: Crystal,
+    beam: Beam,
+    axes: dict[str, Axis],
+    constants: dict[str, float],
+    refinement: float,
+) -> Grid:
     """One grid for the whole scan, from its corners."""
 
     @jax.jit
@@ -95,11 +99,19 @@ def grid_for(
     corners = corners[np.isfinite(corners).all(1)]
     if not corners.size:
         raise InputError("no corner of the scan is within the model's range. Does an axis lack its unit?")
-    # The efficiency's map is made of pencil beams.
-    pencils = corners * [name != "divergence" for name in Scales._fields]
-    scales = Scales(*np.concatenate([corners, pencils] if "beyond" in axes | constants else [corners]).T)
-    # Without a word on it the incidence is L/2R, which no channel takes.
-    incidences = ends[list(axes).index("incidence")] if "incidence" in axes else {constants.get("incidence", np.inf)}
-    nearest = 0.0 if min(incidences) < 0 < max(incidences) else min(map(abs, incidences))
-    grid = PhaseGrid.for_scales(scales, min(nearest, 0.1), refinement, beam.charge > 0)
-    return grid.for_spread(Scales(*corners.T).divergence.min())
+    scales = Scales(*corners.T)
+    if kind.method == "averaged":
+        warn_if_too_short(scales)
+    # Without a word on it the incidence is L/2R.
+    incidences = (
+        np.array(list(ends[list(axes).index("incidence")])) if "incidence" in axes else constants.get("incidence")
+    )
+    incidences = scales.bend * scales.unit / 2 if incidences is None else np.atleast_1d(incidences)
+    divergences = scales.divergence * scales.unit
+    if "beyond" in axes | constants and divergences.max() > 0:
+        # The efficiency's map is made of pencil beams.
+        scales = Scales(*np.concatenate([corners, corners * [name != "divergence" for name in Scales._fields]]).T)
+        asked = np.array([incidences.min(), incidences.max()]) + np.array([-4.5, 4.5]) * divergences.max()
+        return kind.meeting(Needs(scales, beam.charge > 0, asked, refinement, spread=divergences.min()))
+    nearest = 0.0 if incidences.min() < 0 < incidences.max() else np.abs(incidences).min()
+    return kind.meeting(Needs(scales, beam.charge > 0, nearest, refinement))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, derivative, gauss_legendre, normal_pdf
+from vrjax.core.numerics import at_least, clamp, derivative, gauss_legendre, normal_pdf
 from vrjax.core.pytree import Real
 from vrjax.matter.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
 from vrjax.matter.materials import MATERIALS
@@ -19,6 +19,7 @@ from vrjax.units import GeV, angstrom, fm, keV
 
 _NARROWEST_PLANE = 0.005 * angstrom  # the grid still resolves it
 _GRID = 1024
+_DENSITY_RANGE = (0.15, 4.0)  # of the electrons in Geant4's tables, beyond which the power law is not carried on
 _SCREENING_BORN, _SCREENING_COULOMB = 1.13, 3.76  # Molière's screening angle, and its Coulomb correction
 _NUCLEON_RADIUS = 1.1 * fm  # a nucleus has this times A^⅓
 # Molière's B, the core's variance over the single-scattering scale, is about this. One iteration refines it.
@@ -43,6 +44,16 @@ def densities(potential: Potential, x: Array) -> tuple[Array, Array]:
     return nuclei[: x.size].reshape(x.shape), electrons[: x.size].reshape(x.shape)
 
 
+def electron_starts(potential: Potential, electrons: Array) -> Array:
+    """The least y = 2mT of a collision with an electron, in keV², where their density over its mean is `electrons`.
+
+    Electrons in mid-channel are loosely bound. T is a power of their density, fitted to Geant4's tables.
+    """
+    material = MATERIALS[potential.material]
+    least_transfer = material.least_transfer * clamp(electrons, *_DENSITY_RANGE) ** material.least_transfer_power
+    return 2 * ELECTRON_MASS * least_transfer / keV**2
+
+
 class Spectrum(NamedTuple):
     """Kinds of collision at quadrature nodes."""
 
@@ -61,8 +72,8 @@ class Collisions(NamedTuple):
     electron_strength: Real
     screening: Real
     vibration: Real  # (u/ħ)²
-    nuclear_limit: float
-    electron_start: float
+    nuclear_limit: Real
+    electron_start: Real  # from the mean excitation energy. The tracker and the solvers use `electron_starts`
     electron_limit: Real
 
     @classmethod

@@ -17,7 +17,7 @@ from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
 from vrjax.errors import ModelWarning
 from vrjax.potentials.base import Potential
 from vrjax.reflection.reduced import charge_sign
-from vrjax.scattering.collisions import Collisions, Spectrum, densities
+from vrjax.scattering.collisions import Collisions, Spectrum, densities, electron_starts
 from vrjax.text.quantities import show
 from vrjax.units import angstrom, keV
 
@@ -65,7 +65,9 @@ def size_rank(drawn: Any) -> Any:
 @jax.jit
 def _sample(potential: Potential) -> tuple[Any, ...]:
     centres = (jnp.arange(CELLS) + 0.5) / CELLS
-    return potential.as_curve().value(jnp.arange(2 * CELLS + 1) / (2 * CELLS)), *densities(potential, centres)
+    nuclei, electrons = densities(potential, centres)
+    energies = potential.as_curve().value(jnp.arange(2 * CELLS + 1) / (2 * CELLS))
+    return energies, nuclei, electrons, electron_starts(potential, electrons)
 
 
 @jax.jit
@@ -79,7 +81,7 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
     from scipy.special import ndtri
 
     potential, length = crystal.potential, float(crystal.length)
-    energies, nuclei, electrons = map(np.asarray, _sample(potential))
+    energies, nuclei, electrons, starts = map(np.asarray, _sample(potential))
     depth, spacing = np.ptp(energies), float(potential.spacing)
     w = charge_sign(beam) * (energies - energies[1:].mean()) / depth
     unit = float(angle_for_energy(depth, beam))
@@ -104,8 +106,12 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
 
     collisions, path = Collisions.of(potential, beam), step / angstrom
     cut = (collisions.nuclear_strength * nuclei.max() + collisions.electron_strength * electrons.max()) * path
-    spectra = jax.tree.map(np.asarray, _spectra(collisions, cut / _LIKELIEST_HARD_COLLISION))
+    cut = max(cut / _LIKELIEST_HARD_COLLISION, starts.max())
+    spectra = jax.tree.map(np.asarray, _spectra(collisions._replace(electron_start=starts.max()), cut))
     soft_nuclear, soft_electronic, hard_nuclear, hard_electronic = spectra
+    # Below the largest start, the variance of the kicks on electrons is a plain logarithm.
+    softest = np.log(starts.max() / starts)
+    softest = float(collisions.electron_strength) / 2 * np.append(softest, np.average(softest, weights=electrons))
     nuclei, electrons = np.append(nuclei, 1.0) * path, np.append(electrons, 1.0) * path
     kick = float(beam.momentum) / keV * unit
     gaussian = ndtri((np.arange(1 << GAUSSIAN_BITS) + 0.5) / (1 << GAUSSIAN_BITS))
@@ -113,7 +119,7 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
         height=np.append(start, 0.0),
         slope=np.append(end - start - bend, 0.0),
         bend=np.append(bend, 0.0),
-        soft_kick=np.sqrt(nuclei * soft_nuclear.variance() + electrons * soft_electronic.variance()) / kick,
+        soft_kick=np.sqrt(nuclei * soft_nuclear.variance() + electrons * (soft_electronic.variance() + softest)) / kick,
         nuclear_chance=nuclei * hard_nuclear.rates.sum(),
         hard_chance=nuclei * hard_nuclear.rates.sum() + electrons * hard_electronic.rates.sum(),
         hard_kicks=np.concatenate([_kicks_by_rank(hard_nuclear), _kicks_by_rank(hard_electronic)]) / kick,

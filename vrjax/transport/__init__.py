@@ -1,1 +1,1 @@
-"""The kinetic solver, the detector and maps. docs/methods.md writes the method out in the same symbols."""
+"""The kinetic equation, resolved or averaged over orbits, and what both share: the detector, maps and profiles."""

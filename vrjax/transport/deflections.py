@@ -10,13 +10,13 @@ from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution
-from vrjax.transport.grid import PhaseGrid
+from vrjax.transport.grid import Grid, shift
+from vrjax.transport.kernels import Effects
 from vrjax.transport.maps import observe
 from vrjax.transport.response import Response
-from vrjax.transport.solver import Effects, shift
 
 _BEAM_NODES = np.linspace(-4.5, 4.5, 61)  # in rms
-_CELLS_PER_NODE = 2  # of the angle between two crystals
+_NODE_SPACING = 0.1  # θ_c, of the angle between two crystals
 
 
 def through_row(response: Response, tilts: Array, divergence: Real, blur: Real) -> Distribution:
@@ -31,9 +31,11 @@ def through_row(response: Response, tilts: Array, divergence: Real, blur: Real) 
         return table.replace(spectrum=crystal_at(tilts, jnp.sqrt(divergence**2 + blur**2 + 1e-24))[0])
 
     # For each node of the beam, the distribution of the angle A from the axis. The next crystal sees tilt + A.
-    nodes, count = divergence * _BEAM_NODES, table.grid.far_cells // _CELLS_PER_NODE
+    nodes = divergence * _BEAM_NODES
+    stride = 2 if table.grid.cell < _NODE_SPACING else 1
+    count = table.grid.far_cells // stride
     kappa, low = table.kappa[None, : count // 2 + 1], table.ends[0]
-    angles = low + table.grid.cell * _CELLS_PER_NODE * np.arange(count)
+    angles = low + table.grid.cell * stride * np.arange(count)
 
     def next_crystal(spectra: Array, tilt: Array) -> tuple[Array, None]:
         shares = jnp.fft.irfft(spectra * shift(kappa, -low), count)
@@ -47,7 +49,7 @@ def through_row(response: Response, tilts: Array, divergence: Real, blur: Real) 
     return table.replace(spectrum=weights / weights.sum() @ (spectra * entering.conj()))
 
 
-def share_beyond(crystal: Crystal, beam: Beam, incidence: Real, beyond: Real, grid: PhaseGrid) -> Array:
+def share_beyond(crystal: Crystal, beam: Beam, incidence: Real, beyond: Real, grid: Grid) -> Array:
     """The share that survives and is deflected below −`beyond`: what `efficiency` approximates."""
     response = Response.of(crystal, beam, grid, 0.0, Effects(absorption=1.0))
     return through_row(response, jnp.reshape(incidence, 1), beam.divergence, 0.0).below(-jnp.reshape(beyond, 1))[0]

@@ -81,6 +81,30 @@ class Detector(Node):
         """A track's whole variance over that of its core."""
         return 1 + self.tail_share * (self.tail_ratio**2 - 1)
 
+    def blur_variance_factor(self) -> Real:
+        return 1 + self.blur_tail_share * (BLUR_TAIL_RATIO**2 - 1)
+
+    def incidence_spread(self) -> Real:
+        """The rms of the true incidence, given the measured one."""
+        variance = (self.incoming * 1e6) ** 2 * self.variance_factor() + (
+            self.blur * 1e6
+        ) ** 2 * self.blur_variance_factor()
+        return (variance + 1e-12) ** 0.5 * 1e-6
+
+    def deflection_spread(self) -> Real:
+        """The rms that the two tracks add to a deflection, or if it is larger, two thirds of their tail's."""
+        tail = (self.tail_share > 1e-4) * (2 / 3 * self.tail_ratio) ** 2
+        core = (self.incoming * 1e6) ** 2 + (self.outgoing * 1e6) ** 2
+        return (core * (tail + self.variance_factor() + abs(tail - self.variance_factor())) / 2 + 1e-12) ** 0.5 * 1e-6
+
+    def mean_errors(self, slopes: Real) -> tuple[Array, Array]:
+        """Of e₁ and of the blur. By Tweedie's formula, an error of reading has the mean −variance · d ln N/dθ."""
+        slopes = slopes * self.incidence_scale
+        return (
+            -slopes * self.incoming * self.incoming * self.variance_factor() * self.readout_share,
+            -slopes * self.blur * self.blur * self.blur_variance_factor() * self.blur_readout_share,
+        )
+
     def blur_transform(self, q: Real) -> Array:
         """q is per radian."""
         narrow, wide = (jnp.exp(-((q * self.blur * ratio) ** 2) / 2) for ratio in (1, BLUR_TAIL_RATIO))

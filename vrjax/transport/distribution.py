@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf
+from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_sqrt
 from vrjax.core.pytree import Node, Real, static
-from vrjax.transport.grid import PhaseGrid
-from vrjax.transport.kernels import wavenumbers
-from vrjax.transport.solver import shift
+from vrjax.transport.grid import Grid, shift
 
 _EDGES_AT_ONCE = 512
-_PEAK_BINS, _PEAK_ITERATIONS = 24, 40
+_PEAK_BINS = 24
+_PEAK_ITERATIONS = 40
+_MOMENT_BINS = 64
 
 
 def never_falling(below: Real) -> Array:
@@ -36,19 +36,17 @@ class Gaussian(NamedTuple):
 class Distribution(Node):
     """`spectrum` is Σ p(φ) exp(−iκφ) along its last axis, for φ in `unit`. Its methods take and give radians."""
 
-    grid: PhaseGrid = static()
+    grid: Grid = static()
     spectrum: Array
     unit: Array
 
     @property
     def kappa(self) -> np.ndarray:
-        return wavenumbers(self.grid.far_cells, self.grid)[: self.spectrum.shape[-1]]
+        return self.grid.wavenumbers(self.grid.far_cells)[: self.spectrum.shape[-1]]
 
     @property
     def ends(self) -> tuple[float, float]:
-        return self.grid.first_far_cell * self.grid.cell, (
-            self.grid.first_far_cell + self.grid.far_cells
-        ) * self.grid.cell
+        return self.grid.ends
 
     def _scaled(self, angles: Real) -> Array:
         return clamp(angles, -1.0, 1.0) * 1e6 / (self.unit * 1e6)
@@ -87,6 +85,22 @@ class Distribution(Node):
         angles, shares = self.density()
         return angles @ shares / shares.sum()
 
+    def moments(self, low: Real, high: Real) -> Gaussian:
+        """The mean and the rms between two angles."""
+        edges = low + (high - low) * np.linspace(0, 1, _MOMENT_BINS + 1)
+        shares = jnp.diff(self.below(edges))
+        shares = shares / at_least(shares.sum(), 1e-12)
+        centres = (np.arange(_MOMENT_BINS) + 0.5) / _MOMENT_BINS
+        mean = shares @ centres
+        return Gaussian(low + (high - low) * mean, (high - low) * safe_sqrt(shares @ (centres - mean) ** 2))
+
+    def misfit(self, gaussian: Gaussian) -> Array:
+        """The share of the entries within two sigma that would have to move for the Gaussian to fit."""
+        z = np.linspace(-2, 2, _PEAK_BINS // 2 + 1)
+        seen = jnp.diff(self.below(gaussian.centre + gaussian.sigma * z))
+        expected = jnp.diff(normal_cdf(z))
+        return jnp.abs(seen / seen.sum() - expected / expected.sum()).sum() / 2
+
     def peak(self, highest: Real = 1.0) -> Gaussian:
         """What `measure_peak` finds in very many entries: a χ² fit within two sigma of the highest peak below
         `highest`."""
@@ -105,7 +119,7 @@ class Distribution(Node):
         def refine(now: Gaussian, _: None) -> tuple[Gaussian, None]:
             """Gauss–Newton in the area, the centre and ln sigma, with the bins moving along.
 
-            On a skewed peak the moving bins overshoot, and whole steps would swing for ever. Half ones settle.
+            On a skewed peak the moving bins overshoot, and whole steps would swing for ever. Half ones converge.
             """
             seen = at_least(jnp.diff(self.below((now.centre + now.sigma * z) * self.unit)), 1e-9)
             area, moved, widened = jnp.linalg.solve(slopes / seen[None] @ slopes.T, slopes.sum(1))

@@ -1,51 +1,25 @@
-"""The solver's cells and steps: how they are chosen, and what they cover."""
+"""What the grids of both models share: a periodic row of angles, on which a distribution is a Fourier series."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax._moved import retired
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.pointwise import pointwise
-from vrjax.core.pytree import ANGLE, Node, Range, Real, is_concrete, static
+from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Node, Range, Real
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError
-from vrjax.transport.scales import Scales
+from vrjax.transport.scales import Scales, known_values, scales_of
 
-# Angles here are in θ_c. The resolutions are the least that hold the distribution function to 0.01.
-_LEAST_TOP_SPEED = 2.2
-# By whether the charge is positive. A negative one swings through the nuclei, which smooths it in x but not in angle.
-_CELLS_PER_ANGLE = {True: 20, False: 24}
-_CELLS_PER_AMPLITUDE = {True: 3.1, False: 2.2}
-_MOST_CELLS_PER_ANGLE, _MOST_X_CELLS = 48, 320
-_STEPS_PER_AMPLITUDE = 0.46  # for a particle at the top speed
-# Weak scattering leaves filaments in phase space, and so does a positive pencil beam in a channel.
-_CELLS_PER_SCATTERING, _CELLS_FOR_FILAMENTS, _PENCIL = 4.5, 32, 0.25
-_CELLS_PER_RMS = 2.2  # of the narrowest peak
-_MOST_STEPS_PER_BLOCK = 24
-BLOCK_BEND = 0.3  # the most that the planes turn between two exchanges, at the least top speed
-_BLOCK_SCATTERING = 0.1
-_RIM = 0.7  # beyond the near zone, for what moves out during a block
-_REACH = {"scattering": 22, "divergence": 6}  # rms widths of the far zone on either side. It loses 1e-4 of the tail
-_ROW_SPACING, _ROW_CELLS = 0.25, 5  # the rows of a map are no further apart than either
-_CLOSEST_ROWS, _ROWS_PER_RMS = 0.1, 1.7  # for a narrow spread of incidences
-_HEADROOM = 1.3  # by which any scale may differ from the one that the grid was made for
+MARGIN = 1.5  # θ_c of rows beyond the incidences that a grid is limited to
+HEADROOM = 1.3  # by which any scale may differ from the one that the grid was made for
+# A row's rms over the spacing. Pencil rows would see the channel's sharp edge in the wrong place, by up to half of one.
+_ROW_WIDTHS = (0.38, 0.8)
 _REFINEMENT = Range("from 0.5 to 8", 0.5, 8)
-MOST_WORK = 5e10  # cells times steps: about ten minutes of one core
-_MOST_CELLS = 2e7  # held at once
-
-
-def _top_speed(scales: Scales) -> Real:
-    """θ_s. It rises with the step between barriers, so that the last few are crossed at their true speed."""
-    return _LEAST_TOP_SPEED * (1 + 0.6 * scales.steepest * scales.bend / scales.depth) ** 0.5
-
-
-def _margin(scales: Scales) -> Real:
-    return sum(widths * getattr(scales, name) for name, widths in _REACH.items())
 
 
 def fast_size(least: float, multiple: int) -> int:
@@ -57,87 +31,85 @@ def fast_size(least: float, multiple: int) -> int:
     )
 
 
-class PhaseGrid(Node):
-    """The cells and steps of the transport solver. Make one with `covering`.
+def shift(kappa: np.ndarray, angle: Real) -> Array:
+    """The factor on a transform that moves its function up by `angle`."""
+    return jnp.exp(-1j * (kappa * angle))
 
-    It holds no arrays, so it can be closed over, or passed to a jitted function as it is.
 
-    >>> import vrjax as vr
-    >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), 13.82, 2e-3)
-    >>> PhaseGrid.covering(crystal, vr.Beam(400e9), 70e-6).cells_per_angle
-    20
+class Rows(NamedTuple):
+    """The incidences of a map's table. Row j is at (first + j) · cells · cell, and the rows `solved` are computed."""
+
+    cells: float
+    size: int
+    first: int
+    solved: tuple[int, int]
+
+    @property
+    def solves(self) -> int:
+        return self.solved[1] - self.solved[0]
+
+    def incidences(self, grid: "Grid") -> np.ndarray:
+        return (self.first + np.arange(self.size)) * self.cells * grid.cell
+
+    def width_near(self, wanted: Real, grid: "Grid") -> Array:
+        return jnp.clip(wanted, *(each * self.cells * grid.cell for each in _ROW_WIDTHS))
+
+    def wavenumbers(self, grid: "Grid") -> np.ndarray:
+        return 2 * np.pi * np.fft.fftfreq(self.size, self.cells * grid.cell)
+
+
+class Needs(NamedTuple):
+    """What a grid is made for. Angles are in radians."""
+
+    scales: Scales  # of one set-up, or arrays of all that must be covered
+    positive: bool  # the beam's charge
+    incidences: Real
+    refinement: float = 1
+    blur: float = 0.0  # the rms by which a detector may widen either axis
+    spread: float | None = None  # for a map, the rms to which its true incidences are known
+
+
+class Grid(Node):
+    """A model's cells and steps. It holds no arrays, so it can be closed over, or passed to a jitted function.
+
+    Each has `far_cells` cells of exit angle, 1/`cells_per_angle` θ_c wide, from `first_far_cell` off the beam's axis.
+    A map can be asked for its `incidences`, in θ_c. `positive` is the beam's charge.
     """
 
-    x_cells: int = static()
-    cells_per_angle: int = static()  # per θ_c
-    near_cells: int = static()  # in angle, about the planes' direction
-    far_cells: int = static()  # over every exit angle
-    first_far_cell: int = static()  # counted from the beam's axis
-    blocks: int = static()
-    steps_per_block: int = static()
-    top_speed: float = static()  # in θ_c
-    refinement: float = static()
-    positive: bool = static()  # the beam's charge
-    incidences: tuple[float, float] = static()  # in θ_c: those that a map of uneven curvature can be asked for
-    row_spacing: float = static(default=_ROW_SPACING)  # in θ_c: the most between the incidences that a map solves for
-    single: bool = static(default=False)  # whether the steps are in float32 always, which is faster and holds 1e-4
+    method: ClassVar[str]
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
     @classmethod
     @checks_objects
     def covering(
         cls, crystal: Crystal, beam: Beam, incidence: Real, refinement: float = 1, *, blur: float = 0.0
-    ) -> "PhaseGrid":
+    ) -> Self:
         """The grid for these values and for any within about 25% of them. Arrays are all covered.
 
         Args:
-            incidence: one or many, in radians. Any other is covered too, except in a map of uneven curvature.
+            crystal: with a length.
+            beam: with its divergence.
+            incidence: one or many, in radians. A profile can be asked for any other too. So can a map, unless it is
+                resolved and unevenly bent, or averaged and bent by over 60 θ_c.
             refinement: multiplies the cells along each axis and the steps. Compare 1 with 1.5 to check convergence.
-            blur: a map's `Detector.blur` in radians, if that is more than about 5θ_c.
+            blur: the rms of a map's `Detector`, in radians, if that is more than about 2θ_c.
         """
         require_length(crystal, "the transport solver")
         crystal, beam, incidence = known_values((crystal, beam, ANGLE.check("incidence", incidence)))
         scales = scales_of(crystal, beam)
-        return cls.for_scales(scales, incidence, refinement, beam.charge > 0, blur)
+        return cls.meeting(Needs(scales, beam.charge > 0, incidence, refinement, ANGULAR_WIDTH.check("blur", blur)))
 
     @classmethod
-    def for_scales(
-        cls, scales: Scales, incidence: Real, refinement: float, positive: bool, blur: float = 0.0
-    ) -> "PhaseGrid":
-        refinement = float(_REFINEMENT.check("refinement", refinement))
-        if not all(np.isfinite(each).all() for each in scales):
+    def meeting(cls, needs: Needs) -> Self:
+        if not all(np.isfinite(each).all() for each in needs.scales):
             raise InputError("the crystal or the beam is outside the model's range")
-        speed = math.ceil(np.max(_top_speed(scales)) * 10) / 10
-        # Incidences that span the channel are a map's, whose detector smooths those filaments out.
-        pencil = (
-            positive and np.max(np.abs(incidence)) < 1.5 * np.max(scales.unit) and np.min(scales.divergence) < _PENCIL
-        )
-        wanted = max(np.max(_cells_per_angle(scales, positive)), pencil * _CELLS_FOR_FILAMENTS)
-        per_angle = 2 * math.ceil(refinement * wanted / 2)
-        near = fast_size(2 * (_near_zone(speed) + _RIM) * per_angle, 8)
-        below = near + math.ceil(np.max(_margin(scales) + 2 * blur / scales.unit) * per_angle)
-        far = fast_size(2 * below + _HEADROOM * np.max(scales.bend) * per_angle, 64)
-        steps = refinement * np.max(_steps(scales, speed))
-        blocks = fast_size(max(np.max(_blocks(scales, speed)), steps / _MOST_STEPS_PER_BLOCK / refinement), 1)
-        angles = np.multiply.outer(incidence, 1 / scales.unit)
-        ends = np.min(angles) - abs(np.min(angles)) / 10, np.max(angles) + abs(np.max(angles)) / 10
-        grid = cls(
-            x_cells=fast_size(refinement * np.max(_x_cells(scales, positive)), 8),
-            cells_per_angle=per_angle,
-            near_cells=near,
-            far_cells=far,
-            first_far_cell=-fast_size(below, 8),
-            blocks=blocks,
-            steps_per_block=math.ceil(steps / blocks),
-            top_speed=speed,
-            refinement=refinement,
-            positive=positive,
-            incidences=(math.floor(ends[0]), math.ceil(ends[1]))
-            if np.any(scales.steepest > 1)
-            else (-math.inf, math.inf),
-            row_spacing=min(_ROW_SPACING / max(refinement, 1), _ROW_CELLS / per_angle),
-        )
-        grid.check_size(1)
-        return grid
+        return cls._recipe(needs._replace(refinement=float(_REFINEMENT.check("refinement", needs.refinement))))
+
+    @classmethod
+    def _recipe(cls, needs: Needs) -> Self:
+        raise NotImplementedError
 
     @property
     def cell(self) -> float:
@@ -145,132 +117,25 @@ class PhaseGrid(Node):
         return 1 / self.cells_per_angle
 
     @property
-    def steps(self) -> int:
-        return self.blocks * self.steps_per_block
+    def ends(self) -> tuple[float, float]:
+        """Of the exit angles, in θ_c."""
+        return self.first_far_cell * self.cell, (self.first_far_cell + self.far_cells) * self.cell
 
-    @property
-    def near_zone(self) -> float:
-        """The angle to the planes within which they are resolved, in θ_c."""
-        return _near_zone(self.top_speed)
-
-    @property
-    def damping(self) -> float:
-        """The factors e by which the finest scale falls for each period crossed at the top speed.
-
-        It stands in for collisions too weak to resolve. A positive beam on a full grid needs little of that.
-        """
-        return 0.3 if self.positive and self.refinement > 0.65 else 3.0
-
-    @property
-    def work(self) -> float:
-        """Cells times steps, for one solve."""
-        return float(self.blocks * (self.x_cells * self.near_cells * self.steps_per_block + 2 * self.far_cells))
-
-    def for_incidences(self, low: float, high: float, bend: float) -> "PhaseGrid":
-        """With the rows that a map of uneven curvature solves for cut to these, all in θ_c, and to the bend."""
-        return self.replace(incidences=(float(low), float(min(high, bend + self.near_zone))))
-
-    def for_spread(self, rms: float) -> "PhaseGrid":
-        """With rows close enough for a map whose true incidences are known to this rms, in θ_c."""
-        wanted = max(math.ceil(20 * rms / _ROWS_PER_RMS) / 20, _CLOSEST_ROWS) / max(self.refinement, 1)
-        return self.replace(row_spacing=min(wanted, self.row_spacing))
-
-    def describe(self, solves: int = 1) -> str:
-        return f"{solves} × {self.x_cells} × {self.near_cells} cells over {self.steps:,} steps"
-
-    def check_size(self, solves: int, cells: float = 0) -> None:
-        """`cells` are further ones that every block updates."""
-        work, held = (
-            solves * self.work + self.blocks * cells,
-            max(solves * self.x_cells * self.near_cells, 30 * self.far_cells, cells),
-        )
-        if work > MOST_WORK or held > _MOST_CELLS:
-            raise InputError(
-                f"this job is too large for the transport solver: {solves:,} × {self.x_cells} × "
-                f"{self.near_cells} cells "
-                f"and {self.far_cells:,} far ones over {self.steps:,} steps make {work:.1e} updates of "
-                f"{held:.1e} cells. "
-                f"The limits are {MOST_WORK:.0e} and {_MOST_CELLS:.0e}. Shorten the crystal, or lower the refinement"
-            )
+    def wavenumbers(self, cells: int) -> np.ndarray:
+        return 2 * np.pi * np.fft.rfftfreq(cells, self.cell)
 
     def covers(self, scales: Scales, xp: Any = jnp) -> Array:
-        lowest, highest = self.first_far_cell * self.cell, (self.first_far_cell + self.far_cells) * self.cell
-        margin = self.near_cells * self.cell / 2 + _margin(scales) / _HEADROOM
-        wanted = [
-            (_top_speed(scales) * _HEADROOM / 1.1, self.top_speed),
-            (self.refinement * _steps(scales, self.top_speed), self.steps),
-            (_blocks(scales, self.top_speed), self.blocks),
-            (self.refinement * _x_cells(scales, self.positive, xp), self.x_cells),
-            (self.refinement * _cells_per_angle(scales, self.positive, xp), self.cells_per_angle),
-        ]
-        resolved = xp.array([needed <= _HEADROOM * has for needed, has in wanted]).all(0)
-        return resolved & (lowest <= -margin) & (scales.bend + margin <= highest)
+        raise NotImplementedError
+
+    def rows(self, is_even: bool) -> Rows:
+        raise NotImplementedError
+
+    def describe(self, solves: int = 1) -> str:
+        raise NotImplementedError
+
+    def seconds(self, solves: int = 1) -> float:
+        """About how long one core takes."""
+        raise NotImplementedError
 
 
-def _near_zone(speed: float) -> float:
-    """Beyond it the capped speed is constant to 0.2%, so the planes can be averaged without error."""
-    return (1.25 + BLOCK_BEND / _LEAST_TOP_SPEED / 2) * speed
-
-
-def _for_filaments(scales: Scales, positive: bool, xp: Any) -> Real:
-    return xp.clip(_CELLS_PER_SCATTERING / scales.scattering, _CELLS_PER_ANGLE[positive], _CELLS_FOR_FILAMENTS)
-
-
-def _x_cells(scales: Scales, positive: bool, xp: Any = np) -> Real:
-    """Filaments are as fine in x as in angle."""
-    finer = (_for_filaments(scales, positive, xp) / _CELLS_PER_ANGLE[positive]) ** 0.7
-    return xp.minimum(_CELLS_PER_AMPLITUDE[positive] * scales.sharpness * finer, _MOST_X_CELLS)
-
-
-def _cells_per_angle(scales: Scales, positive: bool, xp: Any = np) -> Real:
-    for_filaments = _for_filaments(scales, positive, xp)
-    return xp.clip(
-        _CELLS_PER_RMS / xp.hypot(scales.scattering, scales.divergence), for_filaments, _MOST_CELLS_PER_ANGLE
-    )
-
-
-def _steps(scales: Scales, speed: float) -> Real:
-    return _STEPS_PER_AMPLITUDE * scales.sharpness * scales.depth * speed
-
-
-def _blocks(scales: Scales, speed: float) -> Real:
-    by_bend = scales.bend * scales.steepest / BLOCK_BEND * _LEAST_TOP_SPEED / speed
-    by_scattering = (scales.scattering / _BLOCK_SCATTERING) ** 2
-    return (by_bend + by_scattering + abs(by_bend - by_scattering)) / 2
-
-
-@pointwise
-def _scales(crystal: Crystal, beam: Beam) -> Scales:
-    return Scales.of(crystal, beam)
-
-
-def scales_of(crystal: Crystal, beam: Beam) -> Scales:
-    """As NumPy arrays, for concrete values."""
-    with jax.core.eval_context():
-        return Scales(*map(np.asarray, _scales(crystal, beam)))
-
-
-def known_values(tree: Any) -> Any:
-    """Under `grad` alone the values are known, although they are traced."""
-    known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else leaf.to_concrete_value(), tree)
-    if len(jax.tree.leaves(known)) < len(jax.tree.leaves(tree)):
-        raise InputError(
-            "under jit or vmap the transport solver needs its grid. Make it outside, from plain values, with "
-            "PhaseGrid.covering(crystal, beam, incidence), and pass it as grid="
-        )
-    return known
-
-
-def settle_grid(grid: PhaseGrid | None, crystal: Crystal, beam: Beam, incidence: Real) -> PhaseGrid:
-    """The user's grid or the default one. Concrete values that it does not cover are refused, and traced ones give
-    NaN."""
-    require_length(crystal, "the transport solver")
-    if grid is None:
-        return PhaseGrid.covering(crystal, beam, incidence)
-    if not isinstance(grid, PhaseGrid):
-        raise InputError(f"grid must come from PhaseGrid.covering, not {grid!r}")
-    if grid.positive != (beam.charge > 0):
-        raise InputError("the grid was made for a beam of the other charge")
-    if is_concrete(crystal, beam) and not np.all(grid.covers(scales_of(crystal, beam), np)):
-        raise InputError("the grid does not cover this crystal and beam. Make one for them with PhaseGrid.covering")
-    return grid
+__getattr__ = retired(__name__, PhaseGrid="transport.resolved.grid")

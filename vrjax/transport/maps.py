@@ -1,38 +1,45 @@
 """`deflection_map`: what a detector sees of a crystal's response."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import at_least, clamp
+from vrjax.core.numerics import clamp
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
-from vrjax.crystal import Crystal
+from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
-from vrjax.transport.detector import BLUR_TAIL_RATIO, Detector
+from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution, never_falling
-from vrjax.transport.grid import PhaseGrid, known_values, scales_of, settle_grid
-from vrjax.transport.response import MARGIN, Response, Rows
-from vrjax.transport.solver import Effects, shift
+from vrjax.transport.grid import MARGIN, Grid, Needs, shift
+from vrjax.transport.kernels import Effects
+from vrjax.transport.methods import check_grid, grid_kind
+from vrjax.transport.response import Response
+from vrjax.transport.scales import known_values, scales_of
 
-_LEAST_PROFILE, _DEBLURRING = 1e-3, 12  # of the profile's top, and iterations
 _BEND_NODES = 7
-_EVERY_INCIDENCE = (-0.05, 0.05)
+_ROOM = 4.5  # rms widths of the detector that the periodic table must hold
 ROW_SHARE = 0.6  # of the incoming track's error, that the rows' own width may take
 
 
 @checks_objects
 def deflection_map(
-    crystal: Crystal, beam: Beam, incidences: Real, edges: Real, detector: Detector, grid: PhaseGrid | None = None
+    crystal: Crystal,
+    beam: Beam,
+    incidences: Real,
+    edges: Real,
+    detector: Detector,
+    grid: Grid | None = None,
+    *,
+    method: str | None = None,
 ) -> Array:
     """The probability of each measured deflection, given the measured incidence.
 
-    With even curvature it costs about twenty exit profiles, however many incidences are asked for. With a
-    `curvature_shape` it costs three for each θ_c of incidence. Detail finer than `grid.row_spacing` in the incidence
-    is averaged: 0.1 to 0.25 θ_c by default, as the detector needs.
+    Resolved and with even curvature, it costs about twenty exit profiles, however many incidences are asked for. With
+    a `curvature_shape` it costs three for each θ_c of incidence. Detail in the incidence finer than 0.1 to 0.3 θ_c is
+    smoothed over.
 
     Args:
         crystal: with a length.
@@ -41,7 +48,9 @@ def deflection_map(
         incidences: measured ones, in radians, along the last axis.
         edges: of the measured deflection, increasing, in radians. The outer ones may be infinite.
         detector: the errors of the measurement.
-        grid: from `PhaseGrid.covering`. It is needed under `jit` and `vmap`.
+        grid: from `PhaseGrid.covering` or `OrbitGrid.covering`, whose kind chooses the model. It is needed under
+            `jit` and `vmap`.
+        method: "resolved", the default, or "averaged" over orbits, which is far faster.
 
     Returns:
         An array of shape (incidences, bins). NaN where the grid does not cover traced values.
@@ -54,131 +63,98 @@ def deflection_map(
     """
     incidences, edges = ANGLE.check("incidences", incidences), check_edges("edges", edges)
     incidences = incidences if np.ndim(incidences) else jnp.reshape(incidences, 1)
-    if not isinstance(detector, Detector):
-        raise InputError(f"detector must be a Detector, such as Detector(4e-6, 4e-6), not {detector!r}")
     if is_concrete(beam.divergence) and np.any(np.asarray(beam.divergence) > 0):
         warn_of_data(
             "a map is for given incidences, so the beam's divergence is unused. Detector has beam_width and blur"
         )
-    is_even = crystal.curvature_shape is None
-    if grid is None:
-        # The table is periodic, and needs room for the blur as it would for a divergence.
-        detector_now = known_values(detector)
-        asked = _EVERY_INCIDENCE if is_even else _reach(known_values(incidences), detector_now)
-        grid = PhaseGrid.covering(crystal, beam.replace(divergence=0.0), asked, blur=np.max(detector_now.blur))
-        theta_c = scales_of(*known_values((crystal, beam))).unit
-        grid = grid.for_spread(np.min(spread_of(detector_now)) / np.max(theta_c))
-    grid = settle_grid(grid, crystal, beam.replace(divergence=0.0), incidences)
-    Rows.of(grid, is_even)
+    require_length(crystal, "the transport solver")
+    kind = grid_kind(method, grid)
+    pencil = beam.replace(divergence=0.0)
+    grid = grid or kind.meeting(map_needs(*known_values((crystal, pencil, incidences, detector))))
+    check_grid(grid, crystal, pencil)
+    grid.rows(crystal.curvature_shape is None)  # which refuses a job that is too large
     found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid)
     if is_concrete(found) and np.isnan(found).any():
         raise InputError(
             "the grid does not cover these incidences with this detector. Make it for a wider range of "
-            "them, and for the blur"
+            "them, and with the detector's width as its blur"
         )
     return found
 
 
-def spread_of(detector: Detector) -> Real:
-    """The rms of the true incidence, given the measured one."""
-    return (
-        detector.incoming**2 * detector.variance_factor()
-        + detector.blur**2 * (1 + detector.blur_tail_share * (BLUR_TAIL_RATIO**2 - 1))
-        + 1e-24
-    ) ** 0.5
-
-
-def _reach(incidences: Real, detector: Detector) -> list[float]:
-    low, high = (
+def map_needs(crystal: Crystal, beam: Beam, incidences: Real, detector: Detector, refinement: float = 1) -> Needs:
+    """For concrete values."""
+    spread = detector.incidence_spread()
+    ends = [
         (end(np.asarray(incidences)) - detector.incidence_zero) / detector.incidence_scale for end in (np.min, np.max)
-    )
-    return [np.min(low - 3 * spread_of(detector)), np.max(high + 3 * spread_of(detector))]
+    ]
+    asked = np.array([np.min(ends[0] - 3 * spread), np.max(ends[1] + 3 * spread)])
+    scales = scales_of(crystal, beam)
+    # An ordinary detector fits into the margin that every grid has.
+    blur = max(np.max(detector.blur), np.max(1.5 * detector.deflection_spread() - scales.unit))
+    return Needs(scales, beam.charge > 0, asked, refinement, blur, np.min(spread))
 
 
-def observe(
-    response: Response, detector: Detector, incidences: Real, slopes: Real, widths: Real = 0.0, profile: Real = None
-) -> Distribution:
-    """The measured deflection in each column. Every term is a factor on the table's transform along both axes.
+def observe(response: Response, detector: Detector, incidences: Real, slopes: Real, widths: Real = 0.0) -> Distribution:
+    """The measured deflection in each column, less the detector's zero. Each term is a factor on the table's transform.
 
-    A column spans `widths` about its measured incidence, where the beam's profile has the logarithmic slope `slopes`.
-    `profile` is that profile as (measured incidences, density), which a wide blur needs in place of the slope.
+    Args:
+        incidences: (columns,), as measured.
+        slopes: (columns,): d ln N/dθ of the beam's profile there, per radian.
+        widths: that each column spans.
     """
-    table, grid, rows = response.table, response.table.grid, response.rows
+    table = response.table
+    rows = response.rows
     per_unit = 1e6 / (table.unit * 1e6)
-    incoming = detector.incoming * per_unit
-    q, kappa = rows.wavenumbers(grid)[:, None], table.kappa[None]
-    # e₁ is in the incidence and in the deflection, so it acts on q − κ.
-    errors = detector.transform(q - kappa, incoming, response.width) * detector.transform(
-        kappa, detector.outgoing * per_unit
-    )
+    q = rows.wavenumbers(table.grid)[:, None]
+    kappa = table.kappa[None]
     undeflected = jnp.exp(-((kappa * response.width) ** 2) / 2)
     mixed = table.spectrum + detector.missed_share * (undeflected - table.spectrum)
-    seen = jnp.fft.fft(mixed, axis=0) / rows.size * errors
-    blurring = detector.blur_transform(q * per_unit)
-    if profile is not None:
-        measured = rows.incidences(grid) * table.unit * detector.incidence_scale + detector.incidence_zero
-        # A straight interpolation would put corners into a fit's cost.
-        spacing = jnp.asarray(jnp.gradient(profile[0]))
-        nearness = jax.nn.softmax(-(((measured[:, None] - profile[0][None]) / spacing[None]) ** 2))
-        before = _without_blur(nearness @ profile[1], blurring[: rows.size // 2 + 1, 0])
-        seen = jnp.fft.fft(jnp.fft.ifft(seen, axis=0) * before[:, None], axis=0)
+    # e₁ is in the incidence and in the deflection, so it acts on q − κ.
+    incoming = detector.transform(q - kappa, detector.incoming * per_unit, response.width)
+    outgoing = detector.transform(kappa, detector.outgoing * per_unit)
     # Fading out the finest wavenumbers keeps the interpolation between rows local.
-    seen *= blurring * np.exp(-6 * (q / np.abs(q).max()) ** 8)
+    blurring = detector.blur_transform(q * per_unit) * np.exp(-6 * (q / np.abs(q).max()) ** 8)
+    seen = jnp.fft.fft(mixed, axis=0) * (incoming * outgoing * blurring / rows.size)
 
-    # Tweedie's formula: on a slope of the beam's profile, the mean error is minus its variance times that slope.
-    slopes = slopes * detector.incidence_scale / per_unit
-    mean_error = -slopes * incoming**2 * detector.variance_factor()
-    blur_shift = slopes * (detector.blur * per_unit) ** 2 if profile is None else 0.0
-    centres = (incidences - detector.incidence_zero) / detector.incidence_scale * per_unit - mean_error + blur_shift
-    first, last = rows.incidences(grid)[[0, -1]].tolist()
+    mean_error, mean_blur = (each * per_unit for each in detector.mean_errors(slopes))
+    centres = (incidences - detector.incidence_zero) / detector.incidence_scale * per_unit - mean_error - mean_blur
+    first, last = rows.incidences(table.grid)[[0, -1]].tolist()
     waves = shift(q.T, (first - clamp(centres, first, last))[:, None])
     waves *= jnp.sinc(q.T * jnp.reshape(widths / detector.incidence_scale * per_unit, (-1, 1)) / (2 * np.pi))
-    spectra = (waves @ seen) * shift(kappa, (detector.deflection_zero * per_unit - mean_error)[:, None])
-    return table.replace(spectrum=spectra if profile is None else spectra / spectra[:, :1].real)
+    return table.replace(spectrum=(waves @ seen) * shift(kappa, -mean_error[:, None]))
 
 
 def measured_below(seen: Distribution, detector: Detector, edges: Real) -> Array:
-    """The share of each column below each edge, averaged over the spread of the bend."""
+    """(columns, edges): the share below each edge, averaged over the spread of the bend."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(_BEND_NODES)
-    zero = detector.deflection_zero
-    scaled = zero + (clamp(edges, -1.0, 1.0) - zero)[:, None] / (1 + detector.bend_spread * nodes)[None]
+    scaled = (clamp(edges, -1.0, 1.0) - detector.deflection_zero)[:, None] / (1 + detector.bend_spread * nodes)[None]
     return seen.below(scaled.ravel()).reshape(-1, *scaled.shape) @ (weights / weights.sum())
 
 
-def _without_blur(profile: Array, blurring: Array) -> Array:
-    """The beam's profile before the blur, by Richardson and Lucy's iteration."""
-
-    def blurred(values: Array) -> Array:
-        return at_least(jnp.fft.irfft(jnp.fft.rfft(values) * blurring, values.size), _LEAST_PROFILE / 10)
-
-    profile = profile / profile.max() + _LEAST_PROFILE
-    return jax.lax.scan(
-        lambda guess, _: (guess * blurred(profile / blurred(guess)), None), profile, length=_DEBLURRING
-    )[0]
-
-
 def _covers(response: Response, detector: Detector, incidences: Array) -> Array:
-    grid, unit = response.table.grid, response.table.unit
-    # The table is periodic, so a blur must not reach from one end of its structure round to the other.
-    has_room = 4 * detector.blur / unit < -2 * grid.first_far_cell * grid.cell - grid.near_zone
-    true, spread = (incidences - detector.incidence_zero) / detector.incidence_scale / unit, spread_of(detector) / unit
+    """The table is periodic, so no error may carry its structure from one end round to the other."""
+    grid = response.table.grid
+    per_unit = 1e6 / (response.table.unit * 1e6)
+    margin = -grid.ends[0]
+    mean_error, mean_blur = detector.mean_errors(detector.slopes(incidences))
+    spread = detector.incidence_spread() * per_unit
+    widening = (_ROOM * detector.deflection_spread() + jnp.abs(mean_error)) * per_unit
+    true = ((incidences - detector.incidence_zero) / detector.incidence_scale - mean_error - mean_blur) * per_unit
     return (
-        has_room
+        (4 * spread < 2 * margin - grid.near_zone)
+        & (widening < margin)
         & (true - 2.5 * spread >= grid.incidences[0] - MARGIN)
         & (true + 2.5 * spread <= grid.incidences[1] + MARGIN)
     )
 
 
-def _map(
-    crystal: Crystal, beam: Beam, incidences: Array, edges: Array, detector: Detector, *, grid: PhaseGrid
-) -> Array:
+def _map(crystal: Crystal, beam: Beam, incidences: Array, edges: Array, detector: Detector, *, grid: Grid) -> Array:
     response = Response.of(crystal, beam, grid, ROW_SHARE * detector.incoming, Effects())
     seen = observe(response, detector, incidences, detector.slopes(incidences))
     shares = jnp.diff(never_falling(measured_below(seen, detector, edges)))
-    return nan_unless(
-        (ANGLE.holds(incidences) & _covers(response, detector, incidences))[:, None] & (edges[1:] > edges[:-1])[None],
-        shares,
-    )
+    is_covered = ANGLE.holds(incidences) & _covers(response, detector, incidences)
+    return nan_unless(is_covered[:, None] & (edges[1:] > edges[:-1])[None], shares)
 
 
 _deflection_map = pointwise(_map, vectors=(2, 3))

@@ -9,9 +9,9 @@ from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.transport.distribution import Distribution
-from vrjax.transport.grid import PhaseGrid, settle_grid
-from vrjax.transport.scales import Scales
-from vrjax.transport.solver import Effects, Equation
+from vrjax.transport.grid import Grid
+from vrjax.transport.kernels import Effects
+from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind
 
 
 @checks_objects
@@ -20,24 +20,27 @@ def exit_profile(
     beam: Beam,
     incidence: Real,
     edges: Real,
-    grid: PhaseGrid | None = None,
+    grid: Grid | None = None,
     *,
     scattering: bool = True,
     absorption: bool = False,
+    method: str | None = None,
 ) -> Array:
     """The probability in each bin of the exit angle, from the kinetic equation.
 
-    Reflection, channeling, dechanneling and capture are all in it. A beam that would leave narrower than 1.5 cells
-    is widened to that. With collisions the default grid avoids this down to θ_c/32.
+    Reflection, channeling, dechanneling and capture are all in it. A beam that would leave narrower than about a
+    cell is widened to that: θ_c/32 at best if resolved, and θ_c/8 if averaged.
 
     Args:
         crystal: with a length, and any `curvature_shape`.
         beam: a Gaussian of rms `beam.divergence` about the incidence.
         incidence: θ₀ of the beam's axis, in radians.
         edges: increasing angles from the beam's axis in radians, along the last axis. The outer ones may be infinite.
-        grid: from `PhaseGrid.covering`. It is needed under `jit` and `vmap`.
+        grid: from `PhaseGrid.covering` or `OrbitGrid.covering`, whose kind chooses the model. It is
+            needed under `jit` and `vmap`.
         scattering: whether particles collide with nuclei and electrons.
         absorption: whether inelastic nuclear collisions remove particles, so that the bins sum to less than 1.
+        method: "resolved", the default, or "averaged" over orbits, which is far faster.
 
     Returns:
         One probability for each bin, along the last axis. NaN where the grid does not cover traced values.
@@ -50,31 +53,25 @@ def exit_profile(
     """
     incidence, edges = ANGLE.check("incidence", incidence), check_edges("edges", edges)
     nearest = np.abs(np.asarray(incidence)).min() if is_concrete(incidence) else 0.0
-    grid = settle_grid(grid, crystal, beam, nearest)
+    kind = grid_kind(method, grid)
+    grid = grid or kind.covering(crystal, beam, nearest)
+    check_grid(grid, crystal, beam)
     return _exit_profile(crystal, beam, incidence, edges, Effects(float(scattering), float(absorption)), grid=grid)
 
 
-def exit_distribution(
-    crystal: Crystal, beam: Beam, incidence: Real, grid: PhaseGrid, effects: Effects, unit: Real = None
-) -> Distribution:
+def exit_distribution(crystal: Crystal, beam: Beam, incidence: Real, grid: Grid, effects: Effects) -> Distribution:
     """For one crystal and one beam."""
-    equation = Equation.of(crystal, beam, grid, effects, unit)
-    return finished(
-        equation,
-        equation.solve(incidence / equation.scales.unit, equation.beam_spectrum(equation.scales.divergence)),
-        crystal,
-        beam,
-    )
+    equation = equation_of(crystal, beam, grid, effects)
+    scales = equation.scales
+    return finished(equation, equation.solve(incidence / scales.unit, equation.beam_spectrum(scales.divergence)))
 
 
-def finished(equation: Equation, spectrum: Array, crystal: Crystal, beam: Beam) -> Distribution:
+def finished(equation: Equation, spectrum: Array) -> Distribution:
     """NaN unless the grid covers the problem."""
-    unit = equation.scales.unit
-    covered = equation.grid.covers(Scales.of(crystal, beam, unit))
-    return Distribution(equation.grid, nan_unless(covered, spectrum), unit)
+    return Distribution(equation.grid, nan_unless(equation.covered, spectrum), equation.scales.unit)
 
 
-def _bins(crystal: Crystal, beam: Beam, incidence: Array, edges: Array, effects: Effects, *, grid: PhaseGrid) -> Array:
+def _bins(crystal: Crystal, beam: Beam, incidence: Array, edges: Array, effects: Effects, *, grid: Grid) -> Array:
     valid = ANGLE.holds(incidence) & (edges[1:] > edges[:-1])
     return nan_unless(valid, exit_distribution(crystal, beam, incidence, grid, effects).shares(edges))
 

@@ -8,9 +8,10 @@ import numpy as np
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal
 from vrjax.transport.distribution import never_falling
-from vrjax.transport.grid import PhaseGrid, scales_of
-from vrjax.transport.response import Response, Rows
-from vrjax.transport.solver import Effects
+from vrjax.transport.kernels import Effects
+from vrjax.transport.resolved.grid import PhaseGrid
+from vrjax.transport.response import Response
+from vrjax.transport.scales import scales_of
 
 _QUANTILES = 4096
 _IN_A_CHANNEL = 1.3  # θ_c from the planes at the exit
@@ -32,9 +33,9 @@ class DeflectionTable(NamedTuple):
         scales = scales_of(crystal, pencil)
         grid = PhaseGrid.covering(crystal, pencil, 0.0, refinement).for_incidences(-np.inf, np.inf, float(scales.bend))
         grid = grid.for_spread(0.0).replace(single=True)
-        rows = Rows.of(grid, is_even)
+        rows = grid.rows(is_even)
         effects = Effects(absorption=float(absorption))
-        table = jax.jit(lambda c, b: Response.of(c, b, grid, None, effects, rows=rows).table)(crystal, pencil)
+        table = jax.jit(lambda c, b: Response.of(c, b, grid, None, effects).table)(crystal, pencil)
         unit, count = float(table.unit), _POINTS_PER_CELL * grid.far_cells
         angles = table.ends[0] + grid.cell / _POINTS_PER_CELL * (np.arange(count + 1) - 0.5)
         below = np.cumsum(np.fft.irfft(np.asarray(table.spectrum) * np.exp(1j * table.kappa * table.ends[0]), count), 1)

@@ -1,6 +1,6 @@
 """The few numbers that say how hard a crystal and a beam are to solve for."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,11 @@ from jax.lax import stop_gradient
 
 from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, largest
-from vrjax.core.pytree import Real
+from vrjax.core.pointwise import pointwise
+from vrjax.core.programs import kept
+from vrjax.core.pytree import Real, is_concrete
 from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
+from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
 from vrjax.reflection.reduced import charge_sign
 from vrjax.scattering.amorphous import scattering_angle
@@ -62,9 +65,31 @@ def energies(crystal: Crystal) -> Array:
     return crystal.potential.as_curve().value(jnp.asarray(np.arange(SAMPLES) / SAMPLES))
 
 
-@jax.jit
+@kept("least")
 def channel_wavelength(potential: Potential, beam: Beam) -> Array:
     """The path of one oscillation, in the parabola that meets the well at its bottom and a quarter period away."""
     values = charge_sign(beam) * energies(Crystal(potential, 1.0))
     sides = values[(jnp.argmin(values) + np.array([-1, 1]) * SAMPLES // 4) % SAMPLES]
     return np.pi / 2 * potential.spacing / angle_for_energy(sides.mean() - values.min(), beam)
+
+
+@pointwise
+def _scales(crystal: Crystal, beam: Beam) -> Scales:
+    return Scales.of(crystal, beam)
+
+
+def scales_of(crystal: Crystal, beam: Beam) -> Scales:
+    """As NumPy arrays, for concrete values."""
+    with jax.core.eval_context():
+        return Scales(*map(np.asarray, _scales(crystal, beam)))
+
+
+def known_values(tree: Any) -> Any:
+    """Under `grad` alone the values are known, although they are traced."""
+    known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else leaf.to_concrete_value(), tree)
+    if len(jax.tree.leaves(known)) < len(jax.tree.leaves(tree)):
+        raise InputError(
+            "under jit or vmap the transport solver needs its grid. Make it outside, from plain values, with "
+            "PhaseGrid.covering(crystal, beam, incidence) or OrbitGrid.covering, and pass it as grid="
+        )
+    return known

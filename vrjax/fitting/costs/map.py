@@ -1,5 +1,6 @@
 """`MapCost`: a whole measured map, cut, binned and checked against its stated beam."""
 
+import dataclasses
 import math
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -7,15 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import check_pair, checks_objects
 from vrjax.core.pytree import ANGLE, LENGTH, POSITIVE, SMALL, whole_number
 from vrjax.crystal import Crystal, require_single
 from vrjax.errors import InputError, warn_of_data
-from vrjax.fitting.costs import Cost
+from vrjax.fitting.costs.base import Context, Cost
+from vrjax.fitting.costs.map_model import CRYSTAL_TERMS, DETECTOR_TERMS, Bins, MapBlock, Solve
+from vrjax.fitting.likelihood import Label, Part
+from vrjax.fitting.parameters import Family, Parameter, Setup
 from vrjax.io.histograms import read_map
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
-from vrjax.measured.map_bins import beam_profile, choose_bins, column_shapes, comb_period, with_bins
+from vrjax.measured.map_bins import beam_profile, choose_bins, column_shapes, comb_period, poisson_equivalent, with_bins
 from vrjax.measured.peak import measure_peak, peak_moments
 from vrjax.measured.regions import find_regions
 from vrjax.potentials.atomic import DoyleTurner
@@ -23,11 +28,19 @@ from vrjax.reflection.angles import mean_angle
 from vrjax.scattering.amorphous import scattering_angle
 from vrjax.text.quantities import show
 from vrjax.text.setting import Default, defaults_among
-from vrjax.transport.scales import channel_wavelength
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.detector import MOST_BEND_SPREAD
+from vrjax.transport.grid import Needs
+from vrjax.transport.maps import ROW_SHARE
+from vrjax.transport.methods import affordable_resolved_grid, warn_if_too_short
+from vrjax.transport.scales import scales_of
 
-USUAL_SHAPE_TERMS, MOST_SHAPE_TERMS = 3, 6
+USUAL_SHAPE_TERMS = 3
+MOST_SHAPE_TERMS = 6
 _MOST_BINS = 20_000
-_MOST_STRETCH_ERROR = 0.05
+_STRETCH_ERROR = 0.05
+_STEEPEST_SHAPE = (1.0, 1.7)  # what the grids leave room for
+_ROW_SPREAD = 0.5  # θ_c: the bins and the detector hide anything finer in the incidence
 # A reflected peak over the mean angle without scattering, by whether the charge is positive.
 _POSSIBLE_PEAKS = {True: (0.75, 1.3), False: (0.6, 1.25)}
 
@@ -40,8 +53,8 @@ class _RoughPeak(NamedTuple):
 class MapCost(Cost):
     """The Poisson likelihood of `deflection_map` for one crystal's map. Each column is normalised to its entries.
 
-    Its parameters are NAME.radius, NAME.stretch, the terms of `Detector` such as NAME.incoming, NAME.background and
-    NAME.shape_1, ….
+    Its parameters are NAME.radius, NAME.stretch, NAME.nuclear_rate, NAME.electronic_rate, the terms of `Detector` such
+    as NAME.incoming, NAME.background and NAME.shape_1, …. A weighted or subtracted map is fitted with its variances.
 
     Args:
         data: a `MeasuredMap`, or anything that `read_map` reads.
@@ -64,6 +77,7 @@ class MapCost(Cost):
     3.0
     """
 
+    @checks_objects
     def __init__(
         self,
         data: MeasuredMap | Any,
@@ -80,10 +94,8 @@ class MapCost(Cost):
         name: str = "",
     ) -> None:
         whole = data if isinstance(data, MeasuredMap) else read_map(data)
-        if whole.variances is not None:
-            raise InputError(
-                f"{whole.source}: has weighted entries or shares, and a Poisson likelihood needs plain counts"
-            )
+        if not whole.has_errors:
+            raise InputError(f"{whole.source}: holds shares or densities with no errors, and a likelihood needs counts")
         self.defaults = defaults_among(particle=beam.particle, material=material, plane=plane)
         self.material, self.plane = material_symbol(material), plane_name(plane)
         self.radius, self.length, self.beam = (
@@ -95,14 +107,15 @@ class MapCost(Cost):
         self.shape_terms = (
             USUAL_SHAPE_TERMS
             if curvature_shape is True
-            else whole_number("curvature_shape", int(curvature_shape), MOST_SHAPE_TERMS, 0)
+            else whole_number("curvature_shape", curvature_shape or 0, MOST_SHAPE_TERMS, 0)
         )
         require_single(Crystal(DoyleTurner(material, plane), radius, length), beam, "MapCost")
         if beam.divergence:
             warn_of_data(
                 f"{whole.source}: a map measures each particle's incidence, so the beam's divergence is unused"
             )
-        window, span = (None if ends is None else (float(ends[0]), float(ends[1])) for ends in (window, span))
+        window = None if window is None else check_pair("window", window)
+        span = None if span is None else check_pair("span", span)
         for ends in filter(None, (window, span)):
             ANGLE.check("an end of the window or the range", ends)
 
@@ -120,26 +133,28 @@ class MapCost(Cost):
         self.bins = (
             choose_bins(fine, regions.sigma, self.comb)
             if bins is None
-            else tuple(POSITIVE.of_size(SMALL).check("bins", bins))
+            else tuple(POSITIVE.of_size(SMALL).check("bins", check_pair("bins", bins)))
         )
         self.data = with_bins(fine, (self.bins[0], self.bins[1]))
-        if self.data.counts.size > _MOST_BINS or min(self.data.counts.shape[1], self.data.counts.sum() / 100) < 5:
+        entries = self.data.counts.sum() / self.data.projected().weight
+        if self.data.counts.size > _MOST_BINS or min(self.data.counts.shape[1], entries / 100) < 5:
             raise InputError(
-                f"{whole.source}: has {self.data.counts.sum():.0f} entries in "
+                f"{whole.source}: has {entries:.0f} entries in "
                 f"{' × '.join(map(str, self.data.counts.shape))} "
                 f"bins to fit. It needs 500 entries and 5 bins of deflection, and the limit is {_MOST_BINS:,} bins"
             )
-        self.profile = beam_profile(whole, regions.sigma)
-        self.columns = column_shapes(self.profile, self.data.incidence_edges)
+        self.columns = column_shapes(beam_profile(whole, regions.sigma), self.data.incidence_edges)
         self.shows_alignment = (
             regions.alignment is not None
             and self.window[0] < regions.alignment + regions.sigma < self.window[1] + 2 * regions.sigma
         )
         self.shows_bend = self.shows_alignment and self.span[1] > (regions.channeling or 0)
-        # The phase of the oscillation at the exit would measure the potential to a part in a thousand, if the length
-        # and the well's shape were known as well. A stretch with this error leaves the phase free.
-        wavelength = float(channel_wavelength(DoyleTurner(self.material, self.plane), self.beam))
-        self.stretch_error = min(wavelength / 2 / self.length, _MOST_STRETCH_ERROR)
+
+    @property
+    def is_scan(self) -> bool:
+        """Whether the map holds both ends of the reflection, which alone tell the goniometer's scale."""
+        bend = self.length / self.start["radius"]
+        return self.shows_alignment and self.window[1] > self.start["incidence_zero"] + bend
 
     def _starting_values(self, data: MeasuredMap) -> dict[str, float]:
         regions = self.regions
@@ -198,13 +213,104 @@ class MapCost(Cost):
 
     @staticmethod
     def _usual_window(data: MeasuredMap) -> Window:
-        below = np.append(0, np.cumsum(data.counts.sum(1))) / data.counts.sum()
+        entries = np.maximum(data.counts.sum(1), 0)
+        below = np.append(0, np.cumsum(entries)) / entries.sum()
         low, high = data.incidence_edges[np.searchsorted(below, [1e-3, 1 - 1e-3]) - [1, 0]]
         return float(low), float(high)
 
     def _usual_span(self, data: MeasuredMap) -> Window:
         sigma, bend = self.regions.sigma, self.length / self.start["radius"]
-        lowest = np.quantile(data.deflections, 0.01, weights=data.counts.sum(0), method="inverted_cdf")
+        lowest = np.quantile(data.deflections, 0.01, weights=np.maximum(data.counts.sum(0), 0), method="inverted_cdf")
         return max(float(lowest) - 2.5 * sigma, data.deflection_edges[0]), min(
             bend + 5 * sigma, data.deflection_edges[-1]
         )
+
+    def _setups(self) -> list[Setup]:
+        return [(self.material, self.plane)]
+
+    def _identity(self) -> tuple[str, Any] | None:
+        data = self.data
+        return ("map", (data.sha256, data.selection.get("histogram"), self.window)) if data.sha256 else None
+
+    def _owner(self) -> str:
+        return self.name
+
+    def _uses_solver(self, scattering: bool) -> bool:
+        return True
+
+    @property
+    def _radius(self) -> float:
+        return self.start["radius"] if self.shows_bend else self.radius
+
+    def _parameters(self) -> list[Parameter]:
+        """What the cut map cannot show is held. A term that acts only through another has a wide prior."""
+        start, sigma = self.start, self.regions.sigma
+        aligned, bent = self.shows_alignment, self.shows_bend
+        own = [
+            Parameter("radius", self._radius, bent),
+            Parameter("stretch", 1.0, False, None, 0.75, 1.25, prior=(1.0, _STRETCH_ERROR)),
+            # Away from alignment, scattering in the crystal cannot be told from the detector's.
+            Parameter("nuclear_rate", 1.0, aligned, None, 0.2, 4.0, prior=(1.0, 0.3), absent=1.0),
+            Parameter("electronic_rate", 1.0, aligned, 1.0, 0.0, 8.0, prior=(1.0, 0.5), absent=1.0),
+            Parameter("incoming", start["incoming"], bent, sigma, 0.0, 3 * sigma, in_quadrature=True),
+            Parameter("outgoing", start["outgoing"], True, sigma, 0.0, 3 * sigma, in_quadrature=True),
+            Parameter("incidence_zero", start["incidence_zero"], aligned, sigma),
+            Parameter("deflection_zero", start["deflection_zero"], True, sigma),
+            Parameter("incidence_scale", 1.0, self.is_scan, None, 0.5, 2.0, absent=1.0),
+            Parameter("blur", 0.3 * sigma * aligned, aligned, sigma, 0.0, 5 * sigma, absent=0.0, in_quadrature=True),
+            Parameter("blur_tail_share", 0.1, aligned, 0.3, 0.0, 0.8, prior=(0.1, 0.3), absent=0.0),
+            Parameter("tail_share", 0.02, True, 0.1, 0.0, 0.5, absent=0.0),
+            Parameter("tail_ratio", 2.5, True, None, 1.3, 10.0, prior=(2.5, 0.7)),
+            Parameter("missed_share", 2e-3, True, 0.02, 0.0, 0.5, absent=0.0),
+            Parameter("bend_spread", 0.005 * bent, bent, 0.02, 0.0, MOST_BEND_SPREAD, absent=0.0, in_quadrature=True),
+            Parameter("readout_share", 0.1, True, 0.1, 0.0, 1.0, prior=(0.1, 0.1), absent=0.0),
+            Parameter("blur_readout_share", 0.1, aligned, 0.3, 0.0, 1.0, prior=(0.1, 0.3), absent=0.0),
+            Parameter("background", 1e-4, True, 1e-3, 0.0, 0.2, absent=0.0),
+            *(Parameter(name, 0.0, True, 0.15, prior=(0.0, 1.0), absent=0.0) for name in self._shape_names()),
+        ]
+        return [dataclasses.replace(each, name=f"{self.name}.{each.name}", owner=self.name) for each in own]
+
+    def _shape_names(self) -> list[str]:
+        return [f"shape_{i + 1}" for i in range(self.shape_terms)]
+
+    def _parts(self, context: Context) -> list[Part]:
+        family, data, sigma = context.family, self.data, self.regions.sigma
+        template = family.templates[family.setups.index((self.material, self.plane))]
+        is_even = not self.shape_terms
+        scales = scales_of(
+            Crystal(template, self._radius, self.length, None if is_even else _STEEPEST_SHAPE), self.beam
+        )
+        warn_if_too_short(scales)
+        unit = float(scales.unit)
+        ends = np.array(self.window) - self.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]
+        needs = Needs(scales, self.beam.charge > 0, ends, context.refinement, 4 * sigma, _ROW_SPREAD * unit)
+        resolved_grid = affordable_resolved_grid(needs, lambda grid: grid.rows(is_even).solves)
+
+        def at(*names: str) -> list[int]:
+            return [context.at(f"{self.name}.{name}") for name in names]
+
+        own_family = Family((template,), ((self.material, self.plane),), family.names)
+        block = MapBlock(
+            grid=OrbitGrid.meeting(needs),
+            resolved_grid=resolved_grid,
+            solve=Solve(own_family, self.beam, self.length, unit, ROW_SHARE * self.start["incoming"]),
+            bins=Bins(self.columns, data.deflection_edges),
+            solve_at=np.array([*range(len(family.names)), *at(*CRYSTAL_TERMS, *self._shape_names())]),
+            detector_at=np.array(at(*DETECTOR_TERMS, "background")),
+            entries=np.maximum(data.counts.sum(1), 0),
+            correction=np.ones(data.counts.shape),
+        )
+        labels = [Label("map", self.name, centre) for centre in data.deflections.tolist()] * data.counts.shape[0]
+        weights, offsets = (each.ravel() for each in poisson_equivalent(data))
+        return [Part(block, labels, data.counts.ravel(), np.zeros(data.counts.size), None, weights, offsets)]
+
+    def _inputs(self) -> list[dict[str, Any]]:
+        data = self.data
+        keys = "name radius length window span bins comb start shape_terms material plane defaults"
+        return [
+            {"source": data.source, "sha256": data.sha256, "use": "map", **data.selection}
+            | {key: getattr(self, key) for key in keys.split()}
+            | {"momentum": self.beam.momentum, "particle": self.beam.particle}
+            | {"incidence_edges": data.incidence_edges, "deflection_edges": data.deflection_edges}
+            | {"alignment": self.regions.alignment, "reflection_window": self.regions.reflection}
+        ]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -12,13 +12,12 @@ from jax import Array
 
 from vrjax.core.pytree import check_seed
 from vrjax.errors import InputError
-from vrjax.fitting.build_likelihood import Problem
 from vrjax.fitting.likelihood import Likelihood
-from vrjax.fitting.minimum import Inspection, compiled_descend, descend
+from vrjax.fitting.minimum import PROFILE_TOLERANCE, Inspection, descend, minimum_from, profiled
+from vrjax.fitting.problem import Problem
 
 ONE_SIGMA = math.erf(2**-0.5)
 MOST_TOYS = 1_000_000
-_TOLERANCE = 1e-4  # of the gradient, so the cost is right to 1e-8
 _FURTHEST = 200  # times the parabolic estimate
 _POINTS_AT_ONCE = 100_000
 
@@ -56,7 +55,7 @@ class Neighbourhood:
     def __init__(self, problem: Problem, best: Inspection) -> None:
         self.problem, self.best, self.likelihood = problem, best, problem.likelihood
         self.names = [each.name for each in problem.free]
-        self.quantities, self.jacobian = map(np.asarray, self.likelihood.quantities_at(best.point))
+        self.quantities, self.jacobian = self.likelihood.quantities_at(best.point)
         self.values = self.quantities[self.likelihood.free_at]
 
     def _index(self, name: str) -> int:
@@ -84,27 +83,24 @@ class Neighbourhood:
         ]
         limits = np.where(direction > 0, [each.high for each in free], low)
         with np.errstate(divide="ignore"):
-            reach = np.min(np.where(direction == 0, np.inf, np.abs((limits - centre) / direction)))
-        axes, coordinates = self.best.axes(tuple(at)), self.likelihood.coordinates
+            to_bound = np.min(np.where(direction == 0, np.inf, np.abs((limits - centre) / direction)))
         nearest = {0.0: self.values}
 
+        @functools.cache
         def excess(distance: float) -> float:
             values = nearest[min(nearest, key=lambda known: abs(known - distance))].copy()
             values[at] = centre + distance * direction
-            start = coordinates.locate(values, margin=1e-3)
-            start[at] = coordinates.locate(values)[at]
-            point, cost, *_ = compiled_descend(self.likelihood, start, axes, _TOLERANCE)
-            nearest[distance] = np.array(_free_values(self.likelihood, point))
+            nearest[distance], cost = profiled(self.problem, values, tuple(at), self.best)
             return math.sqrt(max(float(cost) - self.best.cost, 0.0)) - math.sqrt(rise)
 
-        inside, outside = 0.0, min(math.sqrt(rise), reach)
+        inside, outside = 0.0, min(math.sqrt(rise), to_bound)
         while excess(outside) < 0:
-            if outside >= reach:
-                return centre + reach * direction
-            if outside > _FURTHEST and reach == np.inf:
+            if outside >= to_bound:
+                return centre + to_bound * direction
+            if outside > _FURTHEST and to_bound == np.inf:
                 return np.copysign(np.inf, direction)
-            inside, outside = outside, min(1.6 * outside, reach)
-        return centre + brentq(excess, inside, outside, xtol=1e-6) * direction
+            inside, outside = outside, min(1.6 * outside, to_bound)
+        return centre + brentq(excess, inside, outside, xtol=0.02 if self.likelihood.uses_solver else 1e-6) * direction
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
         at = [self._index(name)]
@@ -119,6 +115,19 @@ class Neighbourhood:
         turns = 2 * np.pi * np.arange(count) / count
         return np.array([self._crossing(at, shape @ [np.cos(turn), np.sin(turn)], rise) for turn in turns])
 
+    def _toy(self, key: Any, pinned: tuple[int, ...]) -> tuple[Any, ...]:
+        """One of `_fit_toys`' results, for a likelihood that runs the solver."""
+        observed = np.asarray(self.likelihood.draw(key, self.best.expected))
+        toy = replace(self.problem, likelihood=self.likelihood.replace(observed=observed))
+        if pinned:
+            return None, None, profiled(toy, self.values, pinned, self.best)[1], None, None
+        near = Neighbourhood(toy, minimum_from(toy, self.values))
+        is_minimum = near.best.is_minimum()
+        errors = (
+            np.sqrt(np.diag(near._covariance(list(range(len(self.names)))))) if is_minimum else np.nan * self.values
+        )
+        return near.values, errors, near.best.cost, is_minimum, observed
+
     def toys(self, count: int, seed: int, intervals: list[str]) -> Toys:
         if not 1 <= count <= MOST_TOYS or count * self.best.expected.size > 100 * MOST_TOYS:
             raise InputError(f"count must be from 1 to {MOST_TOYS:,}, and fewer for many points, not {count}")
@@ -132,12 +141,17 @@ class Neighbourhood:
         batch = math.ceil(count / batches)
         start = self.likelihood.coordinates.locate(self.values, margin=1e-3)
 
-        def run(pin: tuple[int, ...]) -> list[np.ndarray]:
+        def run_together(pin: tuple[int, ...]) -> list[np.ndarray]:
             first = np.where(np.isin(np.arange(start.size), pin), self.best.point, start)
             arguments = self.likelihood, self.best.expected, first, self.best.axes(pin), check_seed(seed)
             parts = [_fit_toys(*arguments, index * batch, batch) for index in range(batches)]
             return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
 
+        def run_in_turn(pin: tuple[int, ...]) -> list[np.ndarray]:
+            keys = (jax.random.fold_in(jax.random.key(check_seed(seed)), index) for index in range(count))
+            return [np.array(column) for column in zip(*(self._toy(key, pin) for key in keys), strict=True)]
+
+        run = run_in_turn if self.likelihood.uses_solver else run_together
         values, errors, chi2, converged, observed = run(())
         return Toys(
             truth=dict(zip(self.names, self.values.tolist(), strict=True)),
@@ -148,11 +162,6 @@ class Neighbourhood:
             observed=observed,
             rise_at_truth={self.names[i]: run((i,))[2] - chi2 for i in pinned},
         )
-
-
-@jax.jit
-def _free_values(likelihood: Likelihood, point: Array) -> Array:
-    return likelihood.coordinates.values(point)
 
 
 def _inverse_diagonal(matrix: Array) -> Array:
@@ -172,14 +181,14 @@ def _fit_toys(
 ) -> Any:
     def fit_one(index: Array) -> tuple[Array, ...]:
         toy = likelihood.replace(observed=likelihood.draw(jax.random.fold_in(jax.random.key(seed), index), expected))
-        point, cost, gradient, *_ = descend(toy, start, axes, _TOLERANCE)
+        point, cost, gradient, *_ = descend(toy, start, axes, PROFILE_TOLERANCE)
         hessian = jax.hessian(lambda at: toy.cost(toy.values_at(at)))(point)
         values, stretch = jax.jvp(toy.coordinates.values, (point,), (jnp.ones_like(point),))
         return (
             values,
             jnp.abs(stretch) * jnp.sqrt(2 * _inverse_diagonal(hessian)),
             cost,
-            jnp.linalg.norm(gradient) <= 10 * _TOLERANCE,
+            jnp.linalg.norm(gradient) <= 10 * PROFILE_TOLERANCE,
             toy.observed,
         )
 

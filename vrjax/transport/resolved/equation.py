@@ -20,22 +20,16 @@ from vrjax.core.numerics import at_least, clamp, normal_cdf
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal, angle_for_energy, share_of_bend
 from vrjax.reflection.reduced import charge_sign
-from vrjax.scattering.amorphous import collision_lengths
-from vrjax.scattering.collisions import densities
-from vrjax.transport.grid import PhaseGrid
-from vrjax.transport.kernels import Kernels, wavenumbers
+from vrjax.transport.grid import Rows, shift
+from vrjax.transport.kernels import Effects, Targets
+from vrjax.transport.resolved.grid import PhaseGrid
+from vrjax.transport.resolved.kernels import Kernels
+from vrjax.transport.resolved.response import in_pairs, table_of_even_curvature, table_of_uneven_curvature
 from vrjax.transport.scales import SAMPLES, Scales, energies
 
 _CAP_POWER = 16
 _RAMP = 1.5  # cells: the rms width of the boundary between the zones
 LEAST_WIDTH = 1.5  # cells: the rms of the narrowest peak that the grid can hold
-
-
-class Effects(NamedTuple):
-    """1 where an effect is counted, and 0 where it is left out."""
-
-    scattering: Real = 1.0
-    absorption: Real = 0.0
 
 
 class State(NamedTuple):
@@ -60,22 +54,12 @@ def _single(values: Array) -> Array:
     return values.astype(np.complex64 if jnp.iscomplexobj(values) else np.float32)
 
 
-def in_pairs(values: Real) -> Array:
-    """The first axis as (pairs, 2). An odd last one is repeated."""
-    count = len(values)
-    return jnp.asarray(values)[np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)]
-
-
-def shift(kappa: np.ndarray, angle: Real) -> Array:
-    """The factor on a transform that moves its function up by `angle`."""
-    return jnp.exp(-1j * (kappa * angle))
-
-
 class Equation(Node):
     """The factors of one step and of one block."""
 
     grid: PhaseGrid = static()
     scales: Scales
+    covered: Array  # whether the grid is large and fine enough
     turns: Array  # blocks × steps: the planes' turn in each step
     kick: Array  # x × κ
     drift: Array  # θ × harmonics in x
@@ -89,8 +73,12 @@ class Equation(Node):
     @classmethod
     def of(cls, crystal: Crystal, beam: Beam, grid: PhaseGrid, effects: Effects, unit: Real = None) -> "Equation":
         scales, cells, speed = Scales.of(crystal, beam, unit), grid.x_cells, grid.top_speed
+        covered = grid.covers(scales)
         scales = scales._replace(scattering=scales.scattering * effects.scattering)
-        kernels, step = Kernels.of(crystal, beam, scales.unit, grid), scales.depth / grid.steps
+        within_cells = (np.arange(cells)[:, None] + (np.arange(4) - 1.5) / 4) / cells
+        targets = Targets.of(crystal, beam, scales.unit, effects, within_cells)
+        kernels = Kernels.of(targets, grid)
+        step = scales.depth / grid.steps
         # The harmonics of w = zV/(pv·unit²), without those that the cells cannot hold.
         harmonics = np.arange(cells // 2 + 1)
         strength = charge_sign(beam) * (angle_for_energy(1.0, beam) * 1e6 / (scales.unit * 1e6)) ** 2 / 2
@@ -98,44 +86,39 @@ class Equation(Node):
             cells / SAMPLES * (harmonics > 0) * np.exp(-9 * _fine_scales(cells) ** 0.5)
         )
         force = -irfft(w * (2j * np.pi * harmonics), cells)
-        within_cells = (np.arange(cells)[:, None] + (np.arange(4) - 1.5) / 4) / cells
-        targets = jnp.stack(
-            [each.mean(1) / each.mean() for each in densities(crystal.potential, jnp.asarray(within_cells))], 1
-        )
-        collided, absorbed = targets * effects.scattering, collision_lengths(crystal, beam) * effects.absorption
 
         # Without collisions the damping is left out, since it would capture particles.
-        kappa, damping = wavenumbers(grid.near_cells, grid), grid.damping * step * speed * effects.scattering
-        loss = (collided @ kernels.soft - absorbed * targets[:, :1]) / grid.steps - damping * _fine_scales(
-            grid.near_cells
-        )[None]
+        kappa, damping = grid.wavenumbers(grid.near_cells), grid.damping * step * speed * effects.scattering
+        loss = (kernels.soft - targets.absorbed * kernels.nuclei[:, None]) / grid.steps
+        loss -= damping * _fine_scales(grid.near_cells)[None]
         theta = _angles(grid.near_cells, grid)
         capped = theta / (1 + (theta / speed) ** _CAP_POWER) ** (1 / _CAP_POWER)
         # A fast particle has θ = ⟨θ⟩ − w/K′, with w taken half a step back, where leapfrog holds its angle.
         swings = [
             -side / speed * irfft(w * shift(2 * np.pi * harmonics, side * speed * step / 2), cells) for side in (-1, 1)
         ]
-        leaves = -jnp.expm1(-collided @ kernels.leaving / grid.blocks)
+        leaves = -jnp.expm1(-kernels.leaving / grid.blocks)
         return cls(
             grid=grid,
             scales=scales,
+            covered=covered,
             turns=(scales.bend * jnp.diff(share_of_bend(crystal, np.linspace(0, 1, grid.steps + 1)))).reshape(
                 grid.blocks, -1
             ),
             kick=jnp.exp(loss) * shift(kappa[None], step * force[:, None]),
             drift=jnp.exp(-damping * _fine_scales(cells)[None]) * shift(2 * np.pi * np.outer(capped, harmonics), step),
-            hard=jnp.exp(collided @ kernels.middle / grid.blocks) * (1 - leaves[:, None]),
+            hard=jnp.exp(kernels.middle / grid.blocks) * (1 - leaves[:, None]),
             leaves=leaves,
             landing=kernels.landing,
-            amorphous=(effects.scattering * kernels.whole - absorbed) / grid.blocks,
-            swings=shift(wavenumbers(2 * grid.near_cells, grid)[None, None], jnp.stack(swings)[:, :, None]),
+            amorphous=(kernels.whole - targets.absorbed) / grid.blocks,
+            swings=shift(grid.wavenumbers(2 * grid.near_cells)[None, None], jnp.stack(swings)[:, :, None]),
             potential_variance=(irfft(w, cells) ** 2).mean(),
         )
 
     @property
     def kappa(self) -> np.ndarray:
         """The wavenumbers of the far grid."""
-        return wavenumbers(self.grid.far_cells, self.grid)
+        return self.grid.wavenumbers(self.grid.far_cells)
 
     def beam_spectrum(self, width: Real) -> Array:
         """A Gaussian of rms `width` about zero, as the grid can hold it.
@@ -144,6 +127,9 @@ class Equation(Node):
         """
         variance = at_least(width**2, (LEAST_WIDTH * self.grid.cell) ** 2 - self.scales.scattering**2)
         return jnp.exp(-variance * self.kappa**2 / 2 - 9 * _fine_scales(self.grid.far_cells) ** 0.375)
+
+    def amorphous_spectrum(self) -> Array:
+        return self.beam_spectrum(0.0) * jnp.exp(self.amorphous * self.grid.blocks)
 
     def _sides(self) -> np.ndarray | Array:
         """On the padded grid, how far each angle counts as fast inwards and as fast outwards."""
@@ -181,7 +167,7 @@ class Equation(Node):
     def _steps(self, near: Array, turns: Array) -> Array:
         """A kick and a drift for each turn. Both are real operators, so a complex `near` carries two beams."""
         cells, x_cells = self.grid.near_cells, self.grid.x_cells
-        factors = self.kick, shift(wavenumbers(cells, self.grid)[None], turns[:, None]), self.drift
+        factors = self.kick, shift(self.grid.wavenumbers(cells)[None], turns[:, None]), self.drift
         forwards, backwards = rfft, irfft
         if jnp.iscomplexobj(near):
             factors, forwards, backwards = jax.tree.map(_with_negative_wavenumbers, factors), fft, ifft
@@ -243,8 +229,8 @@ class Equation(Node):
         """The transform of the exit angle's distribution, for a beam of this shape about the incidence, or a pair."""
         each: Any = jax.vmap if np.ndim(incidence) else lambda function: function
         # Further out than the far grid reaches, the incidence makes no difference.
-        reach = self.grid.far_cells * self.grid.cell
-        near_enough = clamp(incidence, -reach, self.scales.bend + reach)
+        period = self.grid.far_cells * self.grid.cell
+        near_enough = clamp(incidence, -period, self.scales.bend + period)
 
         def block(state: State, stretch: tuple[Array, Array]) -> tuple[State, None]:
             return self.advance(state, stretch[0], stretch[1] - near_enough), None
@@ -258,3 +244,7 @@ class Equation(Node):
         count = len(incidences)
         pairs = in_pairs(incidences), in_pairs(jnp.broadcast_to(spectra, (count, self.kappa.size)))
         return jax.lax.map(jax.checkpoint(lambda pair: self.solve(*pair)), pairs).reshape(-1, self.kappa.size)[:count]
+
+    def table(self, rows: Rows, beam: Array, is_even: bool) -> Array:
+        """(rows, κ), for a beam of this shape."""
+        return (table_of_even_curvature if is_even else table_of_uneven_curvature)(self, rows, beam)

@@ -1,0 +1,170 @@
+"""The counts that a map is expected to hold: the averaged model, times its ratio to the resolved one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.devices import on_every_core
+from vrjax.core.numerics import at_least
+from vrjax.core.programs import kept, kept_jit
+from vrjax.core.pytree import Node, Real, static
+from vrjax.crystal import Crystal
+from vrjax.fitting.likelihood import Block
+from vrjax.fitting.parameters import Family
+from vrjax.transport.detector import Detector
+from vrjax.transport.grid import Grid
+from vrjax.transport.kernels import Effects
+from vrjax.transport.maps import measured_below, observe
+from vrjax.transport.response import Response
+from vrjax.transport.scales import channel_wavelength
+
+CRYSTAL_TERMS = ("radius", "stretch", "nuclear_rate", "electronic_rate")
+DETECTOR_TERMS = (
+    "incoming",
+    "outgoing",
+    "incidence_zero",
+    "deflection_zero",
+    "incidence_scale",
+    "blur",
+    "blur_tail_share",
+    "tail_share",
+    "tail_ratio",
+    "missed_share",
+    "bend_spread",
+    "readout_share",
+    "blur_readout_share",
+)
+_T = np.linspace(-1, 1, 65)  # from the entrance to the exit
+# A slope, a bow, and the relaxation next to both faces. Then the same three again, in the other symmetry or finer.
+SHAPE_TERMS = np.stack([_T, 1 / 3 - _T**2, 1 / 17 - _T**16, _T**3 - 0.6 * _T, _T**15, _T**4 - 6 / 7 * _T**2 + 3 / 35])
+# Lengths that differ by these shares of a channeling oscillation. Their mean has neither its first nor second harmonic.
+PHASES = (-1 / 3, 0.0, 1 / 3)
+_LEAST_SHARE = 1e-7  # of a column, that any bin is expected to hold
+_RIPPLE = 1e-4  # of a column: the resolved solver's, below which the ratio of two bins means nothing
+
+
+def shape_of(terms: Real) -> Array | None:
+    """The `curvature_shape` of a fit's parameters shape_1, shape_2, …."""
+    return at_least(1 + jnp.asarray(terms) @ SHAPE_TERMS[: len(terms)], 0.02) if len(terms) else None
+
+
+class Solve(Node):
+    """The crystal's response, as a function of the potential's parameters, `CRYSTAL_TERMS` and the shape's."""
+
+    family: Family  # of this crystal alone, so that a joint fit reuses the program
+    beam: Beam
+    length: Real
+    unit: Real  # of angle. It stands still as the potential changes
+    width: Real  # of a row, in radians
+
+    def response(self, values: Array, grid: Grid) -> Response:
+        count = len(self.family.names)
+        radius, stretch, nuclear_rate, electronic_rate = values[count : count + len(CRYSTAL_TERMS)]
+        shape = shape_of(values[count + len(CRYSTAL_TERMS) :])
+        crystal = Crystal(self.family.potential(values, 0), stretch * radius, stretch * self.length, shape)
+        effects = Effects(nuclear_rate=nuclear_rate, electronic_rate=electronic_rate)
+        return Response.of(crystal, self.beam, grid, self.width, effects, self.unit)
+
+
+class Bins(Node):
+    columns: Real  # (3, columns): the incidence, the width, and the slope of the beam's profile
+    edges: Real  # of the deflection
+
+    def shares(self, response: Response, values: Array) -> Array:
+        """(columns, bins), with each column's sum 1. `values` are `DETECTOR_TERMS` and then the background's."""
+        *terms, background = values
+        incidences, widths, slopes = self.columns
+        detector = Detector(**dict(zip(DETECTOR_TERMS, terms, strict=True)))
+        shares = jnp.diff(measured_below(observe(response, detector, incidences, slopes, widths), detector, self.edges))
+        # Ringing can take a share below zero. This floor is smooth.
+        shares = (shares + jnp.sqrt(shares**2 + 4 * _LEAST_SHARE**2)) / 2
+        shares += background * (jnp.diff(self.edges) / (self.edges[-1] - self.edges[0]))[None]
+        return shares / shares.sum(1, keepdims=True)
+
+
+@kept("moderate")
+def _shares(solve: Solve, bins: Bins, of_solve: Array, of_detector: Array, grid: Grid) -> Array:
+    return bins.shares(solve.response(of_solve, grid), of_detector)
+
+
+def _response_and_slopes(solve: Solve, values: Array, directions: Array, grid: Grid) -> tuple[Response, Array]:
+    def along(direction: Array) -> tuple[Response, Array]:
+        response, change = jax.jvp(lambda at: solve.response(at, grid), (values,), (direction,))
+        return response, change.table.spectrum
+
+    return jax.vmap(along, out_axes=(None, 0))(directions)
+
+
+# By whether the curvature is even. An uneven one has ten times the work.
+_solve_with_slopes = {True: kept_jit(_response_and_slopes, "least"), False: kept_jit(_response_and_slopes, "moderate")}
+
+
+@kept("moderate")
+def _shares_and_slopes(bins: Bins, response: Response, slopes: Array, values: Array) -> tuple[Array, Array]:
+    """The slopes are along each of the response's, and then by each of `values`."""
+
+    def shares(steps: Array) -> tuple[Array, Array]:
+        spectrum = response.table.spectrum + jnp.tensordot(steps[: len(slopes)], slopes, 1)
+        moved = response.replace(table=response.table.replace(spectrum=spectrum))
+        found = bins.shares(moved, values + steps[len(slopes) :])
+        return found, found
+
+    return jax.jacfwd(shares, has_aux=True)(jnp.zeros(len(slopes) + values.size))[::-1]
+
+
+class MapBlock(Block):
+    grid: Grid = static()
+    resolved_grid: Grid | None = static()
+    solve: Solve
+    bins: Bins
+    solve_at: Real
+    detector_at: Real
+    entries: Real  # of each column
+    correction: Real  # (columns, bins): a factor on each share
+
+    holds_counts = True
+    uses_solver = True
+
+    def expected(self, values: Array, family: Family) -> Array:
+        shares = _shares(self.solve, self.bins, values[self.solve_at], values[self.detector_at], self.grid)
+        shares *= self.correction
+        return (self.entries[:, None] * shares / shares.sum(1, keepdims=True)).ravel()
+
+    def linearised(self, values: np.ndarray, family: Family, free_at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In two stages, since the detector's parameters need no solve."""
+        varied = np.flatnonzero(np.isin(self.solve_at, free_at) | (np.arange(self.solve_at.size) == 0))
+        directions = np.eye(self.solve_at.size)[varied]
+        solved = _solve_with_slopes[self.grid.pieces == 1](self.solve, values[self.solve_at], directions, self.grid)
+        shares, slopes = map(np.asarray, _shares_and_slopes(self.bins, *solved, values[self.detector_at]))
+        shares = shares * self.correction
+        slopes = slopes * self.correction[..., None]
+        totals = shares.sum(1, keepdims=True)
+        slopes = (slopes - (shares / totals)[..., None] * slopes.sum(1, keepdims=True)) / totals[..., None]
+        columns = np.append(self.solve_at[varied], self.detector_at)[:, None] == free_at[None]
+        expected = self.entries[:, None] * shares / totals
+        return expected.ravel(), (self.entries[:, None, None] * slopes).reshape(expected.size, -1) @ columns
+
+    def compile_correction(self, values: np.ndarray, family: Family) -> None:
+        if self.resolved_grid is not None:
+            _shares.compile_for(
+                self.solve, self.bins, values[self.solve_at], values[self.detector_at], self.resolved_grid
+            )
+
+    def corrections(self, values: np.ndarray, family: Family, expected: np.ndarray) -> list[Block]:
+        """One for each of `PHASES`. The block must have no correction yet."""
+        if self.resolved_grid is None:
+            return []
+        of_solve = values[self.solve_at]
+        potential = self.solve.family.potential(of_solve, 0)
+        period = float(channel_wavelength(potential, self.solve.beam)) / self.solve.length
+        is_stretch = np.arange(of_solve.size) == len(self.solve.family.names) + CRYSTAL_TERMS.index("stretch")
+        averaged = expected.reshape(self.correction.shape) / np.maximum(self.entries[:, None], 1e-30)
+
+        def at(phase: float) -> Block:
+            stretched = of_solve + is_stretch * np.clip(phase * period, -0.1, 0.1)
+            resolved = _shares(self.solve, self.bins, stretched, values[self.detector_at], self.resolved_grid)
+            return self.replace(correction=(np.asarray(resolved) + _RIPPLE) / (averaged + _RIPPLE))
+
+        return list(on_every_core(at, PHASES, at_once=len(PHASES)))

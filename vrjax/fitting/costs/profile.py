@@ -1,0 +1,207 @@
+"""`ProfileCost`: one crystal's histogram of reflected particles."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.arguments import check_kind, check_pair
+from vrjax.core.numerics import normal_cdf
+from vrjax.core.pytree import LENGTH, NON_NEGATIVE, POSITIVE, Real, static
+from vrjax.crystal import BEND
+from vrjax.errors import InputError, warn_of_data
+from vrjax.fitting.costs.base import Context, Cost, ThickCrystal
+from vrjax.fitting.likelihood import Block, Label, Part, Target
+from vrjax.fitting.parameters import Family, Parameter, Setup
+from vrjax.io.histograms import read_histogram
+from vrjax.matter.materials import material_symbol, plane_name
+from vrjax.measured.histogram import Histogram, Window
+from vrjax.measured.peak import measure_peak
+from vrjax.reflection.angles import angle_spread
+from vrjax.reflection.profile import broad_profile, profile
+from vrjax.text.setting import Default, defaults_among
+
+MOST_BINS = 5000
+
+
+class HistogramBlock(Block):
+    target: Target | None  # None for the amorphous peak
+    edges: Real
+    shape_at: Real  # the norm, the smearing and the offset
+    background_at: Real
+    background_basis: Real
+    exact: bool = static(default=False)
+
+    holds_counts = True
+
+    def expected(self, values: Array, family: Family) -> Array:
+        norm, smearing, offset = values[self.shape_at]
+        if self.target is None:
+            shares = jnp.diff(normal_cdf((self.edges - offset) / smearing))
+        else:
+            binned = profile if self.exact else broad_profile
+            shares = binned(self.target.crystal(values, family), self.target.beam, self.edges - offset, smearing)
+        return norm * shares + self.background_basis @ values[self.background_at]
+
+    def sharpened(self, values: np.ndarray | None, family: Family) -> Block:
+        """`broad_profile` is too coarse for a narrow smearing."""
+        if self.target is None or self.exact:
+            return self
+        is_narrow = values is None or values[self.shape_at[1]] < _spread(self.target, values, family) / 2
+        return self.replace(exact=True) if is_narrow else self
+
+
+@jax.jit
+def _spread(target: Target, values: Array, family: Family) -> Array:
+    return angle_spread(target.crystal(values, family), target.beam)
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileCost(Cost):
+    """The Poisson likelihood of `profile` for one crystal's histogram.
+
+    Its nuisance parameters are NAME.norm, NAME.smearing, NAME.offset and NAME.background_0, _1, ….
+
+    Args:
+        span: the deflections to fit, in radians.
+        amorphous: the same crystal out of alignment. A Gaussian is fitted to its core in the same likelihood,
+            which fixes the smearing and the offset within their errors.
+        background: the degree of a polynomial that cannot go negative, in counts per bin, or None.
+        name: labels the parameters. The default is the file's stem.
+        radius_error: in metres. Costs with the same name and radius share the radius.
+
+    >>> import numpy as np, vrjax as vr
+    >>> counts, edges = np.histogram(np.random.default_rng(0).normal(-14e-6, 7e-6, 50_000), 60)  # synthetic
+    >>> histogram = vr.Histogram(edges, counts)
+    >>> cost = ProfileCost(histogram, radius=10.0, beam=vr.Beam(400e9), span=(-30e-6, 2e-6), name="run")
+    >>> "run.smearing" in vr.cost_function(cost).names
+    True
+    """
+
+    histogram: Histogram
+    _: KW_ONLY
+    radius: float
+    beam: Beam
+    span: Window
+    amorphous: Histogram | None = None
+    background: int | None = 1
+    material: str = Default("Si")
+    plane: str = Default("110")
+    name: str = ""
+    length: float | None = None
+    radius_error: float = 0.0
+    defaults: tuple[str, ...] = field(default=(), init=False)
+
+    def __post_init__(self) -> None:
+        check_kind("beam", self.beam, Beam)
+        object.__setattr__(self, "span", check_pair("span", self.span))
+        for name in ("histogram", "amorphous"):
+            if not isinstance(getattr(self, name), Histogram | None):
+                object.__setattr__(self, name, read_histogram(getattr(self, name)))
+        assumed = defaults_among(particle=self.beam.particle, material=self.material, plane=self.plane)
+        object.__setattr__(self, "defaults", tuple(assumed))
+        POSITIVE.check("radius", self.radius)
+        if self.length is not None:
+            BEND.check("the bend, length over radius,", LENGTH.check("length", self.length) / self.radius)
+        NON_NEGATIVE.check("radius_error", self.radius_error)
+        if self.background not in (None, 0, 1, 2, 3, 4):
+            raise InputError(f"background must be a degree from 0 to 4, or None, not {self.background!r}")
+        if not self.span[0] < self.span[1]:
+            raise InputError("the range to fit is empty: its first end must be below its second")
+        for histogram in (self.histogram, self.amorphous):
+            if histogram is not None and histogram.variances is not None:
+                raise InputError(
+                    f"{histogram.source}: has weighted entries or shares, and a Poisson likelihood needs plain counts"
+                )
+        object.__setattr__(self, "material", material_symbol(self.material))
+        object.__setattr__(self, "plane", plane_name(self.plane))
+        object.__setattr__(
+            self, "name", self.name or (Path(self.histogram.source).stem if self.histogram.sha256 else "profile")
+        )
+        if doubt := self.doubt_of_sign():
+            warn_of_data(doubt)
+
+    def doubt_of_sign(self) -> str | None:
+        """What to say if the deflections in the range lie on the side of the bend."""
+        part = self.histogram.within(self.span)
+        mean = np.average(part.centres, weights=part.counts) - (
+            measure_peak(self.amorphous).angle if self.amorphous else 0
+        )
+        if mean < np.sqrt(np.cov(part.centres, aweights=part.counts, ddof=0)) / 2:
+            return None
+        return f"{part.source}: its deflections are positive, and reflection is negative here. Try --flip deflection"
+
+    def _setups(self) -> list[Setup]:
+        return [(self.material, self.plane)]
+
+    def _radii(self) -> list[tuple[str, float, float]]:
+        return [(self.name, float(self.radius), self.radius_error)]
+
+    def _background_names(self) -> list[str]:
+        return [] if self.background is None else [f"{self.name}.background_{j}" for j in range(self.background + 1)]
+
+    def _parameters(self) -> list[Parameter]:
+        part = self.histogram.within(self.span)
+        reference = self.amorphous and measure_peak(self.amorphous)
+        rms = np.sqrt(np.cov(part.centres, aweights=part.counts, ddof=0)) + np.diff(part.edges).min()
+        smearing = reference.sigma if reference else 0.8 * float(rms)
+        level = max(part.counts.min(), 1.0)
+        return [
+            Parameter(f"{self.name}.norm", part.counts.sum()),
+            Parameter(f"{self.name}.smearing", smearing),
+            Parameter(f"{self.name}.offset", reference.angle if reference else 0.0, size=smearing),
+            *(Parameter(name, level / 2, size=level, low=0.0) for name in self._background_names()),
+            *([Parameter(f"{self.name}.amorphous_norm", reference.area)] if reference else []),
+        ]
+
+    def _part(self, context: Context, part: Histogram, target: Target | None, norm: str, background: list[str]) -> Part:
+        if part.counts.size > MOST_BINS:
+            raise InputError(
+                f"{part.source}: {part.counts.size} bins are in the range to fit. The limit is {MOST_BINS}"
+            )
+        degree = len(background) - 1
+        t = (part.centres - part.edges[0]) / np.ptp(part.edges)
+        bernstein = [math.comb(degree, j) * t**j * (1 - t) ** (degree - j) for j in range(degree + 1)]
+        widths = np.diff(part.edges)
+        basis = (np.reshape(bernstein, (degree + 1, t.size)) * widths / widths.mean()).T
+        shape_at = np.array([context.at(f"{self.name}.{name}") for name in (norm, "smearing", "offset")])
+        block = HistogramBlock(target, part.edges, shape_at, np.array([*map(context.at, background)], int), basis)
+        labels = [Label("profile" if target else "amorphous", self.name, centre) for centre in part.centres.tolist()]
+        return Part(block, labels, part.counts, np.zeros(t.size))
+
+    def _parts(self, context: Context) -> list[Part]:
+        if context.scattering:
+            raise InputError(
+                "a profile is fitted without scattering. Fit its whole map with --map, or leave out --scattering"
+            )
+        setup = context.family.setups.index((self.material, self.plane))
+        target = Target(setup, self.beam, self.radius, context.radius_at(self.name, self.radius))
+        parts = [self._part(context, self.histogram.within(self.span), target, "norm", self._background_names())]
+        if self.amorphous:
+            core = self.amorphous.within(measure_peak(self.amorphous).span)
+            parts.append(self._part(context, core, None, "amorphous_norm", []))
+        return parts
+
+    def _inputs(self) -> list[dict[str, Any]]:
+        keys = ("name", "radius", "radius_error", "length", "span", "background", "material", "plane", "defaults")
+        setup = {key: getattr(self, key) for key in keys}
+        setup |= {"momentum": self.beam.momentum, "particle": self.beam.particle}
+        return [
+            {"source": histogram.source, "sha256": histogram.sha256, "use": use} | histogram.selection | setup
+            for use, histogram in (("profile", self.histogram), ("amorphous", self.amorphous))
+            if histogram is not None
+        ]
+
+    def _flags(self, values: Mapping[str, float]) -> dict[str, str]:
+        return {"flipped": doubt} if (doubt := self.doubt_of_sign()) else {}
+
+    def _thick_crystals(self) -> list[ThickCrystal]:
+        beam, setup = self.beam, (self.material, self.plane)
+        return [ThickCrystal(self.name, self.length or math.nan, self.radius, beam.momentum, beam.particle, setup)]

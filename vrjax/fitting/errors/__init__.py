@@ -1,0 +1,1 @@
+"""The errors of a minimum: profile intervals and toys, and what widens those of maps."""

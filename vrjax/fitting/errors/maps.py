@@ -1,0 +1,163 @@
+"""A map fit's quality, and errors that allow for a poor χ², the detector's terms and the oscillation's phase."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vrjax.fitting.costs.base import Cost
+from vrjax.fitting.errors.scatter import OwnFit, following, scale_factor, scatter_of_the_joint_value
+from vrjax.fitting.search import Solution
+
+LEAST_EXPECTED = 5  # entries, for a bin's deviance to be distributed as χ²
+POOR_FIT = 1e-3  # the p-value below which the model is taken not to describe the data
+
+
+def counted(found: Solution) -> np.ndarray:
+    """The points that count in χ². The likelihood has them all."""
+    is_map = np.array([label.kind == "map" for label in found.problem.labels])
+    return ~is_map | (found.problem.likelihood.mean_counts(found.best.expected) > LEAST_EXPECTED)
+
+
+def normalisations(found: Solution, term: Any) -> int:
+    """The columns that count, each of which has spent a degree of freedom on its entries."""
+    bins = counted(found)[found.problem.rows_of(term)][: term.data.counts.size]
+    return int(bins.reshape(term.data.counts.shape).any(1).sum())
+
+
+def quality(found: Solution, term: Cost) -> tuple[float, int]:
+    """One map's χ², and the bins in it."""
+    rows = found.problem.rows_of(term) & counted(found)
+    return float(found.best.deviances[rows].sum()), int(rows.sum())
+
+
+def _unexplained(chi2: float, ndof: int) -> float:
+    """The part of χ² that chance cannot have caused."""
+    from scipy.special import chdtri
+
+    return max(chi2 - float(chdtri(ndof, POOR_FIT)), 0.0) if ndof > 0 else 0.0
+
+
+class Widened(NamedTuple):
+    """Over the parameters and the derived quantities."""
+
+    statistical: np.ndarray  # covariance
+    phase: np.ndarray  # the covariance that the unknown phase adds
+    terms: np.ndarray  # and that the choice of the detector's terms adds
+    covariance: np.ndarray  # with all that
+    factors: dict[str, float]  # by map
+    worst_case: np.ndarray  # the shift of each quantity by a misfit as large as the one that is seen
+
+
+def widen(found: Solution) -> Widened:
+    """docs/methods.md has the equations."""
+    problem, best = found.problem, found.best
+    quantities, jacobian = problem.likelihood.quantities_at(best.point)
+    inverse = np.asarray(best.covariance())
+    statistical = jacobian @ inverse @ jacobian.T
+    variances = problem.likelihood.variances(best.expected)
+    # How far each quantity moves for one more entry in each bin.
+    by_bin = jacobian @ inverse @ np.asarray(best.jacobian).T / variances[None]
+    covariance, phase, terms = statistical.copy(), 0 * statistical, 0 * statistical
+    factors, worst = {}, np.zeros(len(statistical))
+    for term in problem.maps:
+        name, rows = term._owner(), problem.rows_of(term)
+        chi2, bins = quality(found, term)
+        ndof = bins - normalisations(found, term) - sum(each.owner == name and not each.prior for each in problem.free)
+        share = by_bin[:, rows] * variances[rows] @ by_bin[:, rows].T  # of the statistical covariance
+        factors[name] = scale_factor(chi2, ndof)
+        covariance += (factors[name] ** 2 - 1) * share
+        worst += _unexplained(chi2, ndof) * np.diag(share)
+        for change in (changes := _phase_changes(found, term)):
+            moved = by_bin[:, rows][:, : change.size] @ change
+            phase += np.outer(moved, moved) / len(changes)
+        moved = _largest_shift_by_a_term(found, name, quantities, statistical, _unexplained(chi2, ndof))
+        terms += np.outer(moved, moved)
+    return Widened(statistical, phase, terms, covariance + phase + terms, factors, np.sqrt(worst))
+
+
+def _phase_changes(found: Solution, term: Cost) -> list[np.ndarray]:
+    """In the expected counts, if one resolved solve's correction took the place of their mean."""
+    number = found.problem.block_terms.index(term)
+    mean = vars(found.problem.likelihood.blocks[number])["correction"]
+    expected = found.problem.by_block(found.best.expected)[number].reshape(mean.shape)
+    changes = []
+    for block in (found.alternatives or {}).get(number, []):
+        other = expected * vars(block)["correction"] / mean
+        changes.append(
+            (other * expected.sum(1, keepdims=True) / (other.sum(1, keepdims=True) + 1e-30) - expected).ravel()
+        )
+    return changes
+
+
+def _largest_shift_by_a_term(
+    found: Solution, owner: str, quantities: np.ndarray, statistical: np.ndarray, unexplained: float
+) -> np.ndarray:
+    """Each optional term is moved towards absent, for as long as that costs less than the χ² left unexplained."""
+    shifts = [np.zeros(len(statistical))]
+    for index, each in enumerate(found.problem.parameters):
+        if each.free and each.owner == owner and each.absent is not None and statistical[index, index] > 0:
+            furthest = np.sqrt(unexplained * statistical[index, index])
+            change = np.clip(each.absent - quantities[index], -furthest, furthest)
+            shifts.append(statistical[index] / statistical[index, index] * change)
+    return max(shifts, key=lambda shift: np.abs(shift[found.problem.common_at[:1]]).sum())
+
+
+def _estimates(found: Solution, covariance: np.ndarray) -> dict[str, list[float]]:
+    """By name, the value and error of the potential's free parameters and of what follows from them."""
+    problem, quantities = found.problem, found.quantities
+    at = [*problem.common_at, *range(len(problem.parameters), len(quantities))]
+    return {problem.names[i]: [quantities[i], np.sqrt(covariance[i, i])] for i in at}
+
+
+def _own_fit(found: Solution) -> OwnFit | None:
+    """None if the map has no single minimum, or takes the potential to a bound."""
+    likelihood, common = found.problem.likelihood, found.problem.common_at
+    at_limit = np.logical_or(*likelihood.coordinates.at_bounds(found.quantities[likelihood.free_at], 1e-6))
+    if not found.best.is_minimum() or at_limit[: common.size].any():
+        return None
+    widened, block = widen(found), np.ix_(common, common)
+    estimates = _estimates(found, widened.covariance)
+    return OwnFit(found.quantities[common], widened.statistical[block], widened.covariance[block], estimates)
+
+
+class MapErrors(NamedTuple):
+    covariance: np.ndarray
+    record: dict[str, Any]  # of how it was found
+    own_values: dict[str, Any]  # by map
+    flags: dict[str, str]
+
+
+def map_errors(found: Solution) -> MapErrors:
+    problem, widened = found.problem, widen(found)
+    covariance, flags = widened.covariance, {}
+    steps = ["statistical, with the detector's terms and the collision rates free"]
+    steps += ["each map's part times √(χ²/ndof)"] * (max(widened.factors.values()) > 1)
+    steps += ["plus the shift by the oscillation's phase"] * bool(widened.phase.any())
+    steps += ["plus the shift by a term that the misfit leaves in doubt"] * bool(widened.terms.any())
+    own_fits = {name: _own_fit(each) for name, each in (found.alone or {}).items()}
+    between = scatter_of_the_joint_value([each for each in own_fits.values() if each])
+    if between is not None:
+        follow = following(widened.statistical, problem.common_at)
+        covariance = covariance + follow @ between @ follow.T
+        steps.append("plus the scatter between the maps' own values, by their weights in the joint value")
+        flags["crystals_disagree"] = (
+            "the maps disagree on the potential, so its errors include the scatter between them"
+        )
+    if without := [name for name, each in own_fits.items() if not each]:
+        flags["left_out_of_scatter"] = (
+            f"the scatter between the maps leaves out {', '.join(without)}, whose fit alone has no single minimum "
+            "within the bounds"
+        )
+
+    def by_name(values: np.ndarray) -> dict[str, float]:
+        return {name: each for name, each in zip(problem.names, values, strict=True) if each > 0}
+
+    record = {
+        "method": ", ".join(steps),
+        "factors": widened.factors,
+        **{name: by_name(np.sqrt(np.diag(getattr(widened, name)))) for name in ("statistical", "phase", "terms")},
+        "worst_case": by_name(widened.worst_case),
+        "crystals_disagree": between is not None,
+    }
+    own_values = {name: each and each.estimates for name, each in own_fits.items()}
+    return MapErrors(covariance, record, own_values or {problem.maps[0]._owner(): _estimates(found, covariance)}, flags)

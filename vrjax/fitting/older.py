@@ -1,0 +1,21 @@
+"""A fit that an earlier release pickled holds a likelihood of another form. Its costs make today's."""
+
+from typing import Any
+
+import jax
+
+from vrjax.fitting.errors.intervals import Neighbourhood
+from vrjax.fitting.problem import build_problem
+from vrjax.fitting.request import make_request
+from vrjax.fitting.search import search
+
+
+def fitted_again(older: Any, options: dict[str, Any]) -> Neighbourhood:
+    """`older` is its `Neighbourhood`, and `options` are as the result saved them."""
+    given = {"scattering": False, "refinement": 1} | {name: each for name, each in options.items() if name != "errors"}
+    given["constraints"] = {}  # they are among the terms
+    if not isinstance(given["model"], str):
+        given["model"] = older.likelihood.family.templates[0]
+    with jax.enable_x64(True):
+        found = search(build_problem(make_request(tuple(vars(older.problem)["terms"]), given)[0]), lambda _: None)
+        return Neighbourhood(found.problem, found.best)

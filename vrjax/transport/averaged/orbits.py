@@ -1,0 +1,221 @@
+"""The orbits of an evenly bent crystal, E = θ² + u(x), and the cell of phase space that each node stands for.
+
+x is in periods, θ in the unit of angle, and energies are in its square. u = U − W is the tilted potential U less the
+highest barrier W on the incoming side. So u is periodic, and is negative just in the pockets.
+
+An average over x needs only the share of the period at each depth −u. So x is replaced by a few *places* in each
+pocket, evenly spaced in √(−u). The bound levels lie on every other place, so none ever crosses one, and gradients
+have no ripple.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.core.numerics import at_least, clamp, epsilon, largest, safe_divide, safe_sqrt
+from vrjax.potentials.curve import Curve
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.kernels import Targets
+from vrjax.transport.scales import SAMPLES
+
+_NODES_PER_PLACE = 5  # of the quadrature across a pocket
+_ROUNDED_ROOT = 1e-4  # of depth, within which a square root is rounded off
+_SHALLOWEST = 1e-6  # the depth that stands for no pocket
+_PHASES = 12  # bins of ν
+_PERIODS = 3  # summed directly for the reflection angle
+
+
+class Orbits(NamedTuple):
+    """Arrays over (pockets, places) start at u = 0. The first pocket's first place is all that lies outside them."""
+
+    depths: Array  # (pockets,)
+    shares: Array  # (pockets, places): of the period
+    nuclei: Array  # (pockets, places): of the nuclei
+    electrons: Array  # (pockets, places)
+    electron_starts: Array  # (pockets, places): the least squared kick on an electron
+    reflections: Array  # (_PHASES,): the angle without collisions, in equal bins of ν
+
+    @classmethod
+    def of(cls, curve: Curve, tilt: Array, borders: tuple[Array, Array], targets: Targets, grid: OrbitGrid) -> "Orbits":
+        """`borders` are the barriers that part the pockets, as fractions of the period, and which of them are real."""
+        x = np.arange(2 * SAMPLES) / SAMPLES
+        heights = jnp.tile(curve.value(jnp.asarray(x[:SAMPLES])), 2) - tilt * x
+        rims = _highest_beyond(heights, tilt)
+        sunk = at_least(rims - heights, 0.0)[:SAMPLES]
+        shores, tops = _pocket_ends(heights, sunk, *borders)
+
+        # Chebyshev nodes crowd at both ends, where √(−u) is steep.
+        count = 2 * grid.levels
+        angles = np.pi * (np.arange(_NODES_PER_PLACE * count) + 0.5) / (_NODES_PER_PLACE * count)
+        nodes = (shores[:, None] + (tops - shores)[:, None] * (1 - np.cos(angles))[None] / 2) % 1
+        weights = (tops - shores)[:, None] * (np.sin(angles) / np.sin(angles).sum())[None]
+        following = jnp.ceil(nodes * SAMPLES).astype(jnp.int32)
+        speeds = _rounded_root(rims[following] - (curve.value(nodes) - tilt * nodes), _ROUNDED_ROOT)
+        fastest = _summit(speeds) + _SHALLOWEST**0.5
+
+        logarithms = targets.electrons * jnp.log(targets.electron_starts)
+        densities = jnp.stack([jnp.ones(SAMPLES), targets.nuclei, targets.electrons, logarithms])
+        at_nodes = _interpolated(densities, nodes) * weights[None]
+        inside = jnp.einsum("dpn,pnk->dpk", at_nodes, _cubic_weights(speeds / fastest[:, None] * count, count))
+        shares, nuclei, electrons, logarithms = inside.at[:, 0, 0].add(densities.mean(1) - inside.sum((1, 2)))
+        mean_logarithm = jnp.log(targets.collisions.electron_start)
+        starts = jnp.exp(clamp((logarithms + 1e-6 * mean_logarithm) / (at_least(electrons, 0.0) + 1e-6), -40.0, 10.0))
+        return cls(fastest**2, shares, nuclei, electrons, starts, _reflections(rims[:SAMPLES], sunk, tilt))
+
+    @property
+    def energies(self) -> Array:
+        """u at each place: (pockets, places)."""
+        return -self.depths[:, None] * np.linspace(0, 1, self.shares.shape[1])[None] ** 2
+
+    def speeds_of_bound(self, roots: np.ndarray) -> Array:
+        """|θ| at each place, (pockets, places, roots), on the orbits at E = −depth · root²."""
+        squared = np.linspace(0, 1, self.shares.shape[1])[:, None] ** 2 - roots[None] ** 2
+        return jnp.sqrt(self.depths)[:, None, None] * np.sqrt(np.maximum(squared, 0))[None]
+
+    def speeds_of_free(self, energies: Array) -> Array:
+        """|θ| at each place, (pockets, places, energies), on the orbits at these E > 0."""
+        return jnp.sqrt(energies[None, None] - self.energies[:, :, None])
+
+    def mean(self, values: Array) -> Array:
+        """Over the period, of (pockets, places, …)."""
+        return jnp.tensordot(self.shares, values, 2)
+
+    def separatrix_action(self) -> Array:
+        """J₀ = ⟨√(−u)⟩. The mean reflection angle is −2J₀."""
+        return self.mean(self.speeds_of_bound(np.zeros(1)))[0]
+
+    def energies_at(self, actions: Array) -> Array:
+        """Of the free orbits with J = ⟨√(E − u)⟩ at these values, by Newton's method in √E."""
+
+        def improve(orbits: Orbits, wanted: Array, root: Array) -> Array:
+            speeds = orbits.speeds_of_free(root**2)
+            return root - (orbits.mean(speeds) - wanted) / (root * orbits.mean(1 / speeds))
+
+        fixed = lax.stop_gradient((self, actions))
+        root = lax.fori_loop(0, 8, lambda _, root: improve(*fixed, root), fixed[1])
+        # From the root itself, two more steps give the first and second derivatives.
+        return improve(self, actions, improve(self, actions, root)) ** 2
+
+
+def _rounded_root(y: Array, width: Array | float) -> Array:
+    """√y, with a bounded slope within `width` of zero, and 0 below."""
+    y = at_least(y, 0.0)
+    return y * lax.rsqrt(y + width)
+
+
+def _highest_beyond(heights: Array, tilt: Array) -> Array:
+    """W, as a look-up, whose gradient is cheaper than a running maximum's."""
+    fixed = lax.stop_gradient(heights)
+    is_exposed = fixed >= lax.cummax(fixed, reverse=True) - 8 * epsilon() * (1 + lax.stop_gradient(tilt))
+    index = np.arange(heights.size, dtype=np.int32)
+    return heights[lax.cummin(jnp.where(is_exposed, index, index[-1]), reverse=True)]
+
+
+def _pocket_ends(heights: Array, sunk: Array, borders: Array, is_real: Array) -> tuple[Array, Array]:
+    """Between each border and the next: where u leaves zero, and the barrier at which it returns."""
+    starts = jnp.round(borders * SAMPLES).astype(jnp.int32) % SAMPLES
+    gaps = (starts[None] - starts[:, None] - 1) % SAMPLES + 1
+    widths = jnp.where(is_real[None], gaps, SAMPLES).min(1)
+    steps = np.arange(SAMPLES, dtype=np.int32)[None]
+    is_inside = (sunk[(starts[:, None] + steps) % SAMPLES] > 0) & (steps < widths[:, None]) & is_real[:, None]
+    first = starts + jnp.argmax(is_inside, 1)
+    last = starts + SAMPLES - jnp.argmax(is_inside[:, ::-1], 1)
+    before = (first - 1) % SAMPLES
+    overshoot = clamp(safe_divide(sunk[first % SAMPLES], heights[before] - heights[before + 1], 1e-7), 0.0, 1.0)
+    shores = (first - overshoot * (first > starts)) / SAMPLES
+    return shores, jnp.where(is_inside.any(1), last / SAMPLES, shores)
+
+
+def _summit(values: Array) -> Array:
+    """The top of the parabola through the largest value of each row and its neighbours."""
+    at = jnp.clip(jnp.argmax(values, 1, keepdims=True), 1, values.shape[1] - 2)
+    before, middle, after = jnp.take_along_axis(values, at + np.array([[-1, 0, 1]]), 1).T
+    rise = safe_divide((after - before) ** 2, 8 * (2 * middle - before - after), 1e-9)
+    return largest(values) + clamp(rise, 0.0, 0.01 * middle)
+
+
+def _interpolated(table: Array, x: Array) -> Array:
+    """Each row of a periodic table of `SAMPLES` values, at x."""
+    cell = jnp.floor(x * SAMPLES)
+    index = cell.astype(jnp.int32)
+    lower = table[:, index % SAMPLES]
+    return lower + (x * SAMPLES - cell)[None] * (table[:, (index + 1) % SAMPLES] - lower)
+
+
+def _cubic_weights(positions: Array, count: int) -> Array:
+    """Of Catmull–Rom interpolation among the points 0 … count, along a new last axis."""
+    t = jnp.abs(positions[..., None] - np.arange(-1, count + 2)[None, None])
+    weights = jnp.where(t < 1, 1 + t * t * (1.5 * t - 2.5), jnp.where(t < 2, 0.5 * (1 - t) * (2 - t) ** 2, 0.0))
+    # The points beyond either end are extrapolated linearly.
+    points = np.eye(count + 1)
+    return weights @ np.vstack([2 * points[0] - points[1], points, 2 * points[-1] - points[-2]])
+
+
+def _reflections(rims: Array, sunk: Array, tilt: Array) -> Array:
+    """θ(ν) = 2 d/dν Σₙ ⟨√((tilt · (ν + n) − w)₊ − u)⟩, with w the rim's height above the deepest pocket's.
+
+    The sum over the later periods is its integral, less the straight flight.
+    """
+    rise = rims - rims[jnp.argmax(sunk)]
+    rise = clamp(rise - tilt * jnp.floor(lax.stop_gradient(rise / (tilt + 1e-30)) + 1e-3), 0.0, tilt)[::2, None]
+    sunk = sunk[::2, None]
+    edges = np.arange(_PERIODS * _PHASES + 1)[None] / _PHASES
+    actions = _rounded_root(at_least(tilt * edges - rise, 0.0) + sunk, 0.01 * tilt + 1e-6).mean(0)
+    direct = jnp.diff(actions).reshape(_PERIODS, _PHASES).sum(0) * _PHASES
+    centres = (np.arange(_PHASES)[None] + 0.5) / _PHASES
+    return 2 * (direct - safe_sqrt(tilt * (centres + _PERIODS - 0.5) - rise + sunk).mean(0))
+
+
+class Cells(NamedTuple):
+    """The zone's cells, in the order: free ones from inwards to outwards, then each pocket's from its top down."""
+
+    free_edges: Array  # (zone_cells + 1,): the action J at the edges on either side, from the junction's outwards
+    bound_areas: Array  # (pockets, levels + 1): of phase space below each cell's upper edge
+    free_nodes: Array  # (zone_cells,): E of the free nodes beside the junction
+    speeds: Array  # (pockets, places, edges): |θ| on the free edges, the separatrix and the bound edges, falling
+
+    @classmethod
+    def of(cls, orbits: Orbits, gap: Array, grid: OrbitGrid) -> "Cells":
+        """Beyond the zone J = |s| + gap on the line s. Within it the nodes are spread to start from J₀ instead."""
+        zone = grid.zone_cells
+        halves = np.arange(1, 2 * zone + 2) / 2
+        actions = gap + halves * grid.cell + (orbits.separatrix_action() - gap) * (1 - halves / halves[-1])
+        energies = orbits.energies_at(actions[:-1])
+        bound = orbits.speeds_of_bound(np.append(0, np.arange(grid.levels) + 0.5) / grid.levels)
+        outermost = jnp.broadcast_to(actions[-1], (*orbits.shares.shape, 1))  # flat, to meet the cells beyond
+        speeds = jnp.concatenate([outermost, orbits.speeds_of_free(energies[::2])[..., ::-1], bound], -1)
+        return cls(actions[::2], 2 * jnp.einsum("pk,pkl->pl", orbits.shares, bound), energies[1::2], speeds)
+
+    def masses(self) -> Array:
+        """The area of phase space in each cell."""
+        widths = jnp.diff(self.free_edges)
+        junction = 2 * self.free_edges[:1] - self.bound_areas[:, 0].sum()
+        bound = -jnp.diff(self.bound_areas, append=0.0)
+        return jnp.concatenate([widths[::-1], junction, widths, at_least(bound.ravel(), 0.0)])
+
+    def integrals(self, shares: Array, antiderivative: Array) -> Array:
+        """∬ g(θ) dx dθ over each cell, from G(|θ|) = ∫₀ g on `speeds`, for the outward half.
+
+        Args:
+            shares: the orbits'.
+            antiderivative: of shape (pockets, places, edges, functions), for a set of g that mirrors into itself.
+
+        Returns:
+            Shape (cells, functions), with both halves.
+        """
+        zone = self.free_nodes.shape[0]
+        layers = -jnp.diff(jnp.einsum("pk,pkef->pef", shares, antiderivative), axis=1, append=0.0)
+        outwards = layers[:, : zone + 1].sum(0)
+        junction = outwards[-1:] + outwards[-1:, ::-1]
+        bound = jnp.concatenate(layers[:, zone + 1 :])
+        return jnp.concatenate([outwards[:-1, ::-1], junction, outwards[-2::-1], bound + bound[:, ::-1]])
+
+
+def borders_of(curve: Curve, planes: tuple[Array, Array], positive: bool) -> tuple[Array, Array]:
+    """Atomic planes part a positive charge's pockets. A negative charge's wells count as one."""
+    if positive:
+        return jax.lax.stop_gradient(planes[0]), planes[1] > 0
+    return jnp.argmax(curve.sample())[None] / SAMPLES, jnp.ones(1, bool)

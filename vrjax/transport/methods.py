@@ -1,0 +1,86 @@
+"""The two models by name. A grid's kind says which equation is solved on it."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from vrjax.beam import Beam
+from vrjax.core.pytree import Real, is_concrete
+from vrjax.crystal import Crystal, require_length
+from vrjax.errors import InputError, ModelWarning
+from vrjax.transport.averaged import equation as averaged
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.grid import Grid, Needs
+from vrjax.transport.kernels import Effects
+from vrjax.transport.resolved import equation as resolved
+from vrjax.transport.resolved.grid import PhaseGrid
+from vrjax.transport.scales import Scales, scales_of
+
+GRIDS: dict[str, type[Grid]] = {"resolved": PhaseGrid, "averaged": OrbitGrid}
+FEWEST_OSCILLATIONS = 3
+LONGEST_CORRECTION = 60  # seconds of one core, for one resolved solve
+Equation = resolved.Equation | averaged.Equation
+
+
+def check_method(method: Any) -> str:
+    if not (isinstance(method, str) and method.lower() in GRIDS):
+        raise InputError(f"method must be averaged or resolved, not {method!r}")
+    return method.lower()
+
+
+def grid_kind(method: str | None, grid: Grid | None = None) -> type[Grid]:
+    """Of the given grid, or else of the method, which is resolved by default."""
+    if grid is None:
+        return GRIDS[check_method("resolved" if method is None else method)]
+    if not isinstance(grid, Grid):
+        raise InputError(f"grid must come from PhaseGrid.covering or OrbitGrid.covering, not {grid!r}")
+    if method is not None and check_method(method) != grid.method:
+        raise InputError(f"the method is {method}, but the grid is the {grid.method} model's")
+    return type(grid)
+
+
+def affordable_resolved_grid(needs: Needs, solves: Callable[[Grid], int]) -> Grid | None:
+    """For correcting the averaged model, in single precision. None if so many solves on it would take too long."""
+    try:
+        grid = PhaseGrid.meeting(needs).replace(single=True)
+        return grid if grid.seconds(solves(grid)) <= LONGEST_CORRECTION else None
+    except InputError:
+        return None
+
+
+def equation_of(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, unit: Real = None) -> Equation:
+    """Angles are counted in `unit`, which is θ_c by default."""
+    kind: Any = averaged.Equation if grid.method == "averaged" else resolved.Equation
+    return kind.of(crystal, beam, grid, effects, unit)
+
+
+def check_grid(grid: Grid, crystal: Crystal, beam: Beam) -> None:
+    """Concrete values that the grid does not cover are refused. Traced ones give NaN later."""
+    require_length(crystal, "the transport solver")
+    if grid.positive != (beam.charge > 0):
+        raise InputError("the grid was made for a beam of the other charge")
+    if is_concrete(crystal, beam):
+        scales = scales_of(crystal, beam)
+        if not np.all(grid.covers(scales, np)):
+            raise InputError(
+                f"the grid does not cover this crystal and beam. Make one for them with {type(grid).__name__}.covering"
+            )
+        if grid.method == "averaged":
+            warn_if_too_short(scales)
+
+
+def oscillations(scales: Scales) -> Real:
+    """The length over πd/θ_c, the wavelength in a parabolic channel."""
+    return scales.depth / np.pi
+
+
+def warn_if_too_short(scales: Scales) -> None:
+    if (count := np.min(oscillations(scales))) < FEWEST_OSCILLATIONS:
+        warnings.warn(
+            f"the crystal is only {count:.2g} channeling oscillations long, and averaging over orbits needs "
+            f"{FEWEST_OSCILLATIONS}. Use the resolved method",
+            ModelWarning,
+            stacklevel=5,
+        )

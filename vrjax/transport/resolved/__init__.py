@@ -1,0 +1,1 @@
+"""The solver that resolves every oscillation. docs/methods.md writes it out in the same symbols."""

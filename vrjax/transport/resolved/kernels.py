@@ -1,0 +1,46 @@
+"""The exponents of collisions, split by the grid that applies them."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core.numerics import normal_cdf
+from vrjax.transport.kernels import Targets, amorphous_exponent, cosine_transform, hard_rates, soft_exponents
+from vrjax.transport.resolved.grid import PhaseGrid
+
+
+class Kernels(NamedTuple):
+    """All over the whole length."""
+
+    nuclei: Array  # (x,), over the mean density
+    soft: Array  # (x, κ) on the near grid, for every step
+    middle: Array  # (x, κ) on the near grid padded to twice its size, once a block
+    leaving: Array  # (x,): the number of kicks too large for that
+    landing: Array  # the transform of their distribution, on the far grid
+    whole: Array  # (κ,) on the far grid, at the mean density
+
+    @classmethod
+    def of(cls, targets: Targets, grid: PhaseGrid) -> "Kernels":
+        """`targets` has the shape (x cells, places in a cell)."""
+        collisions = targets.collisions
+        near = grid.near_cells
+        far = grid.far_cells
+        densities = jnp.stack([targets.nuclei.mean(1), targets.electrons.mean(1)], 1)
+        weights = targets.electrons + 1e-9
+        starts = jnp.exp((weights * jnp.log(targets.electron_starts)).sum(1) / weights.sum(1))
+        soft = soft_exponents(collisions, grid, near, starts)
+
+        hard = hard_rates(collisions, grid, far)
+        stays = normal_cdf((0.4 * near - np.arange(far // 2 + 1)) / (0.025 * near))[None]
+        middle = cosine_transform(hard * stays, 2 * near)
+        rest = cosine_transform(hard * (1 - stays), far)
+        return cls(
+            nuclei=densities[:, 0],
+            soft=densities[:, :1] * soft[:1] + densities[:, 1:] * soft[1:],
+            middle=densities @ (middle - middle[:, :1]),
+            leaving=densities @ rest[:, 0],
+            landing=(rest.sum(0) + 1e-20) / (rest[:, 0].sum() + 1e-20),
+            whole=amorphous_exponent(collisions, grid, far),
+        )
