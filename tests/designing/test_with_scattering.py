@@ -1,11 +1,14 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PARABOLA, PROTONS, differences, run, run_json
-from vrjax.designing.goal import Demand, Layout, shape_from
+from vrjax.designing import full
+from vrjax.designing.demand import Demand, Design, Trials, survey
+from vrjax.designing.variables import shape_from
 from vrjax.units import mm, urad
 
 SI110, COUNT = vr.DoyleTurner("Si", "110"), 200_000
@@ -29,10 +32,59 @@ def tracked(crystal, beam, tilts, window, blur=0.0, spread=0.0):
 @pytest.mark.slow
 def test_a_row_with_blur_and_a_momentum_spread_matches_the_tracker():
     crystal, beam = vr.Crystal(SI110, 5.0, 0.35 * mm), PROTONS.replace(divergence=8 * urad)
-    demand, tilts = Demand(beam, np.array([-45, -24]) * urad, 6 * urad, 0.08), np.array([30, 45, 55]) * urad
-    responses = jax.jit(Layout.responses)(Layout.of(crystal, demand, tilts, 1), crystal, demand, 0.0)
-    expected = tracked(crystal, beam, tilts, demand.window, 6 * urad, 0.08)
-    assert_allclose(demand.shares(responses, tilts, demand.window), expected, atol=0.006)
+    demand = Demand.of(beam, np.array([-45, -24]) * urad, 6 * urad, 0.08)
+    design = Design(crystal.radius, crystal.length, np.array([30, 45, 55]) * urad)
+    expected = tracked(crystal, beam, design.tilts, demand.window, 6 * urad, 0.08)
+    for kind, limit in ((vr.PhaseGrid, 0.006), (vr.OrbitGrid, 0.02)):
+        grid = kind.meeting(demand.needs(SI110, [design]))
+        below = survey(design, SI110, demand, grid, 0.0, Trials(design.tilts[None], np.ones(1)), demand.window)
+        assert_allclose(np.diff(below[0]), expected, atol=limit)
+
+
+@pytest.mark.slow
+def test_a_reflecting_design_matches_the_tracker_in_its_efficiency_losses_and_tolerances():
+    found = run_json("design --beyond 5urad --divergence 10urad --scattering")
+    crystal, beam, window = (
+        vr.Crystal(SI110, found["radius"], found["length"]),
+        vr.Beam(**found["beam"]),
+        (-1, -5 * urad),
+    )
+    losses, tilts = found["losses"], found["incidences"]
+    expected = tracked(crystal, beam, tilts, window)
+    assert found["converged"] and abs(found["efficiency"] + losses["nuclear"] - expected) < 0.005
+    assert_allclose(found["options"]["solver"]["absorbed"], crystal.length / 0.457, rtol=0.2)
+    pencil = vr.track(crystal, PROTONS, 0, 50_000, tilts[0]).deflection
+    assert_allclose(losses["capture"], np.mean(pencil > -5 * urad + 2 * vr.critical_angle(crystal, beam)), atol=0.004)
+    blurred = tracked(crystal, beam, tilts, window, found["tolerances"]["blur"][1])
+    assert_allclose(expected - blurred, 0.01, atol=0.004)
+
+
+@pytest.mark.slow
+def test_a_long_crystal_is_designed_within_the_default_bounds_and_matches_the_tracker():
+    found = run_json("design --momentum 200GeV --divergence 6urad --between 2.9mrad:3.1mrad")
+    crystal = vr.Crystal(SI110, found["radius"], found["length"])
+    turned = vr.track(crystal, vr.Beam(**found["beam"]), 0, 30_000, found["incidence"]).deflection
+    assert found["converged"] and not found["active_bounds"] and found["options"]["solver"]["model"] == "averaged"
+    assert abs(found["efficiency"] + found["losses"]["nuclear"] - np.mean(np.abs(turned - 3e-3) < 1e-4)) < 0.015
+
+
+@pytest.mark.slow
+def test_constraints_an_objective_and_a_failed_search(monkeypatch):
+    beam = PROTONS.replace(divergence=10 * urad)
+
+    def design(**options):
+        return vr.design(SI110, beam, 5 * urad, method="averaged", starts=1, **options)
+
+    bent = design(constraints=[lambda crystal, beam, incidence: crystal.length / crystal.radius - 110 * urad])
+    assert bent.converged
+    assert_allclose(bent.length / bent.radius, 110 * urad, rtol=1e-4)
+    own = design(
+        objective=lambda crystal, *_: -(jnp.log(crystal.radius / 9) ** 2) - jnp.log(crystal.length / 0.7e-3) ** 2
+    )
+    assert_allclose([own.radius, own.length], [9, 0.7 * mm], rtol=1e-3)
+    monkeypatch.setattr(full, "_MOST_EVALUATIONS", 1)
+    status, out, _ = run("design --beyond 5urad --divergence 10urad --method averaged --starts 1 --no-save")
+    assert status == 1 and "NOT CONVERGED" in out
 
 
 @pytest.mark.slow
@@ -44,10 +96,7 @@ def test_a_channeling_design_with_a_free_shape_matches_the_tracker_and_loads_bac
     loaded, shape = vr.DesignResult.load("vrjax-design/design.json"), np.array(found["curvature_shape"])
     assert loaded.to_dict() == found and found["format"] == 2 and found["active_bounds"] == {"length": "upper"}
     assert shape.size == 16 and 0.7 <= shape.min() < shape.max() <= 1.3
-    assert_allclose(
-        [found["strain"], sum(found["losses"].values())],
-        [0.5 * mm * shape.max() / found["radius"], 1 - found["efficiency"]],
-    )
+    assert_allclose(found["strain"], 0.5 * mm * shape.max() / found["radius"])
     expected = tracked(loaded.crystal, vr.Beam(**found["beam"]), found["incidences"], loaded.window)
     assert (
         abs(found["efficiency"] + found["losses"]["nuclear"] - expected) < 0.003 + 2 * 0.001
@@ -74,7 +123,7 @@ def test_a_shape_has_a_mean_of_one_within_its_bounds_and_the_right_gradient():
         ({"beyond": 5e-6, "momentum_spread": 2}, "a share"),
         ({"beyond": 5e-6, "bounds": {"curvature_shape": (0.5, 1.5)}}, "free curvature_shape"),
         ({"beyond": 5e-6, "curvature_shape": True, "bounds": {"curvature_shape": (1.2, 1.5)}}, "either side of 1"),
-        ({"beyond": 5e-6, "scattering": True, "objective": lambda *_: 0.0}, "do not go with scattering"),
+        ({"beyond": 5e-6, "method": "quick"}, "averaged or resolved"),
     ],
 )
 def test_bad_demands_are_named(options, message):

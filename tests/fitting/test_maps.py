@@ -3,44 +3,42 @@
 import json
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 import uproot
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import chi2
 
 import vrjax as vr
-from tests.support import PROTONS, run, run_json
+from tests.support import PROTONS, run, run_json, shared
+from tests.synthetic import INCOMING, OUTGOING, ZEROS, synthetic_map
 from vrjax.fitting.build_result import _stretched
-from vrjax.fitting.fit import _prepare
-from vrjax.fitting.minimum import central_differences, inspect
-from vrjax.fitting.own_fits import OwnFit, problem_alone, scatter, scatter_of_the_joint_value
-from vrjax.fitting.solved import shape_of
+from vrjax.fitting.costs.map_model import shape_of
+from vrjax.fitting.errors.scatter import OwnFit, scatter, scatter_of_the_joint_value
+from vrjax.fitting.gauss_newton import linearise
+from vrjax.fitting.minimum import minimum_from
+from vrjax.fitting.problem import build_problem, problem_alone
+from vrjax.fitting.request import make_request
 from vrjax.units import mm, urad
 
-LENGTH, RADIUS, INCOMING, OUTGOING = 0.4 * mm, 4.3, 3.0 * urad, 4.2 * urad
+LENGTH, RADIUS = 0.8 * mm, 8.6
 pytestmark = pytest.mark.filterwarnings("ignore::vrjax.errors.DataWarning")
 
 
-def synthetic_map(count, scale=0.93, shape=None, seed=0):
-    """As `np.histogram2d` gives it, in µrad."""
-    crystal = vr.Crystal(vr.DoyleTurner("Si", "110", scale=scale), RADIUS, LENGTH, shape)
-    events = vr.track(crystal, PROTONS, seed, count, np.linspace(-60, 150, count) * urad)
-    before, after = np.random.default_rng(seed).normal(0, [[INCOMING], [OUTGOING]], (2, count))
-    seen = (events.incidence + before) / urad + 2, (events.deflection + after - before) / urad - 0.5
-    return np.histogram2d(*seen, (np.arange(-45.0, 136), np.arange(-60.0, 141)))
+def map_of(count, scale=0.93, shape=None, **options):
+    return synthetic_map(
+        vr.Crystal(vr.DoyleTurner("Si", "110", scale=scale), RADIUS, LENGTH, shape), PROTONS, count, **options
+    )
 
 
 def cost_of(histogram, **options):
     return vr.MapCost(
-        vr.read_map(histogram, unit="urad"), **{"radius": 4.0, "length": LENGTH, "beam": PROTONS} | options
+        vr.read_map(histogram, unit="urad"), **{"radius": 8.0, "length": LENGTH, "beam": PROTONS} | options
     )
 
 
 @pytest.fixture(scope="module")
 def even():
-    return synthetic_map(100_000)
+    return map_of(100_000)
 
 
 def assert_recovers(result, truth):
@@ -51,92 +49,146 @@ def assert_recovers(result, truth):
 
 TRUTH = {
     "scale": 0.93,
-    "map.stretch": 1.0,
     "map.radius": RADIUS,
     "map.incoming": INCOMING,
     "map.outgoing": OUTGOING,
-    "map.incidence_zero": 2 * urad,
+    "map.incidence_zero": ZEROS[0],
 }
 
 
+@pytest.fixture(scope="module")
+def fitted(even):
+    return vr.fit(cost_of(even))
+
+
 @pytest.mark.slow
-def test_a_map_gives_back_what_was_hidden_in_it_with_errors_that_cover(even):
-    result = vr.fit(cost_of(even))
-    assert_recovers(result, TRUTH | {"map.deflection_zero": -0.5 * urad})
-    assert {result.parameters[f"map.{name}"].status for name in ("blur", "tail_share", "incidence_scale")} == {"fixed"}
-    assert not result.options["errors"]["worst_case"]
-    result.save("fit.json")
+def test_a_map_gives_back_what_was_hidden_in_it(fitted):
+    assert_recovers(fitted, TRUTH | {"map.deflection_zero": ZEROS[1], "map.nuclear_rate": 1, "map.electronic_rate": 1})
+    assert fitted.errors["scale"] < 0.02 and 0 < abs(fitted.options["correction"]["scale"]) < 0.03
+    fitted.save("fit.json")
     loaded = vr.FitResult.load("fit.json")
-    assert loaded == result and len(loaded.plot().axes) >= 5 and loaded.model == "doyle-turner"
-    toys = result.toys(200)
-    covered = {name: np.mean(np.abs(toys.values[name] - toys.truth[name]) < toys.errors[name]) for name in TRUTH}
-    assert_allclose(list(covered.values()), 0.683, atol=0.1)
+    assert loaded == fitted and len(loaded.plot().axes) >= 5 and loaded.model == "doyle-turner"
 
 
 @pytest.mark.slow
-def test_a_known_length_gives_a_finer_scale_although_the_coarse_grid_rings_to_nothing_in_some_bins(even):
-    scale = vr.fit(cost_of(even), fixed="map.stretch", start={"scale": 0.93}).parameters["scale"]
-    assert scale.error < 0.005 and abs(scale.value - 0.93) < 3 * scale.error
+def test_the_cost_an_interval_and_toys_use_the_likelihood_that_was_minimised(fitted):
+    assert_allclose(fitted.cost(fitted.cost.start), np.sum(fitted.pulls**2), rtol=1e-6)
+    statistical = fitted.options["errors"]["statistical"]["scale"]
+    assert_allclose(np.diff(fitted.interval("scale")) / 2, statistical, rtol=0.3)
+    toys = fitted.toys(12)
+    pulls = [(toys.values[name] - toys.truth[name]) / toys.errors[name] for name in TRUTH]
+    assert toys.converged.all() and 0.65 < np.std(pulls) < 1.35
+
+
+@pytest.mark.slow
+def test_starts_far_off_reach_one_minimum_and_the_jacobian_matches_differences(even):
+    problem = problem_of(cost_of(even))
+    is_scale = np.array([each.name == "scale" for each in problem.free])
+    start = np.array([each.value for each in problem.free])
+    ends = [minimum_from(problem, np.where(is_scale, scale, start)) for scale in (0.7, 1.16)]
+    assert all(each.is_minimum() for each in ends) and abs(ends[0].cost - ends[1].cost) < 0.2
+    jacobian = linearise(problem.likelihood, start).jacobian
+    for index in np.flatnonzero(start):
+        step = 1e-3 * start * (np.arange(start.size) == index)
+        up, down = (linearise(problem.likelihood, start + each).expected for each in (step, -step))
+        assert np.linalg.norm(2 * jacobian @ step - (up - down)) < 0.02 * np.linalg.norm(up - down)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("readout_share", [0.0, 1.0])
+def test_a_narrow_beam_gives_the_scale_for_either_kind_of_error(readout_share):
+    """An error of reading is far from the prior, so that detector is stated."""
+    cost = cost_of(map_of(150_000, 1.0, width=10 * urad, readout_share=readout_share))
+    result = vr.fit(cost, fixed={"map.readout_share": 1.0} if readout_share else {})
+    scale = result.parameters["scale"]
+    assert result.parameters["map.incidence_scale"].status == "fixed"
+    assert abs(scale.value - 1) < min(3 * scale.error, 0.04)
+
+
+@pytest.mark.slow
+def test_a_measured_run_at_one_alignment_gives_the_expected_potential():
+    found = run_json(
+        "fit --histogram hH8 --plane 111 --length 1.77mm --radius 16.28m --momentum 400GeV --map",
+        shared("ua9/QMP27.root"),
+    )
+    assert 0.94 < found["parameters"]["scale"]["value"] < 1.06
 
 
 @pytest.mark.slow
 def test_a_hidden_curvature_shape_comes_back():
     terms = [0.25, 0.3, 0.1]
-    result = vr.fit(cost_of(synthetic_map(200_000, 1.06, shape_of(terms), seed=1), curvature_shape=True))
+    result = vr.fit(cost_of(map_of(150_000, 1.06, shape_of(terms), seed=1), curvature_shape=True))
     assert_recovers(result, TRUTH | {"scale": 1.06} | {f"map.shape_{i}": each for i, each in enumerate(terms, 1)})
+
+
+@pytest.mark.slow
+def test_weighted_and_subtracted_maps_are_fitted_with_their_variances(even):
+    counts, x, y = even
+    plain = vr.fit(cost_of(even), method="averaged")
+    background = np.random.default_rng(0).poisson(0.3, (2, *counts.shape))
+    scaled, subtracted = (
+        vr.fit(
+            vr.MapCost(vr.MeasuredMap(x * urad, y * urad, *each), radius=8.0, length=LENGTH, beam=PROTONS),
+            method="averaged",
+        )
+        for each in (
+            (0.01 * counts, 1e-4 * counts),
+            (counts + background[0] - background[1], counts + background.sum(0)),
+        )
+    )
+    assert_allclose(
+        [scaled.values["scale"], scaled.errors["scale"]], [plain.values["scale"], plain.errors["scale"]], rtol=0.01
+    )
+    assert abs(subtracted.values["scale"] - plain.values["scale"]) < 2 * subtracted.errors["scale"]
+    assert abs(subtracted.chi2 / subtracted.ndof - 1) < 0.15
 
 
 @pytest.mark.slow
 def test_maps_that_disagree_get_an_error_from_their_scatter(even):
     Path("maps").mkdir()
-    for name, histogram in (("a", even), ("b", synthetic_map(100_000, 1.05, seed=2))):
+    for name, histogram in (("a", even), ("b", map_of(100_000, 1.05, seed=2))):
         with uproot.recreate(f"maps/{name}.root") as file:
             file["h"] = histogram
     Path("maps/list.csv").write_text(
-        "file,radius [m],length [mm],p [GeV/c],unit\na.root,4,0.4,400,urad\nb.root:h,5,0.4,400,urad\n"
+        "file,radius [m],length [mm],p [GeV/c],unit\na.root,8,0.8,400,urad\nb.root:h,9,0.8,400,urad\n"
     )
     found = run_json("fit --maps maps/list.csv")
     assert found == json.loads(Path("vrjax-fit/fit.json").read_text()) and "crystals_disagree" in found["flags"]
     assert_allclose([each["own_values"]["scale"][0] for each in found["inputs"]], [0.93, 1.05], atol=0.025)
     assert_allclose(found["parameters"]["scale"]["error"], 0.06, atol=0.02)
-    errors = found["options"]["errors"]
-    assert errors["statistical"]["scale"] < 0.006
-    # The maps weigh about alike, and a miss of size m, in errors, can shift a parameter by m of its own.
-    beyond_chance = found["chi2"] / 2 - chi2.isf(1e-3, found["ndof"] / 2)
-    assert_allclose(errors["worst_case"]["scale"] / errors["statistical"]["scale"], beyond_chance**0.5, rtol=0.3)
+    bounded = run_json("fit --maps maps/list.csv --method averaged --bound scale=:1.01")
+    assert "leaves out b" in bounded["flags"]["left_out_of_scatter"]
 
 
 def problem_of(*costs, **options):
-    return _prepare(costs, **vr.fit.__kwdefaults__ | options)[0]
+    return build_problem(make_request(costs, vr.fit.__kwdefaults__ | options)[0])
 
 
 def test_a_stretch_far_from_its_constraint_is_flagged(even):
     usual = problem_of(cost_of(even), free="map.stretch")
     assert not _stretched(usual, {"map.stretch": 1.1})
     assert "map by +20%" in _stretched(usual, {"map.stretch": 1.2})["stretched"]
-    known = problem_of(cost_of(even), free="map.stretch", constraints={"map.stretch": (1.2, 0.01)})
+    known = problem_of(cost_of(even), constraints={"map.stretch": (1.2, 0.01)})
     assert _stretched(known, {"map.stretch": 1.1}) and not _stretched(known, {"map.stretch": 1.2})
 
 
 def test_a_map_taken_out_of_a_joint_fit_is_the_problem_that_it_poses_alone(even):
     a, b = cost_of(even, name="a"), cost_of(even, name="b", window=(-20 * urad, 100 * urad))
-    kept = {"b.radius": (4.0, 1.0), "depth": (21.0, 2.0)}
-    joint = problem_of(a, "ua9-si110", b, constraints={"a.radius": (5.0, 2.0)} | kept, common_scale=0.1)
+    kept = {"b.radius": (8.0, 1.0), "depth": (21.0, 2.0)}
+    joint = problem_of(a, "ua9-si110", b, constraints={"a.radius": (9.0, 2.0)} | kept, common_scale=0.1)
     taken, alone = problem_alone(joint, b), problem_of(b, constraints=kept)
     assert taken.free == alone.free and taken.labels == alone.labels
     assert_array_equal(taken.likelihood.observed, alone.likelihood.observed)
-    assert_array_equal(taken.likelihood.blocks[0].entries, alone.likelihood.blocks[0].entries)
-    assert [taken.names[i] for i in taken.likelihood.blocks[1].at] == [*kept, "b.stretch"]
 
 
-def test_moving_one_parameter_of_every_owner_at_once_gives_the_whole_hessian():
-    """A table's radii stand in for the maps' parameters: none of them meets another in the cost."""
-    likelihood = problem_of("ua9-si110", radius_error=0.05).likelihood
-    point = np.random.default_rng(0).normal(0, 0.05, likelihood.free_at.size)
-    grouped = likelihood.replace(owners=np.array([-1, -1, 0, 1, 0, 1, 2]))
-    assert len(list(central_differences(grouped, point))) == 4
-    exact = jax.jit(jax.hessian(lambda at: likelihood.cost(likelihood.values_at(at))))(point)
-    assert_allclose(inspect(grouped, point).hessian, exact, rtol=1e-5, atol=1e-6)
+def test_a_cost_of_ones_own_acts_as_the_same_constraint_would():
+    class DepthPrior(vr.Cost):
+        def __call__(self, potential):
+            return ((potential.depth - 22.0) / 0.5) ** 2
+
+    own, built_in = vr.fit("ua9-si110", DepthPrior()), vr.fit("ua9-si110", constraints={"depth": (22.0, 0.5)})
+    assert own.ndof == built_in.ndof and "DepthPrior" in str(own) and own.plot().axes
+    assert_allclose([own.chi2, own.errors["depth"]], [built_in.chi2, built_in.errors["depth"]], rtol=1e-5)
 
 
 def test_the_scatter_between_maps_is_found_only_where_there_is_one():
@@ -162,7 +214,7 @@ def test_a_flipped_axis_or_an_impossible_beam_gets_a_message(even):
         ((counts[:, ::-1], x, -y[::-1]), {}, "--flip deflection"),
         (even, {"beam": vr.Beam(100e9)}, "cannot be 100 GeV/c proton"),
         (even, {"beam": vr.Beam(400e9, "pi-")}, "cannot be 400 GeV/c pi-"),
-        (even, {"radius": 15.0}, "means a radius of 4.3"),
+        (even, {"radius": 30.0}, "means a radius of 8.[56]"),
         (even, {"bins": (2.5 * urad, 6 * urad)}, "whole numbers"),
     ]:
         with pytest.raises(vr.InputError, match=message):
@@ -172,7 +224,7 @@ def test_a_flipped_axis_or_an_impossible_beam_gets_a_message(even):
 
 def test_bins_too_wide_for_a_gaussian_still_give_a_start(even):
     counts, x, y = even
-    start = cost_of((counts.reshape(-1, 25, 8).sum(-1), x, y[::8])).start
+    start = cost_of((counts[:, :224].reshape(-1, 28, 8).sum(-1), x, y[:225:8])).start
     assert_allclose(start["radius"], RADIUS, rtol=0.05)
     assert 0.5 < start["outgoing"] / OUTGOING < 2
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -69,6 +70,23 @@ def test_pickles_of_the_release_open():
     assert old["tracks"].plot().axes and old["peak"].plot().axes and old["scan"].plot().axes
     assert_allclose(vr.fit(old["measurements"]).chi2, old["fit"].chi2)
     assert vr.fit(old["cost"]).ndof == 4
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_pickled_fit_keeps_its_likelihood(release):
+    fit = pickle.loads((HERE / f"{release}.pickle").read_bytes())["fit"]
+    assert_allclose(fit.interval("depth"), [18.647, 20.769], atol=1e-3)
+    assert_allclose(fit.cost(19.68, 5.64e11), 0.9037, atol=1e-4)
+    assert fit.contour("depth", "max_force", points=4).shape == (4, 2) and fit.toys(10).converged.all()
+
+
+@pytest.mark.slow
+def test_a_map_fit_a_detector_and_a_grid_of_0_2_open():
+    old = pickle.loads((HERE / "0.2.0.pickle").read_bytes())
+    assert old["detector"].readout_share == 1 and old["grid"].steps > 0 and old["design"].crystal.radius > 1
+    fit = old["map_fit"]
+    assert fit.plot().axes and "converged" in str(fit) and abs(fit.potential.scale - 1) < 0.05
+    assert np.isfinite(fit.cost(fit.cost.start))
 
 
 @pytest.mark.slow

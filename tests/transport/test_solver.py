@@ -228,7 +228,11 @@ def test_predict_splits_the_beam_as_the_tracker_does():
     aligned, exits = np.abs(tracks.incidence) < 1.25 * theta_c, tracks.deflection + tracks.incidence
     assert_allclose(found["channeled"], np.mean(aligned & (exits > 87.5 * urad - 1.25 * theta_c)), atol=0.006)
     assert_allclose(found["captured"], np.mean(~aligned & (exits > 35 * urad)), atol=0.003)
-    assert_allclose(sum(found[name] for name in ("reflected", "channeled", "dechanneled", "captured", "amorphous")), 1)
+    outside = (tracks.incidence < -1.25 * theta_c) | (tracks.incidence > 87.5 * urad)
+    carried = exits - 10 * urad > np.where(aligned, found["cuts"]["dechanneled"], found["cuts"]["captured"])
+    assert_allclose(
+        [found["amorphous"], found["reflected"]], [np.mean(outside), np.mean(~outside & ~carried)], atol=0.006
+    )
     assert found["potential"]["model"] == "doyle-turner" and {"mean_angle", "criteria"} <= found.keys()
     assert_allclose(found["efficiency"], np.mean(tracks.deflection < -5 * urad), atol=0.008)
 

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from vrjax.cli.options import (
+    Correction,
     Json,
     NoSave,
     Out,
@@ -31,6 +32,7 @@ def design(
         Text, option("Or a window, like 130:170urad. A positive one designs for channeling.", "LOW:HIGH")
     ] = None,
     scattering: Scattering = False,
+    method: Correction = None,
     crystals: Annotated[int, option("How many stand in a row. The default is 1.", "N")] = 1,
     alignment_error: Annotated[str, option("The rms error of each tilt, like 5urad.", "ANGLE")] = "0urad",
     blur: Annotated[
@@ -58,7 +60,7 @@ def design(
         raise InputError(f"{both.pop()} cannot be both held and bounded")
     window, spread = span_of(between, "--between", open_ends=True), value_of(momentum_spread, "momentum_spread")
     shape_values = set_up.shape_count(16)
-    scattering = bool(scattering or between or shape_values or spread)
+    scattering = bool(scattering or between or shape_values or spread or method is not None)
     folder = Folder(None if no_save else out or Path("vrjax-design"), set_up.files)
 
     import vrjax as vr
@@ -80,6 +82,7 @@ def design(
         blur=value_of(blur, "blur"),
         momentum_spread=spread,
         thickness=value_of(thickness, "thickness"),
+        method=method,
         progress=True,
     )
     result.options["setting"] = stated(set_up, potential, beam)

@@ -90,7 +90,7 @@ def _modelled(
     incidences = (columns[1:] + columns[:-1]) / 2
     pencil = beam.replace(divergence=0.0)
     grid = grid_kind(method).meeting(map_needs(crystal, pencil, incidences, detector, refinement))
-    with solving(grid, grid.rows(crystal.curvature_shape is None).solves):
+    with solving(grid, crystal):
         shares = np.asarray(vr.deflection_map(crystal, pencil, incidences, edges, detector, grid))
     title, settings = describe(
         set_up, crystal, beam, f"resolution {show('incidence', error)}" + " [default]" * (resolution is None)

@@ -107,12 +107,17 @@ def describe(set_up: SetUp, crystal: Crystal, beam: Beam, selection: str | None 
     return describe_setting(setting), record | {"beam": incoming, "setting": setting}
 
 
-def solving(grid: Any, solves: int) -> AbstractContextManager[None]:
-    """While the transport solver runs: what it does and, if that is long, for about how long."""
+def solving(grid: Any, crystal: Crystal | None = None) -> AbstractContextManager[None]:
+    """While the transport solver runs: what it does and, if that is long, for about how long.
+
+    With a `crystal` it solves that crystal's map, and otherwise the three parts of one beam.
+    """
+    is_even = crystal is None or crystal.curvature_shape is None
+    solves = 3 if crystal is None else grid.rows(is_even).solves
     label = f"Solving {grid.describe(solves)}"
-    if (seconds := grid.seconds(solves)) > _LONG_WAIT:
+    if (seconds := grid.seconds(solves) if crystal is None else grid.map_seconds(is_even)) > _LONG_WAIT:
         label += (
-            f", which takes about {seconds / 60:.1g} min" if seconds > 90 else f", which takes about {seconds:.0f} s"
+            f", which takes about {seconds / 60:.0f} min" if seconds > 90 else f", which takes about {seconds:.0f} s"
         )
         label += ". --method averaged takes seconds" * (grid.method == "resolved")
     return waiting(label)

@@ -43,7 +43,7 @@ def _efficiency(crystal: Any, beam: Any, incidence: float, beyond: float, grid: 
     rows = type(grid).meeting(
         Needs(scales, beam.charge > 0, ends, grid.refinement, 2 * beam.divergence, beam.divergence)
     )
-    with solving(rows, rows.rows(crystal.curvature_shape is None).solves):
+    with solving(rows, crystal):
         return float(kept_jit(share_beyond)(crystal, beam, incidence, beyond, rows))
 
 
@@ -92,7 +92,7 @@ def predict_with_scattering(
     ends = ends or (-width, np.clip(bend - incidence, 0, bend) + width)
     edges = check_edges("range", np.linspace(ends[0], ends[1], bins + 1))
     solve = kept_jit(_solve, "least" if grid.method == "averaged" and grid.seconds(3) < _BRIEF else "moderate")
-    with solving(grid, 3):
+    with solving(grid):
         found = jax.device_get(solve(crystal, beam, incidence, grid, smearing, edges))
     exact, criteria = jax.device_get(pending.result())
     shares, cuts, (peak, is_channeled), mean, seen, sharp = found

@@ -13,6 +13,7 @@ from vrjax.core.numerics import epsilon
 
 _LONGEST_STEP = 10.0
 _MOST_TRIALS = 25
+_HOST_RECORD = 100
 
 
 class Coordinates(NamedTuple):
@@ -83,6 +84,71 @@ class _Search(NamedTuple):
     trials: Array
     accepted: Array
 
+    @property
+    def trial(self) -> Any:
+        return self.best.point + self.step * self.direction
+
+
+def _lbfgs(size: int) -> optax.GradientTransformation:
+    return optax.scale_by_lbfgs(memory_size=min(max(2 * size, 1), 12))
+
+
+def _begin(start: Array, details: Any, path: Array) -> _Search:
+    zero = jnp.zeros(())
+    count = jnp.array(0)
+    nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, details, path)
+    return _Search(nothing_yet, _lbfgs(start.size).init(start), jnp.zeros_like(start), zero, zero, zero, count, count)
+
+
+def _advance(search: _Search, value: Array, details: Any, gradient: Array) -> _Search:
+    """From the function at `search.trial`."""
+    best, step = search.best, search.step
+    point = search.trial
+    slope, first = best.gradient @ search.direction, best.evaluations == 0
+    rounding = 1e3 * epsilon() * (1 + abs(best.value))
+    lower = first | (jnp.isfinite(gradient).all() & (value <= best.value + 1e-4 * step * slope + rounding))
+    flatter = gradient @ search.direction >= 0.9 * slope
+    accept = lower & (
+        first | flatter | (step * jnp.linalg.norm(search.direction) > _LONGEST_STEP) | (search.trials > 8)
+    )
+
+    update, memory = _lbfgs(point.size).update(gradient, search.memory, point)
+    # Where the curvature came out negative, fall back on the gradient.
+    direction = jnp.where(update @ gradient > 0, -update, -gradient)
+    path = jnp.where(np.arange(len(best.path))[:, None] >= search.accepted, point[None], best.path)
+    moved = _Search(
+        Minimum(point, value, gradient, best.evaluations + 1, details, path),
+        memory,
+        direction,
+        jnp.minimum(1.0, _LONGEST_STEP / (jnp.linalg.norm(direction) + epsilon())),
+        jnp.zeros(()),
+        jnp.array(jnp.inf, float),
+        jnp.array(0),
+        search.accepted + 1,
+    )
+
+    too_short, too_long = jnp.where(lower, step, search.too_short), jnp.where(lower, search.too_long, step)
+    parabolic = jnp.clip(jnp.nan_to_num(-slope * step / (2 * (value - best.value - slope * step))), 0.1, 0.5) * step
+    retry = jnp.select([jnp.isinf(too_long), too_short > 0], [4 * step, (too_short + too_long) / 2], parabolic)
+    stayed = search._replace(
+        best=best._replace(evaluations=best.evaluations + 1),
+        step=retry,
+        too_short=too_short,
+        too_long=too_long,
+        trials=search.trials + 1,
+    )
+    return jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, stayed)
+
+
+def _unfinished(search: _Search, tolerance: Any, most_evaluations: int, xp: Any) -> Any:
+    best = search.best
+    is_steep = xp.linalg.norm(best.gradient) > tolerance
+    return (best.evaluations == 0) | (is_steep & (best.evaluations < most_evaluations) & (search.trials < _MOST_TRIALS))
+
+
+_compiled_begin = jax.jit(_begin)
+_compiled_advance = jax.jit(_advance)
+
 
 def minimise(
     function: Callable[[Array], tuple[Array, Any]],
@@ -99,57 +165,27 @@ def minimise(
     and under `vmap` no member waits for another's line search. With optax's own zoom search, toy fits take over
     three times as long: see the benchmark's group `toys`.
     """
-    lbfgs = optax.scale_by_lbfgs(memory_size=min(max(2 * start.size, 1), 12))
     evaluate = jax.jit(jax.value_and_grad(function, has_aux=True))
 
     def advance(search: _Search) -> _Search:
-        best, step = search.best, search.step
-        point = best.point + step * search.direction
-        (value, details), gradient = evaluate(point)
-        slope, first = best.gradient @ search.direction, best.evaluations == 0
-        rounding = 1e3 * epsilon() * (1 + abs(best.value))
-        lower = first | (jnp.isfinite(gradient).all() & (value <= best.value + 1e-4 * step * slope + rounding))
-        flatter = gradient @ search.direction >= 0.9 * slope
-        accept = lower & (
-            first | flatter | (step * jnp.linalg.norm(search.direction) > _LONGEST_STEP) | (search.trials > 8)
-        )
+        (value, details), gradient = evaluate(search.trial)
+        return _advance(search, value, details, gradient)
 
-        update, memory = lbfgs.update(gradient, search.memory, point)
-        # Where the curvature came out negative, fall back on the gradient.
-        direction = jnp.where(update @ gradient > 0, -update, -gradient)
-        path = jnp.where(np.arange(record)[:, None] >= search.accepted, point[None], best.path)
-        moved = _Search(
-            Minimum(point, value, gradient, best.evaluations + 1, details, path),
-            memory,
-            direction,
-            jnp.minimum(1.0, _LONGEST_STEP / (jnp.linalg.norm(direction) + epsilon())),
-            jnp.zeros(()),
-            jnp.array(jnp.inf, float),
-            jnp.array(0),
-            search.accepted + 1,
-        )
-
-        too_short, too_long = jnp.where(lower, step, search.too_short), jnp.where(lower, search.too_long, step)
-        parabolic = jnp.clip(jnp.nan_to_num(-slope * step / (2 * (value - best.value - slope * step))), 0.1, 0.5) * step
-        retry = jnp.select([jnp.isinf(too_long), too_short > 0], [4 * step, (too_short + too_long) / 2], parabolic)
-        stayed = search._replace(
-            best=best._replace(evaluations=best.evaluations + 1),
-            step=retry,
-            too_short=too_short,
-            too_long=too_long,
-            trials=search.trials + 1,
-        )
-        return jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, stayed)
-
-    def unfinished(search: _Search) -> Array:
-        best = search.best
-        steep = jnp.linalg.norm(best.gradient) > tolerance
-        return (best.evaluations == 0) | (
-            steep & (best.evaluations < most_evaluations) & (search.trials < _MOST_TRIALS)
-        )
-
-    zero, count = jnp.zeros(()), jnp.array(0)
     details = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), evaluate.eval_shape(start)[0][1])
-    nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, details, jnp.zeros((record, start.size)))
-    search = _Search(nothing_yet, lbfgs.init(start), jnp.zeros_like(start), zero, zero, zero, count, count)
-    return lax.while_loop(unfinished, advance, search).best
+    first = _begin(start, details, jnp.zeros((record, start.size)))
+    return lax.while_loop(lambda search: _unfinished(search, tolerance, most_evaluations, jnp), advance, first).best
+
+
+def minimise_on_host(
+    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    start: np.ndarray,
+    *,
+    tolerance: float,
+    most_evaluations: int,
+) -> Minimum:
+    """The same search, for a function that returns its value and gradient from programs of its own."""
+    search = jax.device_get(_compiled_begin(start, None, np.zeros((_HOST_RECORD, start.size))))
+    while _unfinished(search, tolerance, most_evaluations, np):
+        value, gradient = evaluate(search.trial)
+        search = jax.device_get(_compiled_advance(search, np.float64(value), None, gradient))
+    return search.best

@@ -12,7 +12,7 @@ import numpy as np
 
 from vrjax.core.arguments import checks_objects
 from vrjax.core.programs import kept_jit
-from vrjax.core.pytree import Node, all_of, static
+from vrjax.core.pytree import Node, all_of, is_concrete, static
 from vrjax.errors import InputError
 
 P = ParamSpec("P")
@@ -101,11 +101,54 @@ def broadcast(arguments: tuple[Any, ...], plan: _Plan) -> Any:
         valid = all_of([each.is_valid() for each in point if isinstance(each, Node)])
         return nan_unless(valid, plan.function(*point, **dict(plan.options)))
 
+    return _broadcast(checked, arguments, _core_ranks(arguments, plan), plan.tiled)
+
+
+def _core_ranks(arguments: tuple[Any, ...], plan: _Plan) -> list[int]:
     ranks = [
         each.core_ranks() if isinstance(each, Node) else jax.tree.map(lambda _, i=i: int(i in plan.vectors), each)
         for i, each in enumerate(arguments)
     ]
-    return _broadcast(checked, arguments, jax.tree.leaves(ranks), plan.tiled)
+    return jax.tree.leaves(ranks)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _broadcast_under_vmap(arguments: tuple[Any, ...], plan: _Plan) -> Any:
+    """An axis of `vmap` becomes one more to broadcast over, so that it is tiled too."""
+
+    @jax.custom_batching.custom_vmap
+    def mappable(*given: Any) -> Any:
+        return broadcast(given, plan)
+
+    @mappable.def_vmap
+    def _(size: int, are_mapped: Any, *given: Any) -> Any:
+        leaves, structure = jax.tree.flatten(given)
+        mapped = jax.tree.leaves(are_mapped)
+        ranks = [
+            leaf.ndim - core - has for leaf, core, has in zip(leaves, _core_ranks(given, plan), mapped, strict=True)
+        ]
+        aligned = [
+            leaf.reshape(size, *[1] * (max(ranks) - rank), *leaf.shape[1:]) if has else leaf
+            for leaf, rank, has in zip(leaves, ranks, mapped, strict=True)
+        ]
+        found = mappable(*jax.tree.unflatten(structure, aligned))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return mappable(*arguments)
+
+
+@functools.partial(_broadcast_under_vmap.defjvp, symbolic_zeros=True)
+def _broadcast_jvp(plan: _Plan, primals: Any, tangents: Any) -> Any:
+    """`custom_vmap` has no reverse mode, so derivatives take the plain way."""
+    leaves, structure = jax.tree.flatten(primals[0])
+    changes = structure.flatten_up_to(tangents[0])
+    varied = [i for i, each in enumerate(changes) if not isinstance(each, jax.custom_derivatives.SymbolicZero)]
+
+    def of_varied(*values: Any) -> Any:
+        moved = dict(zip(varied, values, strict=True))
+        return broadcast(jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]), plan)
+
+    return jax.jvp(of_varied, [leaves[i] for i in varied], [changes[i] for i in varied])
 
 
 def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bool = False) -> Callable[P, R]:
@@ -120,6 +163,7 @@ def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bo
     def call(*arguments: P.args, **named: P.kwargs) -> R:
         given = signature.bind(*arguments, **named)
         plan = _Plan(function, tuple(given.kwargs.items()), vectors, tiled)
-        return broadcast(jax.tree.map(_to_working_precision, given.args), plan)
+        values = jax.tree.map(_to_working_precision, given.args)
+        return broadcast(values, plan) if is_concrete(values) or not tiled else _broadcast_under_vmap(values, plan)
 
     return checks_objects(call)

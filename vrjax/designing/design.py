@@ -9,13 +9,15 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_by_name, check_pair, checks_objects
+from vrjax.core.minimise import Coordinates
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, LENGTH, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Range, whole_number
-from vrjax.crystal import Crystal, require_single
-from vrjax.designing.full import full_design
-from vrjax.designing.goal import Demand
+from vrjax.crystal import Crystal, critical_radius, require_single
+from vrjax.designing.demand import Demand
+from vrjax.designing.full import Job, search_with_scattering
 from vrjax.designing.quick import quick_design
+from vrjax.designing.report import full_result
 from vrjax.designing.result import DesignResult
-from vrjax.designing.search import Goal
+from vrjax.designing.search import Goal, Task
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import PathLike, plain
@@ -24,12 +26,17 @@ from vrjax.scattering.efficiency import MOST_CRYSTALS
 from vrjax.text.progress import reporter
 from vrjax.text.quantities import show
 from vrjax.text.setting import setting_of
+from vrjax.transport.methods import check_method
 from vrjax.units import mm, um
 
 # From a bent membrane to a long strip. docs/design.md gives the reasons.
 DEFAULT_BOUNDS = {"radius": (0.02, 500.0), "length": (30 * um, 50 * mm), "incidence": (-math.inf, math.inf)}
 _MOST_STARTS = 256
-USUAL_SHAPE_VALUES, _USUAL_SHAPE_BOUNDS = 16, (0.4, 1.6)
+USUAL_SHAPE_VALUES = 16
+_USUAL_SHAPE_BOUNDS = (0.4, 1.6)
+_ROOMY_RADIUS = 60  # R_c: with scattering, the default bounds allow at least this
+_LONG_RADIUS = 8  # R_c: and the length that channels into the window at this radius
+_LONGEST = 1.0  # m
 _MOMENTUM_SPREAD = Range("a share from 0 to 0.25", 0.0, 0.25)
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -53,6 +60,7 @@ def design(
     blur: float = 0.0,
     momentum_spread: float = 0.0,
     thickness: float | None = None,
+    method: str | None = None,
     progress: bool = False,
 ) -> DesignResult:
     """Find the radius, length and incidence that deflect the most of a beam, in float64.
@@ -69,14 +77,16 @@ def design(
         objective: a differentiable function of (crystal, beam, incidence) to maximise instead.
         constraints: functions of the same arguments that must be zero or more.
         starts: how many searches run side by side.
-        scattering: whether to finish on the transport solver. `between`, `curvature_shape` and `momentum_spread` imply
-            it.
+        scattering: whether to search on the transport solver. `between`, `curvature_shape`, `momentum_spread` and
+            `method` imply it.
         between: in place of `beyond`, a window of deflection in radians. A positive one designs for channeling.
         curvature_shape: how many values of a free, smooth shape. True is 16. Its default bounds are 0.4 and 1.6.
         blur: the rms change of the incidence across the beam, as from torsion, in radians.
         momentum_spread: the rms over the momentum.
         thickness: of the crystal across the beam, in metres, for the largest strain.
-        progress: whether to report the solver's evaluations on standard error.
+        method: with scattering, the search is on the averaged model. "resolved", the default, then corrects that by
+            the resolved solver, and "averaged" leaves the correction out.
+        progress: whether to report such a search on standard error.
 
     Returns:
         The optimum, with its losses and tolerances.
@@ -94,20 +104,18 @@ def design(
     least = UNIT_INTERVAL.check(
         "least_efficiency", (0.0 if objective else 0.5) if least_efficiency is None else least_efficiency
     )
-    window, constraints = _settle_window(beyond, between), tuple(constraints)
+    window, constraints = _checked_window(beyond, between), tuple(constraints)
     error = math.hypot(ANGULAR_WIDTH.check("alignment_error", alignment_error), ANGULAR_WIDTH.check("blur", blur))
     shape_values = (
-        USUAL_SHAPE_VALUES if curvature_shape is True else whole_number("curvature_shape", int(curvature_shape), 256, 0)
+        USUAL_SHAPE_VALUES if curvature_shape is True else whole_number("curvature_shape", curvature_shape or 0, 256, 0)
     )
     if shape_values == 1:
         raise InputError("a curvature_shape needs two values or more")
-    limits = _settle_bounds(check_by_name("bounds", bounds), bool(shape_values))
     spread = _MOMENTUM_SPREAD.check("momentum_spread", momentum_spread)
-    scattering = bool(scattering or between or shape_values or spread)
-    if scattering and (objective or constraints):
-        raise InputError(
-            "an objective or constraints of your own replace the efficiency, so they do not go with scattering"
-        )
+    scattering = bool(scattering or between or shape_values or spread or method is not None)
+    method = check_method("resolved" if method is None else method)
+    usual = _bounds_for_aim(potential, beam, window[0] / crystals) if scattering else DEFAULT_BOUNDS
+    limits = _checked_bounds(check_by_name("bounds", bounds), usual, bool(shape_values))
     options = {
         "beyond": beyond,
         "alignment_error": alignment_error,
@@ -121,41 +129,32 @@ def design(
         "blur": blur,
         "momentum_spread": spread,
         "thickness": thickness,
+        "method": scattering and method,
     }
     options |= {name: value for name, value in given.items() if value}
     options["setting"] = {"defaults": setting_of(potential, beam)["defaults"]} | (fit.origin() if fit else {})
     thickness = thickness if thickness is None else LENGTH.check("thickness", thickness)
 
     with jax.enable_x64(True):
-        report, quick = reporter(progress and scattering), None
-        if window[1] <= 0:
-            report("the quick efficiency")
-            quick = quick_design(
-                potential,
-                None if scattering else fit,
-                beam,
-                -window[1],
-                crystals,
-                error,
-                limits,
-                0.0 if scattering else least,
-                starts,
-                objective,
-                constraints,
+        if scattering:
+            demand = Demand.of(beam, window, error, spread)
+            job = Job(
+                potential, demand, crystals, shape_values, limits, starts, objective, constraints, method == "resolved"
             )
-        demand = Demand(beam, np.clip(window, -1, 1), error, spread)
-        result = (
-            full_design(potential, fit, demand, quick, crystals, shape_values, limits, least, report)
-            if scattering or quick is None
-            else quick
-        )
-    result.options = plain(options)
+            nowhere = Coordinates.of([], [], [])
+            quick = None if beyond is None else Task(potential, beam, beyond, error, nowhere, True, None, ())
+            result = full_result(job, search_with_scattering(job, reporter(progress)), fit, least, quick)
+        else:
+            result = quick_design(
+                potential, fit, beam, -window[1], crystals, error, limits, least, starts, objective, constraints
+            )
+    result.options = plain(options | result.options)
     if thickness is not None:
         result.strain = thickness / 2 / result.radius * max(result.curvature_shape or [1.0])
     return result
 
 
-def _settle_window(beyond: float | None, between: tuple[float | None, float | None] | None) -> tuple[float, float]:
+def _checked_window(beyond: float | None, between: tuple[float | None, float | None] | None) -> tuple[float, float]:
     if (beyond is None) == (between is None):
         raise InputError("give one of beyond, like --beyond 5urad, and between, like --between 130:170urad")
     if between is None:
@@ -171,8 +170,20 @@ def _settle_window(beyond: float | None, between: tuple[float | None, float | No
     return low, high
 
 
-def _settle_bounds(bounds: Bounds, has_shape: bool) -> dict[str, tuple[float, float]]:
-    limits = DEFAULT_BOUNDS | ({"curvature_shape": _USUAL_SHAPE_BOUNDS} if has_shape else {})
+def _bounds_for_aim(potential: Potential, beam: Beam, least_bend: float) -> dict[str, tuple[float, float]]:
+    """The defaults, widened for a stiff beam or a large deflection."""
+    with jax.enable_x64(True):
+        r_c = float(critical_radius(Crystal(potential, 1.0), beam))
+    (least_radius, most_radius), (least_length, most_length) = DEFAULT_BOUNDS["radius"], DEFAULT_BOUNDS["length"]
+    radii = least_radius, max(most_radius, float(f"{_ROOMY_RADIUS * r_c:.2g}"))
+    lengths = least_length, float(f"{np.clip(_LONG_RADIUS * r_c * least_bend, most_length, _LONGEST):.2g}")
+    return DEFAULT_BOUNDS | {"radius": radii, "length": lengths}
+
+
+def _checked_bounds(
+    bounds: Bounds, defaults: dict[str, tuple[float, float]], has_shape: bool
+) -> dict[str, tuple[float, float]]:
+    limits = defaults | ({"curvature_shape": _USUAL_SHAPE_BOUNDS} if has_shape else {})
     for name, given in bounds.items():
         if name not in limits:
             raise InputError(f"bounds apply to radius, length, incidence and a free curvature_shape, not {name!r}")

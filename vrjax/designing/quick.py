@@ -10,7 +10,7 @@ from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates
 from vrjax.crystal import Crystal, critical_angle, critical_radius
 from vrjax.designing.result import DesignResult, active_bounds, parameter_names
-from vrjax.designing.search import Goal, Optimum, Task, efficiency_at, search
+from vrjax.designing.search import Goal, Optimum, Task, efficiency_at, search, starting_designs
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import plain
@@ -24,9 +24,6 @@ from vrjax.version import __version__
 _TOLERATED_LOSS = 0.01
 _INCIDENCE_SCALE = 10  # beam widths. The efficiency changes about as much over this as over a factor e in R or L
 _MOST_PER_CRYSTAL = 2.5  # θ_c: no reflection is larger, scattering included
-_START_RADII = (5, 80)  # in R_c
-_START_BEND = 4  # θ_c: one for each edge of the acceptance, and two between them
-_TYPICAL_REFLECTION = {True: 1.3, False: 0.7}  # in θ_c, by whether the charge is positive
 _HALVINGS = 9  # of the cut, which finds the reachable one to 0.2%
 _TOLERANCE_SCALE = 30  # θ_c of incidence count as a factor e in R or L
 
@@ -71,7 +68,7 @@ def quick_design(
         efficiency_error=fit.propagate(lambda each: _efficiency_for(task, best, each))
         if isinstance(fit, FitResult)
         else None,
-        converged=best.settled and best.satisfied and efficiency >= least,
+        converged=best.converged and best.satisfied and efficiency >= least,
         feasible=best.satisfied and efficiency >= least,
         reachable=reachable,
         flags=flags,
@@ -96,18 +93,11 @@ def _efficiency_for(task: Task, best: Optimum, potential: Potential) -> Any:
 
 
 def _starting_points(task: Task, theta_c: float, crystals: int, count: int) -> np.ndarray:
-    """Radii over `_START_RADII`, each with the length that holds the beam and the tilts that follow it."""
+    """Radii, each with the length that holds the beam and the tilts that follow it."""
     coordinates, r_c = task.coordinates, float(critical_radius(Crystal(task.potential, 1.0), task.beam))
-    least, most = _START_RADII
-    radii = np.clip(
-        r_c * least * (most / least) ** ((np.arange(count) + 0.5) / count),
-        *np.exp([coordinates.low[0], coordinates.high[0]]),
-    )
-    # Starts take turns to hold two and three rms of the beam on either side.
-    bends = _START_BEND * theta_c * crystals**0.25 + 2 * math.hypot(task.beam.divergence, task.alignment_error) * (
-        2 + np.arange(count) % 2
-    )
-    turned = np.arange(crystals) * theta_c * _TYPICAL_REFLECTION[task.beam.charge > 0]
+    width = math.hypot(task.beam.divergence, task.alignment_error)
+    radii, bends, turned = starting_designs(theta_c, r_c, width, task.beam, crystals, count)
+    radii = np.clip(radii, *np.exp([coordinates.low[0], coordinates.high[0]]))
     incidences = turned[None] + (0 if task.centred else 0.5) * bends[:, None]
     return np.array(
         [coordinates.locate(each, margin=1e-2) for each in np.column_stack([radii, radii * bends, incidences])]
@@ -144,7 +134,7 @@ def _flags(task: Task, best: Optimum, least: float, reachable: dict[str, float] 
             if reachable
             else "No cut is passed by that share within these bounds"
         )
-    elif not best.settled:
+    elif not best.converged:
         flags["not_converged"] = "the search stopped short of an optimum"
     return flags
 

@@ -10,6 +10,7 @@ import numpy as np
 from vrjax.beam import Beam
 from vrjax.core.devices import on_every_core
 from vrjax.core.minimise import Coordinates
+from vrjax.core.pytree import any_magnitude
 from vrjax.crystal import Crystal
 from vrjax.designing.search import Task, efficiency_at, evaluate_deflections
 from vrjax.errors import InputError
@@ -32,7 +33,7 @@ _LOSS_NAMES = {
     "capture": "volume capture",
     "nuclear": "nuclear collisions",
 }
-
+_ROW_NAMES = {"blur": "blur (torsion × rms height)"}
 _ON_BOUND = 1e-4  # of a radius or a length, or of the incidence's scale
 
 
@@ -90,6 +91,7 @@ class DesignResult(Record):
     curvature_shape: list[float] | None = since_format_2()
     strain: float | None = since_format_2()
     curves: dict[str, list[float]] | None = since_format_2()  # the transport solver's, for the figure
+    _potential: Any = None  # a user's own, which its record cannot rebuild
 
     def quick_model(self) -> Task:
         if self._task is None:
@@ -103,8 +105,9 @@ class DesignResult(Record):
     @property
     def crystal(self) -> Crystal:
         """The optimum, for `track`, `exit_profile` or `BentCrystal`."""
-        potential = self._task.potential if self._task else from_record(self.potential)
-        return Crystal(potential, self.radius, self.length, self.curvature_shape)
+        potential = self._task.potential if self._task else self._potential or from_record(self.potential)
+        with any_magnitude():
+            return Crystal(potential, self.radius, self.length, self.curvature_shape)
 
     @property
     def window(self) -> tuple[float, float]:
@@ -159,6 +162,14 @@ class DesignResult(Record):
         averaged += [f"momentum spread {options['momentum_spread']:.1%}"] if "momentum_spread" in options else []
         return ", ".join([aim, *averaged])
 
+    def _model_note(self) -> str:
+        if not (solver := self.options.get("solver")):
+            return "That is by the transport solver."
+        if solver["model"] == "resolved":
+            return f"That is by the resolved solver, {100 * solver['correction']:+.2f} points from the averaged model."
+        skipped = self.options.get("method") != "averaged"
+        return "That is by the averaged model" + ", since a resolved solve would take over a minute" * skipped + "."
+
     def _notes(self) -> list[str]:
         notes = []
         if self.curves:
@@ -167,7 +178,9 @@ class DesignResult(Record):
                 if self.quick_efficiency is None
                 else f"is {self.quick_efficiency:.2%}" + " for even curvature" * bool(self.curvature_shape)
             )
-            notes.append(f"That is by the transport solver. The quick efficiency {quick}.")
+            notes.append(f"{self._model_note()} The quick efficiency {quick}.")
+        if solver := self.options.get("solver"):
+            notes.append(f"Nuclear collisions absorb {solver['absorbed']:.2%} of the whole beam.")
         if self.curvature_shape:
             notes.append(
                 f"Curvature over its mean, from entrance to exit: "
@@ -194,9 +207,15 @@ class DesignResult(Record):
                 for name, value in self.reachable.items()
             ]
             return "\n\n".join([title, *warnings, text_table(["within reach", "value"], rows)])
+        blur = float(np.hypot(self.options["alignment_error"], self.options.get("blur", 0.0)))
         rows = [
-            [name, show(name, value), _tolerance(name, *self.tolerances[name]), self.active_bounds.get(name, "")]
-            for name, value in zip(self.tolerances, self.path[-1], strict=True)
+            [
+                _ROW_NAMES.get(name, name),
+                show(name, value),
+                _tolerance(name, *self.tolerances[name]),
+                self.active_bounds.get(name, ""),
+            ]
+            for name, value in zip(self.tolerances, [*self.path[-1], beam["divergence"], blur], strict=False)
         ]
         error = "" if self.efficiency_error is None else f" ± {self.efficiency_error:.2%} from the fit"
         state = f"{'converged' if self.converged else 'NOT CONVERGED'} in {self.evaluations} evaluations"

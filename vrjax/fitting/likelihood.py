@@ -41,7 +41,9 @@ class Block(Node):
     def compile_correction(self, values: np.ndarray, family: Family) -> None:
         """So that a second core can do it during the search."""
 
-    def corrections(self, values: np.ndarray, family: Family, expected: np.ndarray) -> list["Block"]:
+    def corrections(
+        self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray
+    ) -> list["Block"]:
         """Copies whose `correction` makes each agree with a resolved solve at these values."""
         return []
 

@@ -88,7 +88,7 @@ def _corrected(found: Solution, report: Report) -> Solution:
     for number, expected in enumerate(problem.by_block(found.best.expected)):
         if blocks[number].uses_solver and number not in alternatives and np.isfinite(found.best.cost):
             report("correcting by the resolved solver")
-            solved = blocks[number].corrections(values, likelihood.family, expected)
+            solved = blocks[number].corrections(values, likelihood.family, likelihood.free_at, expected)
             alternatives[number] = [each for each in solved if np.isfinite(vars(each)["correction"]).all()]
         if alternatives.get(number):
             blocks[number] = _mean_of(alternatives[number])

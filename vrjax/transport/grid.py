@@ -68,6 +68,19 @@ class Needs(NamedTuple):
     blur: float = 0.0  # the rms by which a detector may widen either axis
     spread: float | None = None  # for a map, the rms to which its true incidences are known
 
+    def rounded_up(self, ratio: float) -> "Needs":
+        """With the largest scales at the next power of `ratio`, so that nearby questions share a compiled program."""
+
+        def rounded(values: Real) -> Real:
+            largest = np.max(values)
+            return values * (ratio ** np.ceil(np.log(largest) / np.log(ratio)) / largest) if largest > 0 else values
+
+        scales = self.scales._replace(
+            **{name: rounded(getattr(self.scales, name)) for name in ("bend", "depth", "scattering")}
+        )
+        unit = np.min(scales.unit)
+        return self._replace(scales=scales, blur=rounded(self.blur / unit) * unit)
+
 
 class Grid(Node):
     """A model's cells and steps. It holds no arrays, so it can be closed over, or passed to a jitted function.
@@ -134,8 +147,11 @@ class Grid(Node):
         raise NotImplementedError
 
     def seconds(self, solves: int = 1) -> float:
-        """About how long one core takes."""
+        """About how long one core takes for so many profiles."""
         raise NotImplementedError
+
+    def map_seconds(self, is_even: bool) -> float:
+        return self.seconds(self.rows(is_even).solves)
 
 
 __getattr__ = retired(__name__, PhaseGrid="transport.resolved.grid")

@@ -41,11 +41,11 @@ def grid_kind(method: str | None, grid: Grid | None = None) -> type[Grid]:
     return type(grid)
 
 
-def affordable_resolved_grid(needs: Needs, solves: Callable[[Grid], int]) -> Grid | None:
-    """For correcting the averaged model, in single precision. None if so many solves on it would take too long."""
+def affordable_resolved_grid(needs: Needs, seconds: Callable[[Grid], float]) -> Grid | None:
+    """For correcting the averaged model, in single precision. None if one solve would take too long."""
     try:
         grid = PhaseGrid.meeting(needs).replace(single=True)
-        return grid if grid.seconds(solves(grid)) <= LONGEST_CORRECTION else None
+        return grid if seconds(grid) <= LONGEST_CORRECTION else None
     except InputError:
         return None
 

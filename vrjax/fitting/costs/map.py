@@ -116,6 +116,7 @@ class MapCost(Cost):
             )
         window = None if window is None else check_pair("window", window)
         span = None if span is None else check_pair("span", span)
+        bins = None if bins is None else check_pair("bins", bins)
         for ends in filter(None, (window, span)):
             ANGLE.check("an end of the window or the range", ends)
 
@@ -133,7 +134,7 @@ class MapCost(Cost):
         self.bins = (
             choose_bins(fine, regions.sigma, self.comb)
             if bins is None
-            else tuple(POSITIVE.of_size(SMALL).check("bins", check_pair("bins", bins)))
+            else tuple(POSITIVE.of_size(SMALL).check("bins", bins))
         )
         self.data = with_bins(fine, (self.bins[0], self.bins[1]))
         entries = self.data.counts.sum() / self.data.projected().weight
@@ -284,7 +285,9 @@ class MapCost(Cost):
         unit = float(scales.unit)
         ends = np.array(self.window) - self.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]
         needs = Needs(scales, self.beam.charge > 0, ends, context.refinement, 4 * sigma, _ROW_SPREAD * unit)
-        resolved_grid = affordable_resolved_grid(needs, lambda grid: grid.rows(is_even).solves)
+        resolved_grid = affordable_resolved_grid(
+            needs._replace(scales=scales._replace(steepest=1.0)), lambda grid: grid.map_seconds(True)
+        )
 
         def at(*names: str) -> list[int]:
             return [context.at(f"{self.name}.{name}") for name in names]

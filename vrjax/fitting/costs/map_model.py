@@ -146,17 +146,31 @@ class MapBlock(Block):
         expected = self.entries[:, None] * shares / totals
         return expected.ravel(), (self.entries[:, None, None] * slopes).reshape(expected.size, -1) @ columns
 
+    @property
+    def _even_terms(self) -> int:
+        """How many of the solve's parameters come before the shape's."""
+        return len(self.solve.family.names) + len(CRYSTAL_TERMS)
+
     def compile_correction(self, values: np.ndarray, family: Family) -> None:
         if self.resolved_grid is not None:
             _shares.compile_for(
-                self.solve, self.bins, values[self.solve_at], values[self.detector_at], self.resolved_grid
+                self.solve,
+                self.bins,
+                values[self.solve_at[: self._even_terms]],
+                values[self.detector_at],
+                self.resolved_grid,
             )
 
-    def corrections(self, values: np.ndarray, family: Family, expected: np.ndarray) -> list[Block]:
+    def corrections(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> list[Block]:
         """One for each of `PHASES`. The block must have no correction yet."""
         if self.resolved_grid is None:
             return []
-        of_solve = values[self.solve_at]
+        # An uneven bend would cost a resolved solve for every incidence, so the ratio is that of the even crystal.
+        even = values.copy()
+        even[self.solve_at[self._even_terms :]] = 0.0
+        if self.grid.pieces > 1:
+            expected = self.linearised(even, family, free_at)[0]
+        of_solve = values[self.solve_at[: self._even_terms]]
         potential = self.solve.family.potential(of_solve, 0)
         period = float(channel_wavelength(potential, self.solve.beam)) / self.solve.length
         is_stretch = np.arange(of_solve.size) == len(self.solve.family.names) + CRYSTAL_TERMS.index("stretch")

@@ -77,7 +77,7 @@ class PeakBlock(Block):
         found = _peaks(self.target, self.runs, values, family, self.grid)[:, int(self.is_width)] + self.correction
         return found * (1 + pick(values, self.scale_at, 0.0)) + pick(values, self.offset_at, 0.0)
 
-    def corrections(self, values: np.ndarray, family: Family, expected: np.ndarray) -> list[Block]:
+    def corrections(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> list[Block]:
         if self.resolved_grid is None:
             return []
         resolved = _peaks(self.target, self.runs, values, family, self.resolved_grid)[:, int(self.is_width)]
@@ -118,7 +118,7 @@ def peak_block(
     # Room for the incoming track's error, which is below the amorphous sigma.
     blur = 2 * np.nan_to_num(np.fmax(resolution, amorphous)).max()
     needs = Needs(scales, target.beam.charge > 0, 0.05, context.refinement, blur)
-    resolved_grid = affordable_resolved_grid(needs, lambda _: _WINDOW_NODES)
+    resolved_grid = affordable_resolved_grid(needs, lambda grid: grid.seconds(_WINDOW_NODES))
     runs = Runs(length, incidences, resolution, amorphous)
     return PeakBlock(
         OrbitGrid.meeting(needs), resolved_grid, is_width, target, runs, offset_at, scale_at, np.zeros(rows.size)

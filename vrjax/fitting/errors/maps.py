@@ -92,13 +92,13 @@ def _phase_changes(found: Solution, term: Cost) -> list[np.ndarray]:
 def _largest_shift_by_a_term(
     found: Solution, owner: str, quantities: np.ndarray, statistical: np.ndarray, unexplained: float
 ) -> np.ndarray:
-    """Each optional term is moved towards absent, for as long as that costs less than the χ² left unexplained."""
+    """Of the optional terms that could be left out for less than the χ² that is unexplained anyway."""
     shifts = [np.zeros(len(statistical))]
     for index, each in enumerate(found.problem.parameters):
         if each.free and each.owner == owner and each.absent is not None and statistical[index, index] > 0:
-            furthest = np.sqrt(unexplained * statistical[index, index])
-            change = np.clip(each.absent - quantities[index], -furthest, furthest)
-            shifts.append(statistical[index] / statistical[index, index] * change)
+            change = (each.absent - quantities[index]) / (2 if each.in_quadrature else 1)
+            if change**2 < unexplained * statistical[index, index]:
+                shifts.append(statistical[index] / statistical[index, index] * change)
     return max(shifts, key=lambda shift: np.abs(shift[found.problem.common_at[:1]]).sum())
 
 

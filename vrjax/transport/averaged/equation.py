@@ -36,7 +36,8 @@ _SQUARINGS = 17
 _FASTEST_RATE = 2e4  # per block. A cell that empties faster is in equilibrium, and would only make the operator stiff
 _GRIDDING = 0.6  # cells: the rms of the Gaussian that carries a function between angles and orbits
 _LEAST_WIDTH = 0.8  # cells: the rms of the narrowest peak that the grid can hold
-_ROWS_AT_ONCE = 64
+_ROWS_AT_ONCE = 32
+_SECONDS_AT_ONCE = 0.2
 
 
 def _drift(cells: int, grid: OrbitGrid) -> np.ndarray:
@@ -234,16 +235,29 @@ class Equation(Node):
             line = irfft(rfft(line) * self.factors[piece][None], self.grid.far_cells)
             return (_added_about_zero(line, change[:, : 2 * half]), bound + change[:, 2 * half :]), None
 
-        return lax.scan(block, (line, bound), np.repeat(np.arange(self.grid.pieces), self.grid.blocks))[0]
+        pieces = np.repeat(np.arange(self.grid.pieces), self.grid.blocks - self.grid.forgotten)
+        return lax.scan(block, self._forget(line, bound) if self.grid.forgotten else (line, bound), pieces)[0]
+
+    def _forget(self, line: Array, bound: Array) -> tuple[Array, Array]:
+        """The first blocks on the window alone, by repeated squaring. What leaves the zone outwards is dropped."""
+        grid, half = self.grid, self.grid.window_cells
+        index = np.arange(2 * half)
+        free = irfft(self.factors[0], grid.far_cells)[(index[:, None] - index[None]) % grid.far_cells]
+        whole = self.operators[0] + jax.scipy.linalg.block_diag(free, jnp.eye(bound.shape[1]))
+        is_kept = np.append(index <= half + grid.zone_cells, np.ones(bound.shape[1]))
+        power = jnp.linalg.matrix_power(is_kept[:, None] * whole * is_kept[None], grid.forgotten)
+        state = jnp.concatenate([_about_zero(line, half, half), bound], 1) @ power.T
+        return _added_about_zero(jnp.zeros_like(line), state[:, : 2 * half]), state[:, 2 * half :]
 
     def solve_each(self, incidences: Real, spectra: Array) -> Array:
         """The transforms of the exit angle, (incidences, κ), for beams of one shape or of one for each incidence."""
         # Further out, the incidence makes no difference.
         furthest = -self.grid.ends[0] / 2
-        incidences = clamp(jnp.asarray(incidences), -furthest, self.scales.bend + furthest)[:, None]
+        bend = self.scales.bend * self.grid.kept_share
+        incidences = clamp(jnp.asarray(incidences), -furthest, bend + furthest)[:, None]
         entering = jnp.atleast_2d(spectra) * shift(self.kappa[None], -incidences)
         leaving = self._leave(*self._cross(*self._enter(entering)))
-        return leaving.conj() * shift(self.kappa[None], self.scales.bend - incidences)
+        return leaving.conj() * shift(self.kappa[None], bend - incidences)
 
     def solve(self, incidence: Real, spectrum: Array) -> Array:
         return self.solve_each(jnp.reshape(incidence, 1), spectrum)[0]
@@ -251,7 +265,7 @@ class Equation(Node):
     def table(self, rows: Rows, beam: Array, is_even: bool) -> Array:
         """(rows, κ). A long crystal's rows go in batches, which bounds the memory."""
         incidences = rows.incidences(self.grid)
-        if rows.size * self.grid.far_cells * self.grid.pieces * self.grid.blocks < 2e7:
+        if self.grid.seconds(rows.size) < _SECONDS_AT_ONCE:
             return self.solve_each(incidences, beam)
         batches = np.resize(incidences, (-(-rows.size // _ROWS_AT_ONCE), _ROWS_AT_ONCE))
         solved = lax.map(jax.checkpoint(lambda batch: self.solve_each(batch, beam)), batches)

@@ -64,6 +64,7 @@ class OrbitGrid(Grid):
     refinement: float = static()
     positive: bool = static()
     incidences: tuple[float, float] = static()
+    forgotten: int = static(default=0)  # the first blocks, of which only the particles about the junction are kept
 
     method: ClassVar[str] = "averaged"
 
@@ -94,6 +95,25 @@ class OrbitGrid(Grid):
         )
         grid.check_size(1)
         return grid
+
+    def keeping(self, needs: Needs, bend: float) -> "OrbitGrid":
+        """For an even crystal, and for only the particles that leave within this angle of the planes, in θ_c.
+
+        Its distributions are counted from the planes' direction where the forgotten blocks end.
+        """
+        kept = fast_size(self.blocks * bend / np.min(needs.scales.bend), 1)
+        if 2 * kept > self.blocks:
+            return self
+        forgetting = self.replace(forgotten=self.blocks - kept)
+        short = self._recipe(needs._replace(scales=forgetting._kept(needs.scales)))
+        return forgetting.replace(far_cells=short.far_cells, first_far_cell=short.first_far_cell)
+
+    @property
+    def kept_share(self) -> float:
+        return 1 - self.forgotten / self.blocks
+
+    def _kept(self, scales: Scales) -> Scales:
+        return scales._replace(bend=scales.bend * self.kept_share, scattering=scales.scattering * self.kept_share**0.5)
 
     @property
     def zone_cells(self) -> int:
@@ -126,7 +146,7 @@ class OrbitGrid(Grid):
         return f"{solves} × {self.far_cells} orbits over {self.pieces * self.blocks:,} blocks"
 
     def _work(self, solves: int) -> float:
-        return float(solves) * self.far_cells * self.pieces * self.blocks
+        return float(solves) * self.far_cells * self.pieces * (self.blocks - self.forgotten)
 
     def seconds(self, solves: int = 1) -> float:
         return self._work(solves) / _WORK_PER_SECOND
@@ -140,7 +160,7 @@ class OrbitGrid(Grid):
 
     def covers(self, scales: Scales, xp: Any = jnp) -> Array:
         lowest, highest = self.ends
-        margin = _margin(scales) / HEADROOM
+        margin = _margin(self._kept(scales)) / HEADROOM
         has_blocks = _blocks(scales, self.pieces, xp) <= HEADROOM * self.blocks
         has_pieces = (self.pieces > 1) | (scales.steepest <= 1 + 1e-6)
-        return has_blocks & has_pieces & (lowest <= -margin) & (scales.bend + margin <= highest)
+        return has_blocks & has_pieces & (lowest <= -margin) & (scales.bend * self.kept_share + margin <= highest)

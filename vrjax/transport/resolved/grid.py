@@ -33,7 +33,7 @@ _TAIL_WIDTHS = {
 _ROW_SPACING, _ROW_CELLS = 0.25, 5  # the rows of a map are no further apart than either
 _CLOSEST_ROWS, _ROWS_PER_RMS = 0.1, 1.7  # for a narrow spread of incidences
 _SOLVED = (-0.8, 1.2)  # the incidences that need a solve, in θ_s. Below them the beam only moves away from the planes
-_WORK_PER_SECOND = 2e8
+_WORK_PER_SECOND = 1.2e8
 MOST_WORK = 5e10  # cells times steps: about ten minutes of one core
 _MOST_CELLS = 2e7  # held at once
 
@@ -163,6 +163,11 @@ class PhaseGrid(Grid):
 
     def seconds(self, solves: int = 1) -> float:
         return solves * self.work / _WORK_PER_SECOND
+
+    def map_seconds(self, is_even: bool) -> float:
+        """With even curvature, every block also updates the whole table."""
+        rows = self.rows(is_even)
+        return self.seconds(rows.solves) + is_even * 2 * self.blocks * rows.size * self.far_cells / _WORK_PER_SECOND
 
     def describe(self, solves: int = 1) -> str:
         return f"{solves} × {self.x_cells} × {self.near_cells} cells over {self.steps:,} steps"

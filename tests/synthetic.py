@@ -1,0 +1,41 @@
+"""Synthetic maps from the tracker, seen through a detector."""
+
+from unittest import mock
+
+import numpy as np
+
+import vrjax as vr
+from vrjax.scattering.collisions import Collisions
+from vrjax.units import urad
+
+INCOMING, OUTGOING = 3.0 * urad, 4.2 * urad
+ZEROS = 2 * urad, -0.5 * urad
+
+
+def tracked(crystal, beam, seed, incidences, rates=(1.0, 1.0)):
+    """Deflections, with factors on the rates of collisions with nuclei and with electrons."""
+    usual = Collisions.of
+
+    def changed(*given):
+        found = usual(*given)
+        return found._replace(
+            nuclear_strength=rates[0] * found.nuclear_strength, electron_strength=rates[1] * found.electron_strength
+        )
+
+    with mock.patch.object(Collisions, "of", changed):
+        return vr.track(crystal, beam, seed, incidences.size, incidences).deflection
+
+
+def synthetic_map(crystal, beam, count, seed=0, width=None, readout_share=0.0, rates=(1.0, 1.0)):
+    """As `np.histogram2d` gives it, in µrad: an even scan, or one alignment with a beam of this rms width.
+
+    Of the incoming error's variance, `readout_share` is an error of reading. The rest is scattering after the track.
+    """
+    random, bend = np.random.default_rng(seed), crystal.length / crystal.radius
+    upstream = random.normal(0, width, count) if width else np.linspace(-60 * urad, bend + 60 * urad, count)
+    scattered, misread = random.normal(0, INCOMING * np.sqrt([[1 - readout_share], [readout_share]]), (2, count))
+    true, measured = upstream + scattered, upstream + misread
+    leaving = true + tracked(crystal, beam, seed, true, rates) + random.normal(0, OUTGOING, count)
+    columns = np.arange(-60.0, 61) if width else np.arange(-45.0, bend / urad + 45)
+    edges = columns, np.arange(-80.0, bend / urad + 60)
+    return np.histogram2d((measured + ZEROS[0]) / urad, (leaving - measured + ZEROS[1]) / urad, edges)

@@ -1,0 +1,131 @@
+"""What a design is asked for, and the share of the beam that meets it, by either model of the transport solver."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.programs import kept
+from vrjax.core.pytree import Node, Real, any_magnitude, static
+from vrjax.crystal import Crystal
+from vrjax.potentials.base import Potential
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.deflections import through_row
+from vrjax.transport.grid import Grid, Needs
+from vrjax.transport.kernels import Effects
+from vrjax.transport.response import Response
+from vrjax.transport.scales import scales_of
+
+_LARGEST_REFLECTION = 1.6  # θ_c
+_KEPT_BELOW_WINDOW = 12  # θ_c of exit angles that a search for channeling still follows
+
+
+class Design(NamedTuple):
+    radius: Real
+    length: Real
+    tilts: Real  # (crystals,)
+    shape: Real = None
+
+    def crystal(self, potential: Potential) -> Crystal:
+        with any_magnitude():
+            return Crystal(potential, self.radius, self.length, self.shape)
+
+
+class Demand(Node):
+    """The beam, and the window that it should be deflected into."""
+
+    beam: Beam
+    window: Real  # with ends no further than ±1
+    blur: Real
+    momentum_spread: Real
+    momentum_nodes: int = static()
+
+    @classmethod
+    def of(cls, beam: Beam, window: tuple[float, float], blur: float, momentum_spread: float) -> "Demand":
+        nodes = 1 if not momentum_spread else 2 if momentum_spread <= 0.1 else 3
+        return cls(beam, np.clip(window, -1, 1), blur, momentum_spread, nodes)
+
+    @property
+    def is_channeling(self) -> bool:
+        return bool(self.window[0] > 0)
+
+    @property
+    def width(self) -> float:
+        """The rms of the incidence."""
+        return math.hypot(self.beam.divergence, self.blur)
+
+    def momenta(self) -> tuple[Real, np.ndarray]:
+        """Gauss–Hermite nodes in the momentum, and their weights."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(self.momentum_nodes)
+        return self.beam.momentum * (1 + self.momentum_spread * nodes), weights / weights.sum()
+
+    def needs(self, potential: Potential, designs: list[Design]) -> Needs:
+        """What a grid must hold for these designs, and for tilts near theirs."""
+        beams = [self.beam.replace(momentum=momentum, divergence=0.0) for momentum in self.momenta()[0]]
+        each = [scales_of(design.crystal(potential), beam) for design in designs for beam in beams]
+        scales = type(each[0])(*np.transpose(each))
+        unit = scales.unit.max()
+        tilts = np.concatenate([design.tilts for design in designs])
+        others = designs[0].tilts.size - 1
+        turned = others * unit * max(_LARGEST_REFLECTION, scales.bend.max() * self.is_channeling)
+        slack = 4 * self.width + unit + (0.1 if others else 0.0)
+        incidences = np.array([tilts.min() - slack, tilts.max() + slack])
+        return Needs(scales, self.beam.charge > 0, incidences, 1, turned / 2 + 2.5 * self.width, self.width)
+
+    def search_grid(self, needs: Needs, design: Design) -> OrbitGrid:
+        """One long, evenly bent crystal channels into the window only near its exit, so the rest is forgotten."""
+        grid = OrbitGrid.meeting(needs)
+        if not self.is_channeling or design.tilts.size > 1 or design.shape is not None:
+            return grid
+        scales = needs.scales
+        return grid.keeping(needs, float(np.max(scales.bend - self.window[0] / scales.unit)) + _KEPT_BELOW_WINDOW)
+
+    def responses(self, crystal: Crystal, grid: Grid, absorption: Real) -> Response:
+        """One for each momentum."""
+
+        def at(momentum: Array) -> Response:
+            return Response.of(crystal, self.beam.replace(momentum=momentum), grid, 0.0, Effects(absorption=absorption))
+
+        momenta = jnp.asarray(self.momenta()[0])
+        return jax.tree.map(lambda each: each[None], at(momenta[0])) if momenta.size == 1 else jax.lax.map(at, momenta)
+
+    def below(self, responses: Response, tilts: Real, edges: Real) -> Array:
+        """The share of the beam that survives and is deflected below each edge."""
+        each = jax.vmap(lambda one: through_row(one, tilts, self.beam.divergence, self.blur).below(edges))(responses)
+        return self.momenta()[1] @ each
+
+
+def efficiency(design: Design, potential: Potential, demand: Demand, grid: OrbitGrid) -> Array:
+    responses = demand.responses(design.crystal(potential), grid, 1.0)
+    forgotten = (1 - grid.kept_share) * design.length / design.radius
+    return jnp.diff(demand.below(responses, design.tilts, demand.window - forgotten))[0]
+
+
+def efficiency_and_gradients(design: Design, potential: Potential, demand: Demand, grid: OrbitGrid) -> Any:
+    """The gradients are by the design, the potential and the demand."""
+    return jax.value_and_grad(efficiency, (0, 1, 2))(design, potential, demand, grid)
+
+
+class Trials(NamedTuple):
+    """Beams to send through one design, along the first axis."""
+
+    tilts: Real
+    widths: Real  # factors on the divergence and the blur
+
+
+@kept("moderate")
+def survey(
+    design: Design, potential: Potential, demand: Demand, grid: Grid, absorption: Real, trials: Trials, edges: Real
+) -> Array:
+    """(trials, edges): the share below each edge, from one solve."""
+    responses = demand.responses(design.crystal(potential), grid, absorption)
+
+    def one(trial: Trials) -> Array:
+        beam = demand.beam.replace(divergence=demand.beam.divergence * trial.widths)
+        return demand.replace(beam=beam, blur=demand.blur * trial.widths).below(responses, trial.tilts, edges)
+
+    return jax.lax.map(one, trials)
