@@ -1,15 +1,21 @@
+import json
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import ks_2samp
+from scipy.stats import ks_2samp, spearmanr
 
 import vrjax as vr
 from tests.support import ROOT
 from vrjax.units import GeV, mm, urad
 from vrjax.xsuite import ABSORBED, BentCrystal
+from vrjax.xsuite.geometry import Shape
 
 pytestmark = pytest.mark.slow
 xt = pytest.importorskip("xtrack", reason="needs the xsuite extra")
+xc = pytest.importorskip("xcoll", reason="needs the xsuite extra")
 CRYSTAL, PROTONS, COUNT = vr.Crystal(vr.DoyleTurner("Si", "110"), 5.0, 0.4 * mm), vr.Beam(400 * GeV), 200_000
 
 
@@ -32,12 +38,12 @@ def drawn_and_tracked(element, beam, angles):
 
 @pytest.fixture(scope="module")
 def element():
-    return BentCrystal(CRYSTAL, PROTONS)
+    return BentCrystal(CRYSTAL, PROTONS, seed=0)
 
 
 @pytest.mark.parametrize("beam", [PROTONS, vr.Beam(150 * GeV, "pi-")])
 def test_deflections_through_a_line_match_the_tracker(beam, element):
-    element = element if beam.charge > 0 else BentCrystal(CRYSTAL, beam)
+    element = element if beam.charge > 0 else BentCrystal(CRYSTAL, beam, seed=0)
     spread = np.random.default_rng(0).normal(0, 4 * urad, COUNT)
     for angles in (spread, spread + 9 * urad, np.full(COUNT, 41 * urad), np.linspace(-60, 140, COUNT) * urad):
         assert ks_2samp(*drawn_and_tracked(element, beam, angles)).statistic < 0.01
@@ -82,13 +88,154 @@ def test_a_seed_repeats_and_a_fit_gives_the_potential():
     assert_allclose(fitted.crystal.potential.depth, 19.68, atol=0.01)
 
 
-def test_other_particles_and_momenta_are_not_passed_in_silence(element):
-    for change, message in [
-        ({"q0": -1}, "charges from -1"),
-        ({"mass0": 139.57e6}, "masses"),
-        ({"p0c": 180e9}, "55.0% from"),
+def kicks(element, particles):
+    """In the slopes of x and y. They are NaN for a lost particle."""
+    before = np.array([particles.px, particles.py]) * particles.rpp
+    element.track(particles)
+    return np.where(particles.state > 0, np.array([particles.px, particles.py]) * particles.rpp - before, np.nan)
+
+
+def changed(element, **values):
+    other = element.copy()
+    for name, value in values.items():
+        setattr(other, name, value)
+    return other
+
+
+def test_elements_are_independent_by_default():
+    first, second = (kicks(BentCrystal(CRYSTAL, PROTONS), particles_of(PROTONS, px=np.full(5000, -1e-3)))[0] for _ in range(2))
+    assert abs(spearmanr(first, second, nan_policy="omit").statistic) < 0.06
+
+
+@pytest.mark.parametrize("delta", [-0.25, 0.08])
+def test_off_momentum_particles_match_the_tracker_at_their_own_momentum(element, delta):
+    angles = np.linspace(-40, 120, COUNT) * urad
+    drawn = kicks(element, particles_of(PROTONS, px=angles * (1 + delta), delta=delta))[0]
+    tracked = vr.track(CRYSTAL, PROTONS.replace(momentum=400 * GeV * (1 + delta)), 0, COUNT, angles).deflection
+    assert ks_2samp(drawn, tracked, nan_policy="omit").statistic < 0.02
+
+
+def test_strays_scatter_as_in_matter_with_one_warning(element):
+    element = element.copy()
+    with pytest.warns(vr.ModelWarning, match="20000 particle") as caught:
+        slow = kicks(element, particles_of(PROTONS, px=np.zeros(20_000), delta=-0.5))[0]
+        kicks(element, particles_of(PROTONS, px=np.zeros(10), q0=-1))
+    assert len(caught) == 1 and element.strays == 20_010
+    assert_allclose(np.nanquantile(np.abs(slow), 0.683), vr.scattering_angle(CRYSTAL, vr.Beam(200 * GeV)), rtol=0.15)
+
+
+def test_rutherfords_tail_is_kept_in_both_planes(element):
+    tracked = vr.track(CRYSTAL, PROTONS, 0, 10**6, -1e-3).deflection
+    drawn = kicks(changed(element, absorption=False, nuclear_scattering=False), particles_of(PROTONS, px=np.full(10**6, -1e-3)))
+    assert_allclose(np.mean(np.abs(drawn) > 50 * urad, 1), np.mean(np.abs(tracked) > 50 * urad), rtol=0.4)
+
+
+def test_nuclear_scattering_and_the_energy_loss_are_near_xcolls(element):
+    theirs = xc.EverestCrystal(length=0.4 * mm, bending_radius=5.0, material=xc.materials.Silicon, jaw=-1 * mm, width=0.01)
+    found = []
+    for each in (element, theirs):
+        particles = particles_of(PROTONS, px=np.full(10**6, -1e-3))
+        particles._init_random_number_generator(np.arange(1, 10**6 + 1))
+        each.track(particles)
+        alive = particles.state > 0
+        found.append([np.mean(np.abs(particles.py[alive]) > 150 * urad), np.mean(particles.delta[alive] < -1e-3), np.median(particles.delta)])
+    assert_allclose(*found, rtol=0.4)
+
+
+def test_every_attribute_takes_effect_or_is_refused(element):
+    def medians(momentum=400 * GeV, coordinates=(), **values):
+        particles = particles_of(PROTONS, **{"p0c": momentum, "px": np.zeros(4000)} | dict(coordinates))
+        return np.nanmedian(kicks(changed(element, **values), particles), 1) / urad
+
+    for values, expected in [
+        ({"angle": 90}, [0, 80]),
+        ({"angle": 45}, [56.6, 56.6]),
+        ({"side": "right"}, [-80, 0]),
+        ({"bending_radius": -5.0}, [-80, 0]),
+        ({"length": 0.3 * mm, "method": "averaged"}, [60, 0]),
+        ({"crystal": CRYSTAL.replace(radius=10.0), "method": "averaged"}, [40, 0]),
+        ({"miscut": 50 * urad, "tilt": -50 * urad}, [80, 0]),
+        ({"torsion": 0.05, "tilt": -50 * urad, "coordinates": {"y": 1 * mm}}, [80, 0]),
+        ({"jaw": 1 * mm}, [0, 0]),
+        ({"active": False}, [0, 0]),
+        ({"beam": vr.Beam(100 * GeV), "momentum": 100 * GeV, "method": "averaged"}, [80, 0]),
     ]:
-        with pytest.raises(vr.InputError, match=message):
-            element.track(particles_of(PROTONS, **change))
-    with pytest.warns(vr.ModelWarning, match="5.0% from"):
-        element.track(particles_of(PROTONS, delta=[0.0, 0.05]))
+        assert_allclose(medians(**values), expected, atol=2.5, err_msg=str(values))
+    for name, value in [("side", 2), ("rot_s_rad", 1.0), ("shift_x", 0.01), ("rot_y_rad", 1e-4), ("beam", 400e9), ("tlit", 0)]:
+        with pytest.raises(vr.InputError, match=name):
+            changed(element, **{name: value})
+
+
+def test_paths_by_the_sides_match_stepping_and_are_deflected_by_their_part_of_the_crystal(element):
+    shape, random = Shape(0.4 * mm, 5.0, 0.0, 30e-9, 50e-9), np.random.default_rng(0)
+    paths = random.normal(0, [[30e-9], [100 * urad], [40e-9], [100 * urad]], (4, 500))
+    z = np.linspace(0, shape.length, 4001)[:, None]
+    across = paths[0] + paths[1] * z - z**2 / 10
+    inside = (across >= 0) & (across <= 30e-9) & (np.abs(paths[2] + paths[3] * z) <= 50e-9)
+    first_stretch = inside & (np.cumsum(np.diff(inside, axis=0, prepend=False), 0) == 1)
+    enters, leaves = shape.depths(*paths)
+    assert_allclose(np.maximum(leaves - enters, 0), first_stretch.mean(0) * shape.length, atol=3e-7)
+
+    placed = changed(element, jaw=0.0, width=1 * mm)
+    whole, quarter = (kicks(placed, particles_of(PROTONS, x=x, px=np.full(20_000, -1e-2)))[1] for x in (0.5 * mm, 1e-6))
+    assert_allclose(np.nanquantile(np.abs(quarter), 0.683) / np.nanquantile(np.abs(whole), 0.683), 0.5, rtol=0.05)
+    # With this miscut, a channel runs into the side halfway.
+    out = kicks(changed(placed, miscut=-1e-3), particles_of(PROTONS, x=0.2e-6, px=np.full(4000, -1e-3)))[0]
+    assert abs(np.nanmedian(out) - 40 * urad) < 3 * urad
+
+
+def a_line(element):
+    elements = {"drift": xt.Drift(length=1.0), "before": xt.LimitEllipse(a=0.1, b=0.1), "crystal": element}
+    line = xt.Line(elements=elements | {"after": xt.LimitEllipse(a=0.1, b=0.1), "last": xt.Drift(length=1.0)})
+    line.particle_ref = xt.Particles(p0c=400 * GeV)
+    return line
+
+
+def test_it_is_in_the_survey_the_table_the_loss_map_and_the_record(element):
+    line = a_line(element.copy())
+    assert_allclose([line.survey().Z[-1], line.get_table(attr=True)["length", "crystal"]], [2.0004, 0.4 * mm])
+    record = xc.InteractionRecord(line=line, record_impacts=True, record_exits=True, record_scatterings=True)
+    line.track(particles := particles_of(PROTONS, px=np.repeat([-1e-3, 0.0], 50_000)))
+    absorbed = (particles.state == ABSORBED).sum()
+    summary = xc.LossMap(line, particles, line_is_reversed=False, interpolation=False).summary
+    assert absorbed > 20 and summary.set_index("name").n["crystal"] == absorbed
+    counts = record.to_pandas(frame="lattice").interaction_type.value_counts()
+    assert (counts["Enter Jaw L"], counts["Absorbed"], counts["Exit Jaw"]) == (100_000, absorbed, 100_000 - absorbed)
+    assert_allclose(counts["Channelling"], np.sum(np.abs(particles.px - 80 * urad) < 13 * urad), rtol=0.01)
+
+
+@pytest.mark.parametrize("side", ["left", "right"])
+def test_a_gap_follows_the_beams_envelope(element, side):
+    line = a_line(changed(element, side=side, gap=5))
+    with pytest.raises(vr.InputError, match="no optics"):
+        line["crystal"].track(particles_of(PROTONS))
+    twiss = line.twiss4d(betx=100.0, bety=100.0, alfx=1.0)
+    line.xcoll.collimators.assign_optics(nemitt_x=3.5e-6, nemitt_y=3.5e-6, twiss=twiss)
+    line.xcoll.collimators.align_to_beam_divergence()
+    beta, alpha = twiss["betx", "crystal"], twiss["alfx", "crystal"]
+    jaw = 5 * np.sqrt(3.5e-6 / (400 * GeV / PROTONS.mass) * beta) * (1 if side == "left" else -1)
+    assert_allclose([line["crystal"].jaw, line["crystal"].tilt], [jaw, -alpha / beta * jaw], rtol=1e-4)
+
+
+def test_a_saved_or_pickled_element_goes_on_with_the_same_numbers(element):
+    original = changed(element, angle=30, jaw=-1 * mm, miscut=2 * urad, side=-1, x_range=(-np.inf, 1.0))
+    a_line(original).to_json("line.json")
+    twins = [xt.load("line.json")["crystal"], pickle.loads(pickle.dumps(original)), original]
+    found = [kicks(each, particles_of(PROTONS, px=np.zeros(100))) for each in twins]
+    assert_array_equal(found[0], found[2])
+    assert_array_equal(found[1], found[2])
+    assert np.nanmedian(found[2][1]) < -35 * urad and json.loads(Path("line.json").read_text())["elements"]["crystal"]["format"] == 1
+    assert a_line(original).copy()["crystal"].to_dict()["options"] == original.to_dict()["options"]
+
+
+def test_a_stored_element_opens():
+    stored = json.loads((ROOT / "tests/stored/1/bent_crystal.json").read_text())
+    assert BentCrystal.from_dict(stored).to_dict() == stored
+
+
+def test_a_long_crystal_takes_the_averaged_model_and_matches_the_tracker():
+    crystal, beam = vr.Crystal(CRYSTAL.potential, 10.0, 70 * mm), vr.Beam(180 * GeV)
+    element, angles = BentCrystal(crystal, beam, absorption=False, seed=0), np.random.default_rng(0).normal(0, 15 * urad, 8000)
+    assert element.method == "averaged"
+    drawn = kicks(element, particles_of(beam, px=angles))[0]
+    assert ks_2samp(drawn, vr.track(crystal, beam, 0, angles.size, angles).deflection).statistic < 0.03

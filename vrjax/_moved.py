@@ -48,8 +48,14 @@ _RETIRED = {
 
 
 class Retired:
-    def __new__(cls, *_: Any) -> "Retired":
-        return super().__new__(cls)
+    """It keeps what was pickled: attributes as they are, and a named tuple's values as `fields`."""
+
+    fields: tuple[Any, ...]
+
+    def __new__(cls, *fields: Any) -> "Retired":
+        found = super().__new__(cls)
+        found.fields = fields
+        return found
 
 
 def retired(module: str, *names: str, **moved: str) -> Callable[[str], Any]:

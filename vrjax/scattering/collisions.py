@@ -13,7 +13,7 @@ from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, clamp, derivative, gauss_legendre, normal_pdf
 from vrjax.core.pytree import Real
 from vrjax.matter.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
-from vrjax.matter.materials import MATERIALS
+from vrjax.matter.materials import MATERIALS, Material
 from vrjax.potentials.base import Potential
 from vrjax.units import GeV, angstrom, fm, keV
 
@@ -54,6 +54,11 @@ def electron_starts(potential: Potential, electrons: Array) -> Array:
     return 2 * ELECTRON_MASS * least_transfer / keV**2
 
 
+def largest_nuclear_kick(material: Material) -> float:
+    """In eV/c: ħ over the nucleus's radius."""
+    return HBAR_C / (_NUCLEON_RADIUS * material.atomic_mass ** (1 / 3))
+
+
 class Spectrum(NamedTuple):
     """Kinds of collision at quadrature nodes."""
 
@@ -89,7 +94,7 @@ class Collisions(NamedTuple):
             electron_strength=z * per_charge,
             screening=(HBAR_C / keV / material.screening_radius) ** 2 * coulomb,
             vibration=(potential.vibration_amplitude() * (keV / HBAR_C)) ** 2,
-            nuclear_limit=(HBAR_C / keV / (_NUCLEON_RADIUS * material.atomic_mass ** (1 / 3))) ** 2,
+            nuclear_limit=(largest_nuclear_kick(material) / keV) ** 2,
             electron_start=2 * ELECTRON_MASS * material.excitation_energy / keV**2,
             electron_limit=(2 * ELECTRON_MASS / keV * momentum) ** 2 / centre_of_mass,
         )

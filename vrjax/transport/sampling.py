@@ -1,14 +1,24 @@
 """A crystal's response as tables of quantiles, from which deflections are drawn."""
 
-from typing import NamedTuple
+import dataclasses
+import itertools
+import math
 
 import jax
 import numpy as np
+from jax import Array
 
+from vrjax._moved import retired
 from vrjax.beam import Beam
+from vrjax.core.programs import kept
 from vrjax.crystal import Crystal
-from vrjax.transport.distribution import never_falling
+from vrjax.matter.materials import MATERIALS
+from vrjax.scattering.collisions import largest_nuclear_kick
+from vrjax.transport.distribution import Distribution
+from vrjax.transport.grid import Grid, Needs
 from vrjax.transport.kernels import Effects
+from vrjax.transport.methods import GRIDS, affordable_resolved_grid, equation_of, warn_if_too_short
+from vrjax.transport.profile import finished
 from vrjax.transport.resolved.grid import PhaseGrid
 from vrjax.transport.response import Response
 from vrjax.transport.scales import scales_of
@@ -16,60 +26,126 @@ from vrjax.transport.scales import scales_of
 _QUANTILES = 4096
 _IN_A_CHANNEL = 1.3  # θ_c from the planes at the exit
 _POINTS_PER_CELL = 4
+_EDGE = 6  # θ_c about either end of the reflection, within which the averaged model's rows are close
+_CLOSE_ROWS = 0.125  # θ_c
+_MOST_OTHER_ROWS = 48  # in each stretch away from those ends
 
 
-class DeflectionTable(NamedTuple):
+@kept("moderate")
+def _resolved_rows(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects) -> Distribution:
+    return Response.of(crystal, beam, grid, None, effects).table
+
+
+@kept("least")
+def _averaged_rows(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, incidences: Array) -> Distribution:
+    equation = equation_of(crystal, beam, grid, effects)
+    return finished(equation, equation.solve_each(incidences, equation.beam_spectrum(0.0)))
+
+
+def _averaged_knots(bend: float, furthest: float) -> tuple[np.ndarray, np.ndarray]:
+    """The incidences at which the rows' spacing changes, in θ_c, and their rows' numbers."""
+    near = min(_EDGE, 0.9 * furthest)
+    middle = [near, bend - near] if bend > 2 * near + 1 else []
+    knots = np.array([-furthest, -near, *middle, bend + near, bend + furthest])
+    counts = np.ceil(np.diff(knots) / _CLOSE_ROWS)
+    counts[::2] = np.minimum(np.ceil(counts[::2] / 3), _MOST_OTHER_ROWS)
+    return knots, np.append(0, np.cumsum(counts))
+
+
+@dataclasses.dataclass(frozen=True)
+class QuantileTable:
     """Angles are in radians. The first and last rows are far from alignment, and stand for all beyond."""
 
-    first: float  # incidence
-    spacing: float
-    quantiles: np.ndarray  # rows × (_QUANTILES + 1)
-    survival: np.ndarray
-    channeled: np.ndarray  # 2 × rows: the levels between which a particle leaves in a channel
+    method: str
+    critical_angle: float
+    largest_kick: float  # on a nucleus
+    knots: tuple[np.ndarray, np.ndarray]  # incidences and the numbers of their rows, which are even in between
+    quantiles: np.ndarray  # (rows, _QUANTILES + 1)
+    absorbed: np.ndarray  # (rows,)
+    channeled: np.ndarray  # (2, rows): the levels between which a particle leaves in a channel
 
     @classmethod
-    def of(cls, crystal: Crystal, beam: Beam, absorption: bool, refinement: float) -> "DeflectionTable":
-        pencil, is_even = beam.replace(divergence=0.0), crystal.curvature_shape is None
-        scales = scales_of(crystal, pencil)
-        grid = PhaseGrid.covering(crystal, pencil, 0.0, refinement).for_incidences(-np.inf, np.inf, float(scales.bend))
-        grid = grid.for_spread(0.0).replace(single=True)
-        rows = grid.rows(is_even)
+    def of(cls, crystal: Crystal, beam: Beam, absorption: bool, refinement: float, method: str | None) -> "QuantileTable":
+        """Without a `method` it is resolved, unless that would take over a minute."""
+        beam = beam.replace(divergence=0.0)
+        is_even = crystal.curvature_shape is None
+        scales = scales_of(crystal, beam)
+        unit, bend = float(scales.unit), float(scales.bend)
+        needs = Needs(scales, beam.charge > 0, 0.0, refinement)
         effects = Effects(absorption=float(absorption))
-        table = jax.jit(lambda c, b: Response.of(c, b, grid, None, effects).table)(crystal, pencil)
-        unit, count = float(table.unit), _POINTS_PER_CELL * grid.far_cells
-        angles = table.ends[0] + grid.cell / _POINTS_PER_CELL * (np.arange(count + 1) - 0.5)
-        below = np.cumsum(np.fft.irfft(np.asarray(table.spectrum) * np.exp(1j * table.kappa * table.ends[0]), count), 1)
-        survival = np.minimum(below[:, -1], 1.0) if absorption else np.ones(len(below))
-        below = np.asarray(never_falling(below / below[:, -1:]))
-        levels = np.clip(np.linspace(0, 1, _QUANTILES + 1), 0.25 / _QUANTILES, 1 - 0.25 / _QUANTILES)
-        quantiles = np.array([np.interp(levels, np.append(0, row), angles) for row in below]) * unit
-        incidences = rows.incidences(grid)
-        ends = np.maximum(scales.bend - incidences[:, None] + [-_IN_A_CHANNEL, _IN_A_CHANNEL], 1.0)
-        channeled = np.transpose([np.interp(each, angles[1:], row) for each, row in zip(ends, below, strict=True)])
-        return cls(incidences[0] * unit, rows.cells * grid.cell * unit, quantiles, survival, channeled)
 
-    def _quantile(self, rows: np.ndarray | int, shares: np.ndarray) -> np.ndarray:
-        places = shares * _QUANTILES
+        def for_pencils(grid: Grid) -> PhaseGrid:
+            return PhaseGrid.for_incidences(grid, -np.inf, np.inf, bend).for_spread(0.0).replace(single=True)  # type: ignore[arg-type]
+
+        if method is None:
+            is_quick = affordable_resolved_grid(needs, lambda grid: for_pencils(grid).map_seconds(is_even))
+            method = "resolved" if is_quick else "averaged"
+        grid = GRIDS[method].meeting(needs)
+        if method == "resolved":
+            grid = for_pencils(grid)
+            incidences = grid.rows(is_even).incidences(grid)
+            knots = incidences[[0, -1]], np.array([0, incidences.size - 1])
+            table = _resolved_rows(crystal, beam, grid, effects)
+        else:
+            warn_if_too_short(scales)
+            knots = _averaged_knots(bend, -grid.ends[0] / 2)
+            incidences = np.interp(np.arange(knots[1][-1] + 1), knots[1], knots[0])
+            table = _averaged_rows(crystal, beam, grid, effects, incidences)
+
+        count = _POINTS_PER_CELL * grid.far_cells
+        angles = grid.ends[0] + grid.cell / _POINTS_PER_CELL * (np.arange(count + 1) - 0.5)
+        levels = np.linspace(0, 1, _QUANTILES + 1)
+        levels[[0, -1]] = levels[[1, -2]]  # the outermost steps are drawn from Rutherford's tail
+        ends = np.maximum(bend - incidences[:, None] + [-_IN_A_CHANNEL, _IN_A_CHANNEL], 1.0)
+        spectra = np.asarray(jax.device_get(table.spectrum)) * np.exp(1j * table.kappa * grid.ends[0])
+        quantiles, channeled = [], []
+        for spectrum, channel in zip(spectra, ends, strict=True):
+            below = np.append(0, np.cumsum(np.fft.irfft(spectrum, count))) / spectrum[0].real
+            # The mean of its two envelopes, where ringing makes it fall.
+            below = np.clip((np.maximum.accumulate(below) + np.minimum.accumulate(below[::-1])[::-1]) / 2, 0, 1)
+            quantiles.append(np.interp(levels, below, angles) * unit)
+            channeled.append(np.interp(channel, angles, below))
+        absorbed = np.clip(1 - spectra[:, 0].real, 0, 1) * absorption
+        largest_kick = largest_nuclear_kick(MATERIALS[crystal.potential.material]) / float(beam.momentum)
+        return cls(method, unit, largest_kick, (knots[0] * unit, knots[1]), np.array(quantiles), absorbed, np.transpose(channeled))
+
+    def _quantile(self, rows: np.ndarray | int, levels: np.ndarray) -> np.ndarray:
+        places = levels * _QUANTILES
         whole = places.astype(np.intp)
-        at, flat = whole + rows * (_QUANTILES + 1), self.quantiles.ravel()
+        at = whole + rows * (_QUANTILES + 1)
+        flat = self.quantiles.ravel()
         lower = flat[at]
         return lower + (places - whole) * (flat[at + 1] - lower)
 
-    def draw(self, incidences: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Each particle's deflection, and whether it is absorbed. It takes one of the two nearest rows by chance."""
-        places = np.clip(np.nan_to_num((incidences - self.first) / self.spacing), 0, len(self.survival) - 1)
-        rows = np.minimum((places + random.random(places.size)).astype(np.intp), len(self.survival) - 1)
-        shares = random.random(places.size) / self.survival[rows]
-        absorbed = shares >= 1
-        deflections = self._quantile(rows, np.where(absorbed, 0.5, shares))
-        carried = np.flatnonzero((shares > self.channeled[0][rows]) & (shares < self.channeled[1][rows]))
+    def _with_tails(self, deflections: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Beyond the outermost quantile a₀ of amorphous matter, P(> a) goes as 1/a² − 1/largest_kick²."""
+        rare = np.flatnonzero(np.abs(levels - 0.5) > 0.5 - 1 / _QUANTILES)
+        start = float(np.ptp(self.quantiles[0])) / 2
+        remaining = np.minimum(levels[rare], 1 - levels[rare]) * _QUANTILES
+        floor = min((start / self.largest_kick) ** 2, 1.0)
+        deflections[rare] += np.sign(levels[rare] - 0.5) * start * ((floor + (1 - floor) * remaining) ** -0.5 - 1)
+        return deflections
+
+    def rows_at(self, incidences: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Each incidence's place among the rows, and one of the two nearest rows by chance."""
+        numbers = self.knots[1]
+        places = np.zeros(incidences.size)
+        for (low, high), count in zip(itertools.pairwise(self.knots[0]), np.diff(numbers), strict=True):
+            places += (np.clip(incidences, low, high) - low) * (count / (high - low))
+        return places, np.minimum((places + random.random(places.size)).astype(np.intp), math.floor(numbers[-1]))
+
+    def draw(self, places: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """The deflections of particles that are not absorbed."""
+        levels = random.random(places.size)
+        deflections = self._with_tails(self._quantile(rows, levels), levels)
+        carried = np.flatnonzero((levels > self.channeled[0][rows]) & (levels < self.channeled[1][rows]))
         low, high = self.channeled[:, rows[carried]]
-        deflections[carried] = self._in_a_channel(places[carried], (shares[carried] - low) / (high - low))
-        return deflections, absorbed
+        deflections[carried] = self._in_a_channel(places[carried], (levels[carried] - low) / (high - low))
+        return deflections
 
     def _in_a_channel(self, places: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The channeled peak is sharp and moves with the incidence. So its quantiles are blended, not its shares."""
-        below = np.minimum(places.astype(np.intp), len(self.survival) - 2)
+        below = np.minimum(places.astype(np.intp), len(self.absorbed) - 2)
         total, weights = np.zeros((2, places.size))
         for rows, nearness in ((below, below + 1 - places), (below + 1, places - below)):
             low, high = self.channeled[:, rows]
@@ -79,4 +155,8 @@ class DeflectionTable(NamedTuple):
         return total / weights
 
     def draw_amorphous(self, count: int, random: np.random.Generator) -> np.ndarray:
-        return self._quantile(0, random.random(count))
+        levels = random.random(count)
+        return self._with_tails(self._quantile(0, levels), levels)
+
+
+__getattr__ = retired(__name__, "DeflectionTable")

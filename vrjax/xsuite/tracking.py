@@ -1,0 +1,203 @@
+"""Moving `xtrack.Particles` through the element: into the crystal's frame, through it, and back."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vrjax.xsuite import records
+from vrjax.xsuite.geometry import Shape
+from vrjax.xsuite.passage import ABSORBED, FURTHEST_TABLE, TABLE_STEP, Outcome, Passage, Path
+
+_AT_ONCE = 1 << 14  # particles, so that their arrays stay in the processor's cache
+_SAME_MASS = 1e-3  # which lets an atom's mass pass for its nucleus's
+_SECONDARY = 301  # Xcoll's state for a particle that has scattered, and the next for one of those that is absorbed
+_ABSORBED_SECONDARY = -331
+_NUCLEAR_KINDS = ("PN_ELASTIC", "PP_ELASTIC", "SINGLE_DIFFRACTIVE")
+_FIELDS = "x y px py s zeta state p0c beta0 chi charge_ratio weight at_turn at_element particle_id pdg_id"
+_ENERGY_FIELDS = "delta ptau rpp rvv"
+
+
+class Placement(NamedTuple):
+    """Where the crystal stands. x is in the plane turned by `angle`, as for Xcoll's jaws."""
+
+    cosine: float  # of `angle`
+    sine: float
+    jaw: float
+    tilt: float
+    side: int
+    direction: int  # of the bend
+    miscut: float
+    torsion: float
+    shape: Shape | None  # None for a crystal with no sides
+    x_range: tuple[float, float]
+    y_range: tuple[float, float]
+    marks: bool
+    logs: tuple[bool, bool, bool]  # impacts, scatterings and exits
+
+
+class Totals(NamedTuple):
+    strays: int
+    ionisation: np.ndarray  # eV, by primaries and by secondaries
+
+
+def track(
+    particles: Any, length: float, passage: Passage | None, placement: Placement, record: Any, random: np.random.Generator
+) -> Totals:
+    """In place. Without a `passage` it is a drift."""
+    arrays = {name: np.asarray(getattr(particles, name)) for name in _FIELDS.split()}
+    arrays |= {name: np.asarray(getattr(particles, f"_{name}")) for name in _ENERGY_FIELDS.split()}
+    strays, ionisation = 0, np.zeros(2)
+    for start in range(0, arrays["x"].size, _AT_ONCE):
+        views = {name: array[start : start + _AT_ONCE] for name, array in arrays.items()}
+        alive = views["state"] > 0
+        drifts = length if alive.all() else length * alive
+        crossed = passage and _cross(_Chunk(views, particles.q0, particles.mass0), alive, passage, placement, record, random)
+        x_slope, y_slope = views["px"] * views["rpp"], views["py"] * views["rpp"]
+        if crossed:
+            strays += crossed.strays
+            ionisation += crossed.ionisation
+            drifts = length * (views["state"] > 0)
+        views["x"] += drifts * x_slope
+        views["y"] += drifts * y_slope
+        views["zeta"] += drifts * (1 - (1 + (x_slope**2 + y_slope**2) / 2) / views["rvv"])
+        views["s"] += drifts
+    return Totals(strays, ionisation)
+
+
+class _Chunk(NamedTuple):
+    views: dict[str, np.ndarray]
+    q0: float
+    mass0: float
+
+
+def _cross(chunk: _Chunk, alive: np.ndarray, passage: Passage, at: Placement, record: Any, random: np.random.Generator) -> Totals | None:
+    """Give the kicks, and move x and y so that the drift that follows ends in the right place."""
+    views, length, beam = chunk.views, passage.length, passage.physics.beam
+    x, y = _turned(views["x"], views["y"], at.cosine, at.sine)
+    slope, y_slope = _turned(views["px"] * views["rpp"], views["py"] * views["rpp"], at.cosine, at.sine)
+    hits = alive & (x >= at.x_range[0]) & (x <= at.x_range[1]) & (y >= at.y_range[0]) & (y <= at.y_range[1])
+    hits &= np.isfinite(slope)
+    x, slope = at.direction * (x - at.jaw), at.direction * (slope - at.tilt)
+    enters, leaves = np.zeros(x.size), np.full(x.size, length)
+    if at.shape:
+        through, beside = at.shape.is_clear(x, slope, y, y_slope)
+        near = np.flatnonzero(hits & ~through & ~beside)
+        enters[near], leaves[near] = at.shape.depths(x[near], slope[near], y[near], y_slope[near])
+        hits &= ~beside & (leaves > enters)
+    if not hits.any():
+        return None
+    # A slice is a view, which spares every copy when all the particles hit.
+    hit: Any = slice(None) if hits.all() else np.flatnonzero(hits)
+    x, slope, y, y_slope, enters, leaves = (each[hit] for each in (x, slope, y, y_slope, enters, leaves))
+
+    # xtrack scales momenta by the reference mass: p = p0c (1 + δ) m/m₀, with m/m₀ = charge_ratio/chi.
+    mass_ratio = views["charge_ratio"][hit] / views["chi"][hit]
+    charge = views["charge_ratio"][hit] * (chunk.q0 / beam.charge)
+    reference = views["p0c"][hit] * mass_ratio
+    momentum = reference / views["rpp"][hit] / float(beam.momentum)
+    furthest = np.exp((FURTHEST_TABLE + 0.5) * TABLE_STEP)
+    is_stray = (np.abs(charge - 1) > 1e-6) | (np.abs(mass_ratio * (chunk.mass0 / beam.mass) - 1) > _SAME_MASS)
+    is_stray |= (momentum >= furthest) | (momentum <= 1 / furthest)
+
+    miscut = at.direction * at.miscut
+    channel_ends = np.full(x.size, length)
+    if at.shape and miscut:
+        # A channel runs at the miscut to the sides, and may end in one.
+        across = x + slope * enters - enters**2 / (2 * passage.radius)
+        to_side = (at.shape.outer if miscut > 0 else at.shape.inner) - across
+        channel_ends = np.clip(enters + to_side / miscut, enters, length)
+    incidence = slope - miscut - enters / passage.radius - (at.direction * at.torsion * y if at.torsion else 0.0)
+    outcome = passage.cross(Path(incidence, momentum, is_stray, np.abs(charge), enters, leaves, channel_ends), random)
+    entering = _coordinates(chunk, hit, at, enters, x + slope * enters, slope, y + y_slope * enters, y_slope) if record else {}
+
+    kept = ~outcome.absorbed
+    kicks = _turned(at.direction * outcome.kick * kept, outcome.vertical_kick * kept, at.cosine, -at.sine)
+    levers = _turned(at.direction * outcome.kick * outcome.kick_depth * kept, outcome.vertical_kick * (enters + leaves) / 2 * kept, at.cosine, -at.sine)
+    before = views["rpp"][hit].copy()
+    kinetic = reference * (views["ptau"][hit] + 1 / views["beta0"][hit]) - mass_ratio * chunk.mass0
+    absorbed = outcome.absorbed | (outcome.energy_loss >= kinetic)
+    loss = outcome.energy_loss * ~absorbed
+    _lose_energy(views, hit, loss / reference)
+    for position, name, kick, lever in zip(("x", "y"), ("px", "py"), kicks, levers, strict=True):
+        views[name][hit] = (views[name][hit] * before + kick) / views["rpp"][hit]
+        views[position][hit] -= lever
+
+    states = views["state"][hit]
+    is_secondary = states == _SECONDARY
+    deposited = loss * views["weight"][hit]
+    deposited[outcome.scattered] = 0.0  # a diffracted nucleon takes that energy away
+    ionisation = np.array([deposited.sum() - (of_secondaries := deposited @ is_secondary), of_secondaries])
+    survivors = _SECONDARY if at.marks else states
+    views["state"][hit] = np.where(absorbed, np.where(is_secondary, _ABSORBED_SECONDARY, ABSORBED), survivors)
+    if record:
+        depth = np.where(outcome.carried, channel_ends, leaves)
+        x_out = x + slope * depth + outcome.kick * np.maximum(depth - outcome.kick_depth, 0)
+        leaving = _coordinates(chunk, hit, at, depth, x_out, slope + outcome.kick, y + y_slope * depth, y_slope + outcome.vertical_kick)
+        is_channeled = outcome.kick + incidence > (depth - enters) / passage.radius - 1.3 * passage.table(0).critical_angle
+        is_aligned = incidence < 1.3 * passage.table(0).critical_angle
+        _log(record, chunk, hit, at, outcome._replace(absorbed=absorbed), entering, leaving, is_aligned, is_channeled)
+    return Totals(int(is_stray.sum()), ionisation)
+
+
+def _turned(x: np.ndarray, y: np.ndarray, cosine: float, sine: float) -> tuple[np.ndarray, np.ndarray]:
+    return (x, y) if cosine == 1 else (cosine * x + sine * y, cosine * y - sine * x)
+
+
+def _lose_energy(views: dict[str, np.ndarray], hit: Any, share: np.ndarray) -> None:
+    """`share` is of p0c. xtrack keeps four forms of the energy, which must agree."""
+    beta0 = views["beta0"][hit]
+    ptau = views["ptau"][hit] - share
+    one_plus_delta = np.sqrt(ptau * (ptau + 2 / beta0) + 1)
+    views["ptau"][hit] = ptau
+    views["delta"][hit] = one_plus_delta - 1
+    views["rpp"][hit] = 1 / one_plus_delta
+    views["rvv"][hit] = one_plus_delta / (1 + beta0 * ptau)
+
+
+def _coordinates(chunk: _Chunk, hit: Any, at: Placement, *path: np.ndarray) -> dict[str, np.ndarray]:
+    """For the record, from the depth, x, its slope, y and its slope in the crystal's frame."""
+    depth, x, slope, y, y_slope = path
+    views = {name: each[hit] for name, each in chunk.views.items()}
+    mirror, mass_ratio = at.side * at.direction, views["charge_ratio"] / views["chi"]
+    return {
+        "particle_id": views["particle_id"],
+        "s": depth,
+        "x": mirror * x,
+        "px": mirror * slope / views["rpp"],
+        "y": y,
+        "py": y_slope / views["rpp"],
+        "zeta": views["zeta"].copy(),
+        "delta": views["delta"].copy(),
+        "energy": views["p0c"] * mass_ratio * (views["ptau"] + 1 / views["beta0"]),
+        "mass": chunk.mass0 * mass_ratio,
+        "pdgid": views["pdg_id"],
+    }
+
+
+def _log(
+    record: Any,
+    chunk: _Chunk,
+    hit: Any,
+    at: Placement,
+    outcome: Outcome,
+    entering: dict[str, np.ndarray],
+    leaving: dict[str, np.ndarray],
+    is_aligned: np.ndarray,
+    is_channeled: np.ndarray,
+) -> None:
+    """Each particle gets its entry, one row for what happened to it, and its exit."""
+    kinds = np.select(
+        [outcome.carried & ~is_aligned, outcome.carried & is_channeled, outcome.carried, outcome.reflected],
+        ["VOLUME_CAPTURE", "CHANNELLING", "DECHANNELLING", "VOLUME_REFLECTION"],
+        "MULTIPLE_COULOMB_SCATTERING",
+    )
+    kinds[outcome.scattered] = np.array(_NUCLEAR_KINDS)[outcome.scattered_kinds]
+    kinds[outcome.absorbed] = "ABSORBED"
+    impacts, scatterings, exits = at.logs
+    rows: list[Any] = [("ENTER_JAW_L" if at.side > 0 else "ENTER_JAW_R", np.ones(kinds.size, bool), entering, None)] * impacts
+    rows += [(kind, kinds == kind, entering, None if kind == "ABSORBED" else leaving) for kind in np.unique(kinds) if scatterings]
+    rows += [("EXIT_JAW", ~outcome.absorbed, leaving, None)] * exits
+    for kind, chosen, before, after in rows:
+        shared = {name: chunk.views[name][hit][chosen] for name in ("at_turn", "at_element")}
+        before, after = ({name: each[chosen] for name, each in (columns or {}).items()} for columns in (before, after))
+        records.log(record, str(kind), at.side, shared, before, after or None)
