@@ -16,7 +16,11 @@ PLACE = {"gap": 5, "side": "left", "width": 2e-3, "height": 0.05}
 
 def ring(crystal):
     """FODO cells with an aperture in each half. The absorber is a quarter of a betatron period after the crystal."""
-    elements = {"crystal_before": xt.LimitEllipse(a=0.03, b=0.03), "crystal": crystal, "crystal_after": xt.LimitEllipse(a=0.03, b=0.03)}
+    elements = {
+        "crystal_before": xt.LimitEllipse(a=0.03, b=0.03),
+        "crystal": crystal,
+        "crystal_after": xt.LimitEllipse(a=0.03, b=0.03),
+    }
     for half in range(2 * CELLS):
         if half == 2:
             elements["absorber_before"] = xt.LimitEllipse(a=0.03, b=0.03)
@@ -40,7 +44,9 @@ def losses(crystal, misalignment):
     # A halo that touches the crystal, with impact parameters of up to 1 µm.
     x = element.jaw + random.uniform(0, 1e-6, COUNT)
     sigma_y = np.sqrt(EMITTANCE / line.particle_ref.gamma0[0] * line.twiss4d().bety[0])
-    particles = line.build_particles(x=x, px=element.tilt + random.normal(0, 1e-6, COUNT), y=random.normal(0, sigma_y, COUNT))
+    particles = line.build_particles(
+        x=x, px=element.tilt + random.normal(0, 1e-6, COUNT), y=random.normal(0, sigma_y, COUNT)
+    )
     element.tilt = element.tilt + misalignment
     line.xcoll.scattering.enable()
     line.track(particles, num_turns=TURNS)
@@ -57,12 +63,20 @@ MAKERS = {
     "Xcoll": lambda: xc.EverestCrystal(length=LENGTH, bending_radius=RADIUS, material=xc.materials.Silicon, **PLACE),
 }
 figure, rows = Figure(figsize=(11, 6), layout="constrained"), []
-for panels, (name, misalignment) in zip(figure.subplots(2, 2, sharex=True, sharey=True), {"aligned": 0.0, "in reflection": -70e-6}.items(), strict=True):
+for panels, (name, misalignment) in zip(
+    figure.subplots(2, 2, sharex=True, sharey=True), {"aligned": 0.0, "in reflection": -70e-6}.items(), strict=True
+):
     for axes, (maker, make) in zip(panels, MAKERS.items(), strict=True):
         shares, on_apertures, absorber = losses(make(), misalignment)
         rows.append([name, maker, *(f"{each:.3%}" for each in shares)])
         axes.bar([0, absorber], shares[:2], 6, color="k", label="crystal and absorber")
-        axes.hist(on_apertures, np.arange(-3, 60 * CELLS + 9, 6), weights=np.full(on_apertures.size, 1 / COUNT), color="C3", label="apertures")
+        axes.hist(
+            on_apertures,
+            np.arange(-3, 60 * CELLS + 9, 6),
+            weights=np.full(on_apertures.size, 1 / COUNT),
+            color="C3",
+            label="apertures",
+        )
         axes.set(yscale="log", ylim=(2e-5, 2), title=f"{maker}, {name}", xlabel="s [m]", ylabel="share of the halo")
 axes.legend()
 show_table(["crystal", "model", "lost in it", "in the absorber", "on apertures", "left"], rows)

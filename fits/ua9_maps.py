@@ -8,7 +8,7 @@ import numpy as np
 from study import save_beside, show_table, ua9_folder
 
 import vrjax as vr
-from vrjax.io.measurement_tables import OWN_HEADER
+from vrjax.io.measurements.angles import OWN_HEADER
 from vrjax.units import GeV, cm, mm, urad
 
 DATA, CORRECTED = Path(__file__).parent.parent / "data", "dTheta_x_vs_Impact_x_cor"

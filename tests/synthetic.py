@@ -39,3 +39,13 @@ def synthetic_map(crystal, beam, count, seed=0, width=None, readout_share=0.0, r
     columns = np.arange(-60.0, 61) if width else np.arange(-45.0, bend / urad + 45)
     edges = columns, np.arange(-80.0, bend / urad + 60)
     return np.histogram2d((measured + ZEROS[0]) / urad, (leaving - measured + ZEROS[1]) / urad, edges)
+
+
+PEAK, CHANNELED, BEND = -13.2, 0.73, 150.0
+
+
+def simple_deflections(incidence, random, bend=BEND):
+    """In µrad: Gaussians 7 wide, with no physics and so with a truth that is known exactly."""
+    channeled = random.random(incidence.size) < CHANNELED / (1 + (incidence / 10) ** 8)
+    reflected = (incidence > 0) & (incidence < bend)
+    return np.select([channeled, reflected], [bend - incidence, PEAK]) + random.normal(0, 7, incidence.size)

@@ -103,7 +103,9 @@ def changed(element, **values):
 
 
 def test_elements_are_independent_by_default():
-    first, second = (kicks(BentCrystal(CRYSTAL, PROTONS), particles_of(PROTONS, px=np.full(5000, -1e-3)))[0] for _ in range(2))
+    first, second = (
+        kicks(BentCrystal(CRYSTAL, PROTONS), particles_of(PROTONS, px=np.full(5000, -1e-3)))[0] for _ in range(2)
+    )
     assert abs(spearmanr(first, second, nan_policy="omit").statistic) < 0.06
 
 
@@ -126,19 +128,29 @@ def test_strays_scatter_as_in_matter_with_one_warning(element):
 
 def test_rutherfords_tail_is_kept_in_both_planes(element):
     tracked = vr.track(CRYSTAL, PROTONS, 0, 10**6, -1e-3).deflection
-    drawn = kicks(changed(element, absorption=False, nuclear_scattering=False), particles_of(PROTONS, px=np.full(10**6, -1e-3)))
+    drawn = kicks(
+        changed(element, absorption=False, nuclear_scattering=False), particles_of(PROTONS, px=np.full(10**6, -1e-3))
+    )
     assert_allclose(np.mean(np.abs(drawn) > 50 * urad, 1), np.mean(np.abs(tracked) > 50 * urad), rtol=0.4)
 
 
 def test_nuclear_scattering_and_the_energy_loss_are_near_xcolls(element):
-    theirs = xc.EverestCrystal(length=0.4 * mm, bending_radius=5.0, material=xc.materials.Silicon, jaw=-1 * mm, width=0.01)
+    theirs = xc.EverestCrystal(
+        length=0.4 * mm, bending_radius=5.0, material=xc.materials.Silicon, jaw=-1 * mm, width=0.01
+    )
     found = []
     for each in (element, theirs):
         particles = particles_of(PROTONS, px=np.full(10**6, -1e-3))
         particles._init_random_number_generator(np.arange(1, 10**6 + 1))
         each.track(particles)
         alive = particles.state > 0
-        found.append([np.mean(np.abs(particles.py[alive]) > 150 * urad), np.mean(particles.delta[alive] < -1e-3), np.median(particles.delta)])
+        found.append(
+            [
+                np.mean(np.abs(particles.py[alive]) > 150 * urad),
+                np.mean(particles.delta[alive] < -1e-3),
+                np.median(particles.delta),
+            ]
+        )
     assert_allclose(*found, rtol=0.4)
 
 
@@ -161,7 +173,14 @@ def test_every_attribute_takes_effect_or_is_refused(element):
         ({"beam": vr.Beam(100 * GeV), "momentum": 100 * GeV, "method": "averaged"}, [80, 0]),
     ]:
         assert_allclose(medians(**values), expected, atol=2.5, err_msg=str(values))
-    for name, value in [("side", 2), ("rot_s_rad", 1.0), ("shift_x", 0.01), ("rot_y_rad", 1e-4), ("beam", 400e9), ("tlit", 0)]:
+    for name, value in [
+        ("side", 2),
+        ("rot_s_rad", 1.0),
+        ("shift_x", 0.01),
+        ("rot_y_rad", 1e-4),
+        ("beam", 400e9),
+        ("tlit", 0),
+    ]:
         with pytest.raises(vr.InputError, match=name):
             changed(element, **{name: value})
 
@@ -199,7 +218,7 @@ def test_it_is_in_the_survey_the_table_the_loss_map_and_the_record(element):
     absorbed = (particles.state == ABSORBED).sum()
     summary = xc.LossMap(line, particles, line_is_reversed=False, interpolation=False).summary
     assert absorbed > 20 and summary.set_index("name").n["crystal"] == absorbed
-    counts = record.to_pandas(frame="lattice").interaction_type.value_counts()
+    counts = record.to_pandas().interaction_type.value_counts()
     assert (counts["Enter Jaw L"], counts["Absorbed"], counts["Exit Jaw"]) == (100_000, absorbed, 100_000 - absorbed)
     assert_allclose(counts["Channelling"], np.sum(np.abs(particles.px - 80 * urad) < 13 * urad), rtol=0.01)
 
@@ -224,7 +243,10 @@ def test_a_saved_or_pickled_element_goes_on_with_the_same_numbers(element):
     found = [kicks(each, particles_of(PROTONS, px=np.zeros(100))) for each in twins]
     assert_array_equal(found[0], found[2])
     assert_array_equal(found[1], found[2])
-    assert np.nanmedian(found[2][1]) < -35 * urad and json.loads(Path("line.json").read_text())["elements"]["crystal"]["format"] == 1
+    assert (
+        np.nanmedian(found[2][1]) < -35 * urad
+        and json.loads(Path("line.json").read_text())["elements"]["crystal"]["format"] == 1
+    )
     assert a_line(original).copy()["crystal"].to_dict()["options"] == original.to_dict()["options"]
 
 
@@ -235,7 +257,10 @@ def test_a_stored_element_opens():
 
 def test_a_long_crystal_takes_the_averaged_model_and_matches_the_tracker():
     crystal, beam = vr.Crystal(CRYSTAL.potential, 10.0, 70 * mm), vr.Beam(180 * GeV)
-    element, angles = BentCrystal(crystal, beam, absorption=False, seed=0), np.random.default_rng(0).normal(0, 15 * urad, 8000)
+    element, angles = (
+        BentCrystal(crystal, beam, absorption=False, seed=0),
+        np.random.default_rng(0).normal(0, 15 * urad, 8000),
+    )
     assert element.method == "averaged"
     drawn = kicks(element, particles_of(beam, px=angles))[0]
     assert ks_2samp(drawn, vr.track(crystal, beam, 0, angles.size, angles).deflection).statistic < 0.03

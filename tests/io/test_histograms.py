@@ -111,8 +111,8 @@ event_files = pytest.mark.parametrize(("path", "write"), [("e.root", write_tree)
 
 @event_files
 def test_events_are_read_in_chunks(path, write, monkeypatch):
-    monkeypatch.setattr("vrjax.io.root_trees._EVENTS_AT_ONCE", 7000)
-    monkeypatch.setattr("vrjax.io.events._LINES_AT_ONCE", 7000)
+    monkeypatch.setattr("vrjax.io.root.trees._EVENTS_AT_ONCE", 7000)
+    monkeypatch.setattr("vrjax.io.events.text._LINES_AT_ONCE", 7000)
     write(path, 1, 30_000)
     incidence, deflection = synthetic_events(30_000)
     kept = (incidence >= WINDOW[0]) & ((np.arange(30_000) % 3 > 0) | (write is write_text))

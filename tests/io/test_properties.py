@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import ROOT, gaussian_histogram
-from vrjax.io.potential_tables import read_potential_table
+from vrjax.io.potentials.read import read_potential_table
 
 ANGLES = {"urad": 1e-6, "µrad": 1e-6, "mrad": 1e-3, "rad": 1.0, "nrad": 1e-9}
 TABLE = {

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import ROOT, shared
-from vrjax.io.append import append_row
+from vrjax.io.measurements.append import append_row
 
 CLEAN = "radius [m],angle [urad],angle_stat [urad]\n3.24,-9.44,0.7\n8.8,-13.37,0.5\n"
 HEPDATA = """#: table_doi: none, this table is synthetic

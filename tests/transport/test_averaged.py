@@ -56,7 +56,8 @@ def test_the_kernel_is_the_second_antiderivative_of_rutherfords_law():
 
 @pytest.mark.parametrize("radius", [13.82, pytest.param(3.0, marks=slow), pytest.param(0.5, marks=slow)])
 def test_without_collisions_the_mean_and_spread_are_the_exact_ones(radius):
-    crystal, beam = STF45.replace(radius=radius, length=2 * mm * min(radius / 13.82 * 1.2, 1)), BEAM
+    crystal = STF45.replace(radius=radius, length=2 * mm * np.clip(radius / 13.82 * 1.2, 0.1, 1))
+    beam = BEAM
     shares = vr.exit_profile(crystal, beam, 75 * urad, EDGES, method="averaged", scattering=False)[1:-1]
     centres = (EDGES[2:-1] + EDGES[1:-2]) / 2
     mean = shares @ centres

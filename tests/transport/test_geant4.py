@@ -30,6 +30,15 @@ def by_the_tracker(crystal, beam, incidence, quantiles):
 def by_the_solver(crystal, beam, incidence, quantiles):
     """A blur of the incidence leaves each particle's own deflection, which is what the tables hold."""
     edges = np.append(-np.inf, quantiles)
+    if (
+        crystal.length / crystal.radius > 0.9e-3
+        and beam.divergence < 0.15 * vr.critical_angle(crystal, beam)
+        and crystal.length > 1e-4
+    ):
+        # A whole map of this crystal takes minutes, and its beam is narrow enough for a quadrature.
+        nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+        pencils = vr.exit_profile(crystal, beam.replace(divergence=0.0), incidence + beam.divergence * nodes, edges)
+        return np.cumsum(weights @ pencils / weights.sum())
     detector = vr.Detector(blur=beam.divergence)
     return np.cumsum(vr.deflection_map(crystal, beam.replace(divergence=0.0), incidence, edges, detector)[0])
 

@@ -7,13 +7,17 @@ from typing import Any
 
 from vrjax.beam import Beam
 from vrjax.cli.options import SetUp, Text, assignments, flag, span_of, warn_of_unused
+from vrjax.cli.output import tell
 from vrjax.cli.reading import FileOptions
 from vrjax.errors import InputError
 from vrjax.fitting.costs import Cost, MeanAngleCost, ProfileCost, WidthCost
 from vrjax.fitting.costs.map import USUAL_SHAPE_TERMS, MapCost
-from vrjax.io.histograms import read_histogram, read_map
-from vrjax.io.map_tables import read_map_table
-from vrjax.io.measurement_tables import read_measurements
+from vrjax.io.formats import Format, format_of
+from vrjax.io.maps.read import read_histogram, read_map
+from vrjax.io.maps.saved import saved_about
+from vrjax.io.measurements.angles import read_measurements
+from vrjax.io.measurements.map_list import read_map_table
+from vrjax.io.tables.columnar import opened_arrays
 from vrjax.text.quantities import parse, share_unit
 from vrjax.text.setting import Default
 
@@ -61,8 +65,10 @@ def own_options(
     if changes.keys() & set(_SET_UP[:3]):
         changes = dict.fromkeys(_SET_UP[:3]) | changes
     reading: dict[str, Any] = {name: text for name, text in own.items() if name in vars(files)}
-    if "density" in reading:
-        reading["density"] = reading["density"].lower() not in ("0", "no", "false")
+    for name in reading.keys() & {"density", "transpose"}:
+        reading[name] = reading[name].lower() not in ("0", "no", "false")
+    if "goniometer_sign" in reading:
+        reading["goniometer_sign"] = {"1": 1, "+1": 1, "-1": -1}.get(reading["goniometer_sign"], 0)
     return dataclasses.replace(set_up, **changes), dataclasses.replace(files, **reading), shared | {"name": None} | own
 
 
@@ -126,10 +132,34 @@ def _map_cost(file: str, reading: dict[str, Any], span: Any, bins: Text, shape: 
     )
 
 
+def _with_saved_setting(set_up: SetUp, file: str) -> SetUp:
+    """A map that `vrjax measure` saved knows its beam and its crystal. The options take precedence."""
+    if not os.path.isfile(file) or format_of(file) is not Format.NUMPY:
+        return set_up
+    with opened_arrays(file, Format.NUMPY, None) as arrays:
+        saved = saved_about(arrays).get("setting") or {}
+    saved = {name: value for name, value in saved.items() if value and name not in saved.get("defaults", ())}
+    found = {
+        name: saved[name] for name in ("particle", "material", "plane") if name in saved and not getattr(set_up, name)
+    }
+    if "momentum" in saved and set_up.momentum_text is None:
+        found["momentum"] = f"{saved['momentum']!r}eV"
+    lengths = {name for name in ("length", "radius", "bending_angle") if getattr(set_up, name)}
+    for name, unit in (("length", "m"), ("bending_angle", "rad")):
+        if name in saved and len(lengths) < 2 and name not in lengths:
+            found[name] = f"{saved[name]!r}{unit}"
+            lengths.add(name)
+    if found:
+        tell(f"note: {file} gives {', '.join(map(flag, found))}")
+    return dataclasses.replace(set_up, **found)
+
+
 def map_cost(set_up: SetUp, files: FileOptions, text: str, shared: dict[str, Text]) -> Cost:
     file, own = split_own(text, "--map")
     set_up, files, options = own_options(set_up, files, shared, own, "--map")
-    crystal = crystal_keywords(set_up, f"--map {file}", "length") | {"name": options["name"] or ""}
+    crystal = crystal_keywords(_with_saved_setting(set_up, file), f"--map {file}", "length") | {
+        "name": options["name"] or ""
+    }
     return _map_cost(
         file,
         files.keywords(),

@@ -29,14 +29,16 @@ from vrjax.text.quantities import printable, show
 from vrjax.text.setting import describe_selection, describe_setting
 
 _MODEL_BINS = 130
+_ACCEPTANCE = 5e-6  # without a beam there is no θ_c to go by. `vrjax measure` takes any
 
 
 @with_set_up
 def draw_map(
     set_up: SetUp,
     files: FileOptions,
-    file: Annotated[
-        Path | None, typer.Argument(help="A 2-D histogram or events. Without one, the model's map.")
+    run: Annotated[
+        list[Path] | None,
+        typer.Argument(help="A 2-D histogram or events, in one file or several. Without one, the model's map."),
     ] = None,
     span: Annotated[Text, option("The deflections to show, like -50:200urad.", "LOW:HIGH", "--range")] = None,
     resolution: Annotated[
@@ -51,12 +53,12 @@ def draw_map(
     """Draw deflection against incidence in vrjax-map/. For a measured map, suggest the windows for `vrjax peak`."""
     import vrjax as vr
 
-    folder = Folder(None if no_save else out or Path("vrjax-map"), [file, *set_up.files])
-    if file is None:
+    folder = Folder(None if no_save else out or Path("vrjax-map"), [*(run or ()), *set_up.files])
+    if not run:
         data, windows, record, text = _modelled(set_up, files, span_of(span, "--range"), resolution, method, refinement)
     else:
         warn_of_unused("by a measured map", resolution=resolution, method=method, refinement=refinement != 1)
-        data, windows, record, text = _measured(set_up, files, file, span_of(span, "--range"))
+        data, windows, record, text = _measured(set_up, files, run, span_of(span, "--range"))
     if folder:
         folder.save_json("map.json", record)
         folder.save_figure("map.png", vr.plots.plot_map(data, windows))
@@ -118,18 +120,20 @@ def _modelled(
     )
 
 
-def _read(file: Path, files: FileOptions) -> Any:
-    from vrjax.io.event_selection import GoniometerUnknown
-    from vrjax.io.histograms import read_map
+def _read(run: list[Path], files: FileOptions) -> Any:
+    from vrjax.io.events.selection import GoniometerUnknown
+    from vrjax.io.maps.read import read_map
     from vrjax.measured.regions import find_regions
 
     try:
-        return read_map(file, **files.keywords())
+        return read_map(run, **files.keywords())
     except GoniometerUnknown as unknown:
         rough: dict[str, Any] = files.keywords() | {"goniometer_zero": unknown.reading, "window": None, "flip": None}
-        regions = find_regions(read_map(file, **rough))
+        regions = find_regions(read_map(run, **rough))
         if regions.alignment is not None:
-            zero = unknown.reading + regions.alignment * (-1 if regions.flip in ("incidence", "both") else 1)
+            zero = unknown.reading + regions.alignment * (files.goniometer_sign or 1) * (
+                -1 if regions.flip in ("incidence", "both") else 1
+            )
             tell(
                 f"warning: the goniometer's zero is estimated from the channeling spot: --goniometer-zero "
                 f"{zero * 1e6:.1f}urad"
@@ -141,11 +145,20 @@ def _read(file: Path, files: FileOptions) -> Any:
                 f"--goniometer-zero {zero * 1e6:.1f}urad"
             )
         aligned: dict[str, Any] = files.keywords() | {"goniometer_zero": round(zero, 7)}
-        return read_map(file, **aligned)
+        return read_map(run, **aligned)
+
+
+def _efficiency(data: Any, regions: Any) -> dict[str, float]:
+    from vrjax.measured.alignment import ChanneledPeak
+    from vrjax.measured.channeling import channeling_within
+
+    aligned = dataclasses.replace(data, incidence_edges=data.incidence_edges - regions.alignment)
+    found = channeling_within(aligned, _ACCEPTANCE, ChanneledPeak(regions.channeling, regions.sigma))
+    return {"efficiency": found[0], "efficiency_error": found[1], "acceptance": _ACCEPTANCE} if found else {}
 
 
 def _measured(
-    set_up: SetUp, files: FileOptions, file: Any, span: Any
+    set_up: SetUp, files: FileOptions, run: list[Path], span: Any
 ) -> tuple[Any, dict[str, Any], dict[str, Any], str]:
     from vrjax.cli.objects import stated_of_data
     from vrjax.io.records import versioned
@@ -153,17 +166,20 @@ def _measured(
     from vrjax.measured.regions import find_regions, flipped
 
     set_up.refuse((*POTENTIAL_VALUES, "model", "potential", "fit", "curvature_shape"), "to a measured map")
-    data = _read(file, files)
+    data = _read(run, files)
     data = dataclasses.replace(data, setting=stated_of_data(set_up, data.setting))
     regions = find_regions(data)
     if regions.flip:
         advice = "Change --flip" if files.flip else f"Give --flip {regions.flip}"
+        if regions.flip == "incidence" and "goniometer_zero" in data.selection:
+            advice = f"If the goniometer alone is reversed, change --goniometer-sign. Otherwise: {advice}"
         tell(
             f"warning: the {regions.flip.replace('both', 'incidence and deflection')} looks flipped. "
             f"{advice}, which the windows assume"
         )
     upright, windows, peaks = flipped(data, regions.flip), {}, {}
     shown: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     for name in ("reflection", "amorphous"):
         windows[name] = window = getattr(regions, name) and tuple(float(f"{end:.3g}") for end in getattr(regions, name))
         try:
@@ -178,11 +194,23 @@ def _measured(
             "channeling at the incidence": show("incidence", round(regions.alignment, 7)),
             "to the deflection": show("incidence", regions.channeling or 0),
         }
-    values = {f"{name}_window": window for name, window in windows.items()} | peaks
+    if regions.channeling and data.has_errors:
+        values = _efficiency(upright, regions)
+        shown[f"channeled within ±{show('incidence', _ACCEPTANCE)} of that"] = (
+            show("efficiency", values["efficiency"], values["efficiency_error"]) if values else None
+        )
+    shown |= {f"left out, {reason}": f"{count:,}" for reason, count in data.selection.get("left_out", {}).items()}
+    values |= {f"{name}_window": window for name, window in windows.items()} | peaks
     values |= {"alignment": regions.alignment, "channeling": regions.channeling, "suggested_flip": regions.flip}
-    about = {"entries": data.counts.sum(), "source": data.source, "sha256": data.sha256, "setting": data.setting}
+    about = {
+        "entries": data.counts.sum() if data.has_errors else None,
+        "source": data.source,
+        "sha256": data.sha256,
+        "setting": data.setting,
+    }
     setting = describe_setting(data.setting | {"selection": describe_selection(data.selection)})
-    text = f"Map of {printable(str(file))}, with {data.counts.sum():,.0f} entries\n{setting}\n\n{quantity_table(shown)}"
+    entries = f"with {data.counts.sum():,.0f} entries" if data.has_errors else "without errors"
+    text = f"Map of {printable(data.source)}, {entries}\n{setting}\n\n{quantity_table(shown)}"
     return (
         data.within(None, span),
         {} if regions.flip else windows,

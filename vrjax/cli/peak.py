@@ -29,7 +29,7 @@ from vrjax.text.setting import describe_selection, describe_setting
 def peak(
     set_up: SetUp,
     files: FileOptions,
-    file: Annotated[Path, typer.Argument(help="A histogram or events: ROOT, text or a spreadsheet.")],
+    run: Annotated[list[Path], typer.Argument(help="A histogram or events. Several files are one run.")],
     amorphous_window: AmorphousWindow = None,
     span: Annotated[Text, option("The deflections among which to look for the peak.", "LOW:HIGH", "--range")] = None,
     subtract_amorphous: Annotated[
@@ -46,31 +46,37 @@ def peak(
 ) -> None:
     """Measure a peak by a Gaussian within two sigma, and plot it in vrjax-peak/. A ROOT file alone is listed."""
     from vrjax.cli.objects import stated_of_data
-    from vrjax.io.files import is_root, protect_inputs, read_start
-    from vrjax.io.histograms import read_histogram
-    from vrjax.io.peaks import peak_record
+    from vrjax.io.files import protect_inputs
+    from vrjax.io.formats import Format, format_of
+    from vrjax.io.maps.read import read_histogram
+    from vrjax.io.records import versioned
     from vrjax.measured.peak import measure_peak
 
     set_up.refuse(
         (*POTENTIAL_VALUES, "potential", "fit", "curvature_shape"), "to a peak, which is measured without a model"
     )
     warn_of_unused("by a peak, which is measured without a model", model=set_up.model)
-    if not (files.given() or append or span or amorphous_window) and file.exists() and is_root(read_start(file, 8)):
+    file = run[0]
+    if (
+        not (files.given() or append or span or amorphous_window or run[1:])
+        and file.exists()
+        and format_of(file) is Format.ROOT
+    ):
         return _list(file, as_json)
     if not append:
         warn_of_unused("without --append", name=name, systematic=systematic)
     if subtract_amorphous and not amorphous_window:
         raise InputError("--subtract-amorphous needs --amorphous-window")
-    folder = Folder(None if no_save else out or Path("vrjax-peak"), [file, append])
-    protect_inputs([append] if append else [], [file])
-    data = read_histogram(file, **files.keywords())
+    folder = Folder(None if no_save else out or Path("vrjax-peak"), [*run, append])
+    protect_inputs([append] if append else [], run)
+    data = read_histogram(run, **files.keywords())
     data = dataclasses.replace(data, setting=stated_of_data(set_up, data.setting))
     row = _new_row(data, name or file.stem, value_of(systematic, "systematic", "incidence")) if append else {}
     found = measure_peak(data, span_of(span, "--range"))
     found.histogram, record = data, {}
     if amorphous_window:
         window = span_of(amorphous_window, "--amorphous-window")
-        other = measure_peak(read_histogram(file, **files.keywords() | {"window": window}))
+        other = measure_peak(read_histogram(run, **files.keywords() | {"window": window}))
         record = {"amorphous": other._asdict(), "amorphous_window": window, "amorphous_subtracted": subtract_amorphous}
         row |= {
             "amorphous_angle": other.angle,
@@ -85,7 +91,7 @@ def peak(
         "sigma": found.sigma,
         "sigma_stat": found.sigma_error,
     }
-    record = peak_record(found) | record | {"range": span_of(span, "--range")}
+    record = versioned("peak", found.record()) | record | {"range": span_of(span, "--range")}
     shown = {
         "angle" + " from the amorphous peak" * subtract_amorphous: show("deflection", found.angle, found.angle_error),
         "sigma": show("deflection", found.sigma, found.sigma_error),
@@ -99,7 +105,7 @@ def peak(
     if found.chi2 > 3 * found.ndof + 10:
         tell(f"warning: a Gaussian fits this peak poorly (χ²/ndof = {shown['χ²/ndof']}), so its errors are too small")
     if append:
-        from vrjax.io.append import append_row
+        from vrjax.io.measurements.append import append_row
 
         if found.angle > 0:
             raise InputError(
@@ -112,7 +118,7 @@ def peak(
         folder.save_json("peak.json", record)
         folder.save_figure("peak.png", found.plot())
     selection = describe_selection(data.selection | {"span": span_of(span, "--range")})
-    title = f"Peak of {printable(str(file))}, {'with statistical' if data.has_errors else 'without'} errors"
+    title = f"Peak of {printable(data.source)}, {'with statistical' if data.has_errors else 'without'} errors"
     report(
         record,
         f"{title}\n{describe_setting((data.setting or {}) | {'selection': selection})}\n\n{quantity_table(shown)}",
@@ -123,7 +129,7 @@ def peak(
 
 def _list(file: Path, as_json: bool) -> None:
     from vrjax.io.records import versioned
-    from vrjax.io.root_files import list_contents
+    from vrjax.io.root.files import list_contents
     from vrjax.text.tables import text_table
 
     contents = list_contents(file)
@@ -132,7 +138,7 @@ def _list(file: Path, as_json: bool) -> None:
 
 
 def _new_row(data: Any, name: str, systematic: float | None) -> dict[str, Any]:
-    from vrjax.io.beam_columns import DEFAULTS
+    from vrjax.io.measurements.beam_columns import DEFAULTS
 
     if not data.has_errors:
         raise InputError(f"{data.source}: gives no errors, so no row can be added")

@@ -23,6 +23,13 @@ class FileOptions:
     goniometer_zero: Annotated[Text, option("The goniometer's reading at alignment.", "ANGLE")] = None
     torsion: Annotated[Text, option("The fall of the incidence with d0_y, like 10urad/mm.", "RATE")] = None
     density: Annotated[bool, typer.Option("--density", help="Each bin's content is divided by its width.")] = False
+    bend_plane: Annotated[
+        Text, option("x or y: the plane of the events' angles in which the crystal bends.", "PLANE")
+    ] = None
+    x_range: Annotated[Text, option("The d0_x to keep, like -1mm:1mm.", "LOW:HIGH")] = None
+    y_range: Annotated[Text, option("The d0_y to keep.", "LOW:HIGH")] = None
+    transpose: Annotated[bool, typer.Option("--transpose", help="A 2-D histogram has the deflection on x.")] = False
+    goniometer_sign: Annotated[int | None, option("-1 if the goniometer counts against the tracks.", "SIGN")] = None
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value not in (None, False)}
@@ -39,6 +46,11 @@ class FileOptions:
             "goniometer_zero": value_of(self.goniometer_zero, "goniometer_zero"),
             "torsion": value_of(self.torsion, "torsion"),
             "density": self.density,
+            "bend_plane": self.bend_plane and self.bend_plane.lower(),
+            "x_range": span_of(self.x_range, "--x-range", "length"),
+            "y_range": span_of(self.y_range, "--y-range", "length"),
+            "transpose": self.transpose,
+            "goniometer_sign": 1 if self.goniometer_sign is None else self.goniometer_sign,
         }
 
 

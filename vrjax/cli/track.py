@@ -5,8 +5,21 @@ from typing import Annotated
 
 import typer
 
-from vrjax.cli.options import Json, NoSave, Out, SetUp, Text, count_option, option, span_of, value_of, with_set_up
+from vrjax.cli.options import (
+    Json,
+    NoSave,
+    Out,
+    SetUp,
+    Text,
+    count_option,
+    option,
+    span_of,
+    value_of,
+    warn_of_unused,
+    with_set_up,
+)
 from vrjax.cli.output import Folder, quantity_table, report, tell
+from vrjax.errors import InputError
 
 
 @with_set_up
@@ -22,6 +35,11 @@ def track(
         Text, option("Along the beam, like 0.1um. The default resolves the thermal vibration.", "LENGTH")
     ] = None,
     chunk: Annotated[int | None, count_option("The particles that one device tracks at a time.")] = None,
+    raw: Annotated[
+        bool, typer.Option("--raw", help="Also save run.csv: a telescope's events, of a 2 mm strip on a goniometer.")
+    ] = False,
+    torsion: Annotated[Text, option("With --raw: the strip's, like 10urad/mm.", "RATE")] = None,
+    resolution: Annotated[Text, option("With --raw: the rms error of a deflection.", "ANGLE")] = None,
     out: Out = None,
     no_save: NoSave = False,
     as_json: Json = False,
@@ -31,6 +49,11 @@ def track(
     The default model here is doyle-turner, since channeling depends on the potential's true shape.
     """
     set_up.require("length", "2mm")
+    if not raw or no_save:
+        warn_of_unused("without a saved --raw run", torsion=torsion, resolution=resolution)
+    optics = value_of(torsion, "torsion") or 0.0, value_of(resolution, "resolution", "incidence") or 0.0
+    if optics[1] < 0:
+        raise InputError("--resolution must be zero or more")
     ends = span_of(incidence, "--incidence") if ":" in (incidence or "") else 2 * (value_of(incidence, "incidence"),)
     folder = Folder(None if no_save else out or Path("vrjax-track"), set_up.files)
 
@@ -38,8 +61,10 @@ def track(
 
     import vrjax as vr
     from vrjax.cli.objects import beam_of, crystal_of, describe
-    from vrjax.io.records import versioned
+    from vrjax.io.files import write_columns
+    from vrjax.io.records import FORMAT, versioned
     from vrjax.text.setting import describe_window
+    from vrjax.tracking.telescope import Telescope, raw_events
     from vrjax.tracking.track import check_count
 
     crystal, beam = crystal_of(set_up, "doyle-turner"), beam_of(set_up)
@@ -60,6 +85,12 @@ def track(
     if folder:
         tracks.save(folder.file("events.csv"))
         tell(f"saved {folder.file('events.csv')}")
+        if raw:
+            columns = raw_events(tracks.incidence, tracks.deflection, float(beam.divergence), Telescope(*optics), seed)
+            write_columns(
+                folder.file("run.csv"), f"vrjax run, format {FORMAT}. Simulated, not measured", columns, "%.7g"
+            )
+            tell(f"saved {folder.file('run.csv')}")
         folder.save_json("track.json", record)
         folder.save_figure("track.png", tracks.plot())
     report(record, f"{count:,} simulated particles: {title}\n\n{quantity_table(values)}", as_json)

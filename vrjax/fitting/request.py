@@ -9,7 +9,7 @@ from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.costs import Cost, GaussianConstraint, MeanAngleCost
 from vrjax.fitting.parameters import Choices
 from vrjax.fitting.problem import Request
-from vrjax.io.measurement_tables import DATA_SETS
+from vrjax.io.measurements.angles import DATA_SETS
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import model_name, to_record
 from vrjax.text.setting import Default

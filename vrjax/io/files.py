@@ -2,12 +2,14 @@
 
 import codecs
 import contextlib
+import glob
 import hashlib
 import io
 import json
 import math
 import os
 import shutil
+import sys
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -69,35 +71,52 @@ def detect_encoding(start: bytes) -> str:
     return "utf-8"
 
 
-def decode(content: bytes, path: PathLike) -> str:
-    """Text in any usual encoding."""
-    if is_spreadsheet(content):
-        raise InputError(f"{path}: is a spreadsheet or an archive, not text. Save the table as CSV")
-    if is_root(content):
-        raise InputError(f"{path}: is a ROOT file, not a text table. `vrjax peak` reads those")
-    text = content.decode(detect_encoding(content), errors="replace").rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError(f"{path}: is not a text file")
-    if not text.strip():
-        raise InputError(f"{path}: is empty")
-    return text
-
-
-def is_spreadsheet(start: bytes) -> bool:
-    return start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-
-
-def is_root(start: bytes) -> bool:
-    return start.startswith(b"root\0")
-
-
 def sha256_of(path: PathLike) -> str:
     with open_input(path) as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def files_named(path: PathLike) -> list[PathLike]:
+    """The files of one run, from "a.csv+b.csv" or "run_*.csv". A name that exists is itself."""
+    if os.path.exists(path):
+        return [path]
+    parts = str(path).split("+")
+    if len(parts) > 1 and all(os.path.exists(each) or os.path.isfile(each.rpartition(":")[0]) for each in parts):
+        return list(parts)
+    return [*sorted(glob.glob(str(path)))] or [path]
+
+
+@contextlib.contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """Keeps other processes that ask for the same lock waiting. A file that is missing is empty meanwhile."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    target = Path(path).resolve()
+    while True:
+        try:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            was_there = target.exists()
+            file = open(target, "ab")  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror})") from None
+        with file:
+            fcntl.flock(file, fcntl.LOCK_EX)
+            # Whoever held the lock may have put another file in its place.
+            if target.exists() and os.path.samestat(os.fstat(file.fileno()), target.stat()):
+                try:
+                    yield
+                finally:
+                    if not was_there and target.stat().st_size == 0:
+                        target.unlink()
+                return
+
+
 def protect_inputs(outputs: Iterable[PathLike], inputs: Iterable[PathLike | None]) -> None:
-    inputs = [each for path in inputs if path is not None for each in (path, str(path).rpartition(":")[0])]  # FILE:NAME
+    parts = [each for path in inputs if path is not None for each in (path, *files_named(path))]
+    inputs = [each for path in parts for each in (path, str(path).rpartition(":")[0])]  # FILE:NAME
     existing = [path for path in inputs if path is not None and os.path.exists(path)]
     for output in outputs:
         if os.path.exists(output) and any(os.path.samefile(output, path) for path in existing):

@@ -1,6 +1,6 @@
 """How a file of deflections is to be read, and the two forms that it can turn out to have."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 from vrjax.core.arguments import check_pair
 from vrjax.core.pytree import ANGLE, FINITE, POSITIVE, SMALL
 from vrjax.errors import InputError, warn_of_data
-from vrjax.io.headers import Names, Quantity
+from vrjax.io.tables.headers import Names, Quantity
 from vrjax.measured.histogram import Window
 from vrjax.text.quantities import unit_size
 from vrjax.units import urad
@@ -25,14 +25,21 @@ EVENT_COLUMNS = {
     "deflection": Quantity(
         "angle",
         "deflection deflectionangle angle dtheta dthetax deltatheta deltathetax theta thetaoutthetain kick "
-        "x centre center bincentre bincenter bin",
+        "kickx anglex thetax x centre center bincentre bincenter bin",
     ),
     "single": Quantity("number", "single singletrack singletrackevent singletracksingletrackevent"),
     "goniometer": Quantity("angle", "goniometer goniometerangle gonio gonioangle goniopos gonioposx"),
-    "height": Quantity("length", "height d0y tracksd0y"),
+    "position": Quantity("length", "position d0x tracksd0x positionx posx xpos impactx"),
+    "height": Quantity("length", "height d0y tracksd0y positiony posy ypos impacty"),
+    "incidence_y": Quantity("angle", "incidencey thetainy thetayin tracksthetainy impactanglethetay"),
+    "exit_y": Quantity("angle", "exity thetaouty thetayout tracksthetaouty"),
+    "deflection_y": Quantity("angle", "deflectiony dthetay deltathetay kicky angley thetay"),
+    "goniometer_y": Quantity("angle", "goniometery gonioposy"),
     "weight": Quantity("number", "weight weights w wgt eventweight evtweight"),
 }
-Chunk = dict[str, np.ndarray]  # of events, by the names of `EVENT_COLUMNS`, in base units
+POSITIONS = {"position": "x", "height": "y"}
+# Events in base units, by the names of `EVENT_COLUMNS`. The angles are those of the bend plane, without "_y".
+Chunk = dict[str, np.ndarray]
 
 
 @dataclass
@@ -49,9 +56,26 @@ class Reading:
     goniometer_zero: float | None = None
     torsion: float | None = None
     density: bool = False
+    bend_plane: str | None = None
+    x_range: Window | None = None
+    y_range: Window | None = None
+    transpose: bool = False
+    goniometer_sign: int = 1
     left_out: dict[str, int] = field(default_factory=dict)  # events, by the reason
+    needs_positions: bool = False  # whether or not an option uses them
+    advance: Callable[[float], None] = lambda _: None  # takes the share of the file that has been read
 
     def __post_init__(self) -> None:
+        if self.bend_plane not in (None, "x", "y"):
+            raise InputError(f"the bend plane must be x or y, not {self.bend_plane!r}")
+        if self.goniometer_sign not in (1, -1):
+            raise InputError(f"the goniometer's sign must be 1 or -1, not {self.goniometer_sign!r}")
+        for name in ("x_range", "y_range"):
+            if getattr(self, name) is not None:
+                low, high = check_pair(name, getattr(self, name))
+                if not low < high:
+                    raise InputError(f"the {name} is empty: its first end must be below its second")
+                setattr(self, name, (low, high))
         if self.window is not None:
             self.window = check_pair("window", self.window)
             if not self.window[0] < self.window[1]:
@@ -86,10 +110,29 @@ class Reading:
             "unit": self.unit,
             "bin_width": self.bin_width,
         }
-        others = ("columns", "flip", "goniometer_zero", "torsion", "density", "left_out")
-        return always | {
+        others: tuple[str, ...] = ("columns", "flip", "goniometer_zero", "torsion", "density", "left_out")
+        others += ("bend_plane", "x_range", "y_range", "transpose")
+        given = {
             name: value for name in others if (value := getattr(self, name)) not in (None, {}) and value is not False
         }
+        return always | given | ({"goniometer_sign": -1} if self.goniometer_sign < 0 else {})
+
+    @property
+    def along_strip(self) -> str:
+        """The position that the torsion goes with."""
+        return "position" if self.bend_plane == "y" else "height"
+
+    @property
+    def ranges(self) -> dict[str, Window | None]:
+        return {"position": self.x_range, "height": self.y_range}
+
+    def uses(self, position: str) -> bool:
+        twists = self.torsion is not None and position == self.along_strip
+        return self.needs_positions or twists or self.ranges[position] is not None
+
+    def leave_out(self, reason: str, count: int) -> None:
+        if count:
+            self.left_out[reason] = self.left_out.get(reason, 0) + count
 
     def check_unit_is_needed(self, stated: list[float | None]) -> None:
         """`stated` has the deflection's last."""

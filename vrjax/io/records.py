@@ -8,7 +8,8 @@ from dataclasses import field, fields
 from typing import Any, ClassVar, Self, TypeVar
 
 from vrjax.errors import InputError
-from vrjax.io.files import PathLike, decode, plain, protect_inputs, read_bounded, write_json
+from vrjax.io.files import PathLike, plain, protect_inputs, read_bounded, write_json
+from vrjax.io.formats import decode
 from vrjax.text.encoding import readable
 from vrjax.version import __version__
 

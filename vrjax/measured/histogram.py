@@ -24,9 +24,11 @@ def centres_within(edges: np.ndarray, window: Window) -> np.ndarray:
     return (centres >= window[0] - slack) & (centres < window[1] - slack)
 
 
-def settle_bins(binned: Any, *axes: str) -> None:
+def check_bins(binned: Any, *axes: str) -> None:
     """Make arrays of a frozen object's counts, variances and the edges of these axes, and check them."""
     for name in (*axes, "counts", *["variances"] * (binned.variances is not None)):
+        if np.ma.is_masked(getattr(binned, name)):
+            raise InputError(f"{binned.source}: the {name} are masked in part. Cut those bins off instead")
         object.__setattr__(binned, name, np.array(getattr(binned, name), float))
     edges, counts, variances = [getattr(binned, name) for name in axes], binned.counts, binned.variances
     fits = [each.shape for each in edges] == [(size + 1,) for size in counts.shape]
@@ -60,7 +62,7 @@ class Histogram:
     has_errors: bool = True
 
     def __post_init__(self) -> None:
-        settle_bins(self, "edges")
+        check_bins(self, "edges")
         SMALL.check(f"{self.source}: a bin's edge", self.edges)
 
     @property

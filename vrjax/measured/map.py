@@ -7,7 +7,7 @@ import numpy as np
 
 from vrjax.core.pytree import SMALL, whole_number
 from vrjax.errors import InputError
-from vrjax.measured.histogram import Histogram, Window, centres_within, settle_bins
+from vrjax.measured.histogram import Histogram, Window, centres_within, check_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ class MeasuredMap:
     has_errors: bool = True
 
     def __post_init__(self) -> None:
-        settle_bins(self, "incidence_edges", "deflection_edges")
+        check_bins(self, "incidence_edges", "deflection_edges")
         if not self.counts.sum() > 0:
             raise InputError(f"{self.source}: the counts are all zero, or sum to less")
         SMALL.check(f"{self.source}: a bin's edge", self.deflection_edges)

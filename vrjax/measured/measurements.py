@@ -67,6 +67,8 @@ class Measurements:
             "name": str,
         }
         for field in (name for name in vars(self) if name not in ("source", "sha256", "note", "defaults", "selection")):
+            if np.ma.is_masked(getattr(self, field)):
+                raise InputError(f"{field} is masked in part. Leave those rows out of every column instead")
             try:
                 column = np.broadcast_to(np.array(getattr(self, field), str if field in words else float), count)
             except ValueError:

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+SHOWN_SIGMAS = 6
+_SELECTION = ("histogram", "window", "unit", "bin_width", "flip", "goniometer_zero", "torsion")
+_CUTS = ("bend_plane", "x_range", "y_range", "transpose", "goniometer_sign")
 _SPARSE_BIN = 3  # entries
 _WIDEST_GAP = 3  # between a comb's teeth, in their width
 _WIDTH_AT_HALF_HEIGHT = 2.355  # in sigma
@@ -69,15 +72,39 @@ class Peak(_Gaussian):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """As the JSON file that `vrjax peak` writes."""
-        from vrjax.io.peaks import save_peak
+        from vrjax.io.files import protect_inputs, write_json
+        from vrjax.io.records import versioned
 
-        save_peak(self, path)
+        protect_inputs([path], [self.histogram.source] if self.histogram else [])
+        write_json(path, versioned("peak", self.record()))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Peak":
-        from vrjax.io.peaks import load_peak
+        from vrjax.io.records import load_record
 
-        return load_peak(path)
+        return load_record(path, "peak", _from_record)
+
+    def record(self) -> dict[str, Any]:
+        """The values, with the bins around the peak so that it can be drawn again."""
+        values = self._asdict()
+        if data := self.histogram:
+            near = data.within((self.angle - SHOWN_SIGMAS * self.sigma, self.angle + SHOWN_SIGMAS * self.sigma))
+            values |= {"entries": data.counts.sum(), "source": data.source, "sha256": data.sha256} | data.selection
+            values["setting"] = data.setting
+            values["bins"] = {name: getattr(near, name) for name in ("edges", "counts", "variances")}
+        return values
+
+
+def _from_record(record: dict[str, Any]) -> Peak:
+    record["span"] = tuple(record["span"])
+    peak = Peak._make(np.nan if record[name] is None else record[name] for name in Peak._fields)
+    if "bins" in record:
+        about = {name: record[name] for name in ("source", "sha256", "setting")}
+        selection = {name: record.get(name) for name in _SELECTION} | {
+            name: record[name] for name in _CUTS if name in record
+        }
+        peak.histogram = Histogram(**record["bins"], selection=selection, **about)
+    return peak
 
 
 def _gaussian_bins(edges: np.ndarray, centre: float, sigma: float) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +180,7 @@ def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:
 
 
 def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Peak:
-    """Fit a Gaussian within two sigma of the highest peak, repeating until the range settles.
+    """Fit a Gaussian within two sigma of the highest peak, repeating until the range converges.
 
     Args:
         histogram: a `Histogram`, or anything that `read_histogram` reads.
@@ -168,7 +195,7 @@ def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Pe
     -14
     """
     if not isinstance(histogram, Histogram):
-        from vrjax.io.histograms import read_histogram
+        from vrjax.io.maps.read import read_histogram
 
         histogram = read_histogram(histogram)
     histogram = histogram.within((-np.inf, np.inf) if search is None else check_pair("search", search))

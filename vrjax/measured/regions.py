@@ -1,5 +1,6 @@
 """Where a measured map shows reflection, amorphous scattering and channeling, found without a model."""
 
+import dataclasses
 import itertools
 from typing import NamedTuple
 
@@ -70,12 +71,11 @@ def _best_run(good: np.ndarray, columns: _Columns) -> Window | None:
 def flipped(data: MeasuredMap, axes: str | None) -> MeasuredMap:
     x, y = (-1 if axes in (name, "both") else 1 for name in ("incidence", "deflection"))
     variances = None if data.variances is None else data.variances[::x, ::y]
-    return MeasuredMap(
-        x * data.incidence_edges[::x], y * data.deflection_edges[::y], data.counts[::x, ::y], variances, data.source
-    )
+    edges = {"incidence_edges": x * data.incidence_edges[::x], "deflection_edges": y * data.deflection_edges[::y]}
+    return dataclasses.replace(data, counts=data.counts[::x, ::y], variances=variances, **edges)
 
 
-def _core_sigma(data: MeasuredMap) -> float:
+def core_sigma(data: MeasuredMap) -> float:
     """The lower quartile of the highest peak's width, over slices of equal entries."""
     below = np.append(0, np.cumsum(np.abs(data.counts).sum(1)))
     ends, sigmas = np.interp(np.linspace(0, below[-1], 9), below, data.incidence_edges), []
@@ -91,10 +91,10 @@ def _core_sigma(data: MeasuredMap) -> float:
 
 def find_regions(data: MeasuredMap) -> Regions:
     """Reflection and amorphous scattering are plateaus of the peak's position, away from the channeling spot."""
-    sigma, y, total = _core_sigma(data), data.deflections, data.counts.sum(0)
+    sigma, y, total = core_sigma(data), data.deflections, data.counts.sum(0)
     # Channeling and capture put a long tail on the side of the bend.
-    reach = np.quantile(y, [0.004, 0.996], weights=np.maximum(total, 0), method="inverted_cdf")
-    if -reach[0] > 1.5 * reach[1] + _CLEAR * sigma:
+    extremes = np.quantile(y, [0.004, 0.996], weights=np.maximum(total, 0), method="inverted_cdf")
+    if -extremes[0] > 1.5 * extremes[1] + _CLEAR * sigma:
         found = find_regions(flipped(data, "deflection"))
         return found._replace(flip="both" if found.flip else "deflection")
     columns = _columns(data, sigma)

@@ -11,9 +11,8 @@ from matplotlib.figure import Figure
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal
-from vrjax.io.peaks import SHOWN_SIGMAS
 from vrjax.measured.histogram import Histogram
-from vrjax.measured.peak import Peak
+from vrjax.measured.peak import SHOWN_SIGMAS, Peak
 from vrjax.plots.common import axes_or_new, drawing, literal, new_figure, titled
 from vrjax.reflection.trajectory import across_the_planes
 from vrjax.text.quantities import show

@@ -70,7 +70,7 @@ class Tabulated(Potential):
     @classmethod
     def read(cls, path: str | os.PathLike[str], material: str = _SILICON, columns: Any = None) -> "Tabulated":
         """Read an ECHARM table, or two columns of position and energy with their units in a header."""
-        from vrjax.io.potential_tables import read_potential_table
+        from vrjax.io.potentials.read import read_potential_table
 
         return cls(*read_potential_table(path, columns), material)
 

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vrjax.errors import InputError, import_extra
-from vrjax.io.files import PathLike, atomic_write, decode, read_bounded, write_columns
+from vrjax.io.files import PathLike, atomic_write, read_bounded, write_columns
+from vrjax.io.formats import decode
 from vrjax.io.records import FORMAT, check_format
 from vrjax.scanning.zarr_group import ZARR_FORMAT, open_group, require_whole
 

@@ -97,5 +97,13 @@ def describe_selection(selection: Mapping[str, Any]) -> str:
         selection.get("flip") and f"{selection['flip']} flipped",
         zero is not None and f"goniometer's zero at {zero * 1e6:.1f} µrad",
         torsion and f"torsion {show('torsion', torsion)}",
+        selection.get("goniometer_sign") == -1 and "goniometer reversed",
+        selection.get("bend_plane") == "y" and "bent in y",
+        selection.get("transpose") and "transposed",
+        *(
+            f"{axis} from {ends[0] * 1e3:.4g} to {ends[1] * 1e3:.4g} mm"
+            for axis in "xy"
+            if (ends := selection.get(f"{axis}_range")) and None not in ends
+        ),
     ]
     return ", ".join(filter(None, parts))

@@ -56,14 +56,14 @@ class Tracks(_Events):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """As a CSV file of events that `load`, `vrjax peak` and `read_histogram` read."""
-        from vrjax.io.events import write_events
+        from vrjax.io.events.saved import write_events
 
         write_events(path, self.incidence, self.deflection, {"step": self.step} | (self.setting or {}))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Tracks":
         """From a file that `save` wrote. Release 0.1 saved no step, which is then NaN."""
-        from vrjax.io.events import read_saved_events
+        from vrjax.io.events.columns import read_saved_events
 
         incidence, deflection, setting = read_saved_events(path)
         tracks = cls(deflection, incidence, setting.pop("step", math.nan))

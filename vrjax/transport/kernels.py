@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import clamp, gauss_legendre, normal_cdf
+from vrjax.core.numerics import clamp, gauss_legendre, largest, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths
@@ -87,7 +87,7 @@ def soft_exponents(collisions: Collisions, grid: Grid, cells: int, starts: Array
     Returns:
         Shape (1 + starts, wavenumbers): for nuclei, and then for electrons from each least squared kick.
     """
-    least = starts.min()
+    least = -largest(-starts)
     nuclear = collisions.nuclear(0.0, _SOFT_END**2, _SOFT_NODES)
     electronic = collisions._replace(electron_start=least).electronic(0.0, _SOFT_END**2, _SOFT_NODES)
     squared = jnp.stack([nuclear.squared_kicks, electronic.squared_kicks])
@@ -95,10 +95,10 @@ def soft_exponents(collisions: Collisions, grid: Grid, cells: int, starts: Array
 
     # ψ/κ² is smooth and even, so a Chebyshev series in κ² gives it everywhere from a few values.
     chebyshev = np.polynomial.chebyshev
-    largest = np.pi / grid.cell
+    highest = np.pi / grid.cell
     count = int(_SOFT_TABLE * grid.cells_per_angle / 16)
     known = chebyshev.chebpts1(count)
-    at = largest * np.sqrt((known + 1) / 2)
+    at = highest * np.sqrt((known + 1) / 2)
     sines = np.sin((np.arange(count // 2) + 0.5) * np.pi / (count // 2 * 2))
     phases = jnp.sqrt(squared + 1e-30)[:, :, None, None] * np.outer(at, sines / 2)[None, None]
     by_node = -2 * rates[:, :, None] * (jnp.sin(phases) ** 2).mean(-1) / at[None, None] ** 2
@@ -110,7 +110,7 @@ def soft_exponents(collisions: Collisions, grid: Grid, cells: int, starts: Array
     ratios = jnp.concatenate([by_node[0].sum(0)[None], clamp(above, 0.0, 1.0) @ by_node[1]])
 
     kappa = grid.wavenumbers(cells)
-    basis = chebyshev.chebvander(2 * (kappa / largest) ** 2 - 1, count - 1) * kappa[:, None] ** 2
+    basis = chebyshev.chebvander(2 * (kappa / highest) ** 2 - 1, count - 1) * kappa[:, None] ** 2
     return ratios @ (basis @ np.linalg.inv(chebyshev.chebvander(known, count - 1))).T
 
 

@@ -91,7 +91,7 @@ def map_needs(crystal: Crystal, beam: Beam, incidences: Real, detector: Detector
     asked = np.array([np.min(ends[0] - 3 * spread), np.max(ends[1] + 3 * spread)])
     scales = scales_of(crystal, beam)
     # An ordinary detector fits into the margin that every grid has.
-    blur = max(np.max(detector.blur), np.max(1.5 * detector.deflection_spread() - scales.unit))
+    blur = max(np.max(detector.blur), np.max(2.3 * detector.deflection_spread() - 1.5 * scales.unit))
     return Needs(scales, beam.charge > 0, asked, refinement, blur, np.min(spread))
 
 

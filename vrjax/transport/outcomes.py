@@ -95,6 +95,8 @@ def highest_peak(seen: Distribution, along_planes: Real, smearing: Real = 0.0) -
     is_pulled = (
         is_apart & (gaussian.centre > gaussian.sigma / 4) & (gaussian.centre + 2 * gaussian.sigma > along_planes)
     )
-    fits = (seen.misfit(gaussian) < _LARGEST_MISFIT) & ~is_pulled
+    # A reflected peak is defined by this fit, as experiments define it, however skewed it is.
+    is_reflected = gaussian.centre < -gaussian.sigma
+    fits = ((seen.misfit(gaussian) < _LARGEST_MISFIT) | is_reflected) & ~is_pulled
     chosen = Gaussian(*(jnp.where(is_channeled, *both) for both in zip(channeled, gaussian, strict=True)))
     return nan_unless(is_channeled | fits, chosen), is_channeled

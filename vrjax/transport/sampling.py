@@ -65,7 +65,9 @@ class QuantileTable:
     channeled: np.ndarray  # (2, rows): the levels between which a particle leaves in a channel
 
     @classmethod
-    def of(cls, crystal: Crystal, beam: Beam, absorption: bool, refinement: float, method: str | None) -> "QuantileTable":
+    def of(
+        cls, crystal: Crystal, beam: Beam, absorption: bool, refinement: float, method: str | None
+    ) -> "QuantileTable":
         """Without a `method` it is resolved, unless that would take over a minute."""
         beam = beam.replace(divergence=0.0)
         is_even = crystal.curvature_shape is None
@@ -107,7 +109,15 @@ class QuantileTable:
             channeled.append(np.interp(channel, angles, below))
         absorbed = np.clip(1 - spectra[:, 0].real, 0, 1) * absorption
         largest_kick = largest_nuclear_kick(MATERIALS[crystal.potential.material]) / float(beam.momentum)
-        return cls(method, unit, largest_kick, (knots[0] * unit, knots[1]), np.array(quantiles), absorbed, np.transpose(channeled))
+        return cls(
+            method,
+            unit,
+            largest_kick,
+            (knots[0] * unit, knots[1]),
+            np.array(quantiles),
+            absorbed,
+            np.transpose(channeled),
+        )
 
     def _quantile(self, rows: np.ndarray | int, levels: np.ndarray) -> np.ndarray:
         places = levels * _QUANTILES

@@ -30,7 +30,7 @@ _SIDES = {1: ("left", "l", "+", "+1"), -1: ("right", "r", "-", "-1")}
 _PLACING = ("jaw", "jaw_U", "jaw_D", "gap", "width")  # any of these gives the crystal Xcoll's sides
 _XCOLL_OPTIONS = ("name", "active", "height", "emittance", "align", "bending_radius", "bending_angle", *_PLACING)
 _RECORDING = ("record_impacts", "record_exits", "record_scatterings", "mark_scattered_particles")
-_SET_BY_XSUITE = ("io_buffer", "extra", "prototype", "name_associated_aperture")
+_SET_BY_XSUITE = ("record", "io_buffer", "extra", "prototype", "name_associated_aperture")
 _HINTS = {"rot_s_rad": "angle", "shift_x": "jaw", "rot_y_rad": "tilt", "material": "crystal", "lattice": "crystal"}
 
 
@@ -125,9 +125,13 @@ class BentCrystal(BaseCrystal):
             found = fit if isinstance(fit, FitResult) else FitResult.load(fit)
             wanted = crystal.potential.material, getattr(crystal.potential, "plane", None)
             crystal = crystal.replace(potential=found.for_crystal(*wanted).trusted().potential)
-        storage = {name: xcoll_options.pop(name) for name in ("_context", "_buffer", "_offset") if name in xcoll_options}
+        storage = {
+            name: xcoll_options.pop(name) for name in ("_context", "_buffer", "_offset") if name in xcoll_options
+        }
         if unknown := xcoll_options.keys() - {*_XCOLL_OPTIONS, *_RECORDING}:
-            raise InputError(f"BentCrystal takes no {unknown.pop()!r}. Of Xcoll's options it takes: {', '.join(_XCOLL_OPTIONS + _RECORDING)}")
+            raise InputError(
+                f"BentCrystal takes no {unknown.pop()!r}. Of Xcoll's options it takes: {', '.join(_XCOLL_OPTIONS + _RECORDING)}"
+            )
         if xcoll_options.get("jaw") is not None and xcoll_options.get("gap") is not None:
             raise InputError("give one of jaw and gap")
         self._is_built = False
@@ -137,7 +141,13 @@ class BentCrystal(BaseCrystal):
         self._passage: Passage | None = None
         self._is_built = True
         given = {"side": side, "angle": angle, "tilt": tilt, "x_range": x_range, "y_range": y_range, "seed": seed}
-        given |= {"absorption": absorption, "refinement": refinement, "miscut": miscut, "torsion": torsion, "method": method}
+        given |= {
+            "absorption": absorption,
+            "refinement": refinement,
+            "miscut": miscut,
+            "torsion": torsion,
+            "method": method,
+        }
         given["nuclear_scattering"] = absorption if nuclear_scattering is None else nuclear_scattering
         for name, value in (given | xcoll_options).items():
             setattr(self, name, value)
@@ -147,7 +157,9 @@ class BentCrystal(BaseCrystal):
     crystal = _of_physics("crystal", lambda crystal: crystal)
     absorption = _of_physics("absorption", bool)
     nuclear_scattering = _of_physics("nuclear_scattering", bool)
-    refinement = _of_physics("refinement", lambda value: POSITIVE.check("refinement", check_number("refinement", value)))
+    refinement = _of_physics(
+        "refinement", lambda value: POSITIVE.check("refinement", check_number("refinement", value))
+    )
     miscut = _setting("miscut", lambda value: ANGLE.check("miscut", check_number("miscut", value)))
     torsion = _setting("torsion", lambda value: FINITE.check("torsion", check_number("torsion", value)))
     x_range = _setting("x_range", _range)
@@ -177,12 +189,20 @@ class BentCrystal(BaseCrystal):
 
     @side.setter
     def side(self, value: int | str) -> None:
-        signs = [sign for sign, names in _SIDES.items() if (value.lower() in names if isinstance(value, str) else value == sign)]
+        signs = [
+            sign
+            for sign, names in _SIDES.items()
+            if (value.lower() in names if isinstance(value, str) else value == sign)
+        ]
         if not signs:
             raise InputError(f"side must be +1 or -1, or 'left' or 'right', not {value!r}")
         if self._is_built and signs[0] != self._side:
             # The crystal is mirrored whole, so it still bends away from the beam.
-            self._jaw_U, self._bending_radius, self._bending_angle = -self._jaw_U, -self._bending_radius, -self._bending_angle
+            self._jaw_U, self._bending_radius, self._bending_angle = (
+                -self._jaw_U,
+                -self._bending_radius,
+                -self._bending_angle,
+            )
         self._side = signs[0]
 
     @property
@@ -213,7 +233,9 @@ class BentCrystal(BaseCrystal):
         if name in ("bending_radius", "bending_angle"):
             size = POSITIVE.check(f"the size of {name}", abs(check_number(name, value)))
             self._bending_radius = np.sign(value)
-            return self._change(crystal=self.crystal.replace(radius=size if name == "bending_radius" else self.length / np.sin(size)))
+            return self._change(
+                crystal=self.crystal.replace(radius=size if name == "bending_radius" else self.length / np.sin(size))
+            )
         if name != "active" and not getattr(getattr(type(self), name, None), "fset", None):
             raise InputError(f"a BentCrystal's {name} cannot be set" + f". Use {_HINTS.get(name)}" * (name in _HINTS))
         super().__setattr__(name, value)
@@ -299,13 +321,20 @@ class BentCrystal(BaseCrystal):
         gap = abs(float(self._gap)) if self._gap_set_manually() else None
         random = self._random.bit_generator.state
         # As text, since many readers of JSON round a number of 128 bits.
-        return {"format": FORMAT, "options": self._options(), "gap": gap, "random": {k: str(v) for k, v in random["state"].items()}}
+        return {
+            "format": FORMAT,
+            "options": self._options(),
+            "gap": gap,
+            "random": {k: str(v) for k, v in random["state"].items()},
+        }
 
     def _restore(self, crystal: Crystal, beam: Beam, state: dict[str, Any], **storage: Any) -> None:
         check_format(state["format"], "the saved BentCrystal")
         options = dict(state["options"])
         for name in ("x_range", "y_range"):
-            options[name] = [usual if end is None else end for usual, end in zip(_EVERYWHERE, options[name], strict=True)]
+            options[name] = [
+                usual if end is None else end for usual, end in zip(_EVERYWHERE, options[name], strict=True)
+            ]
         BentCrystal.__init__(self, crystal, beam, **options, **storage)
         self._gap = state["gap"] or self._gap
         numbers = {name: int(text) for name, text in state["random"].items()}
@@ -338,7 +367,9 @@ class BentCrystal(BaseCrystal):
             self._optics = state["optics"]
         else:  # as release 0.2 pickled it
             options = {name: state[name] for name in ("tilt", "side", "x_range", "y_range")}
-            BentCrystal.__init__(self, state["crystal"], state["beam"], **options, absorption=state["_table"].fields[3].min() < 1)
+            BentCrystal.__init__(
+                self, state["crystal"], state["beam"], **options, absorption=state["_table"].fields[3].min() < 1
+            )
             self._random = state["_random"]
 
     def copy(self, **storage: Any) -> "BentCrystal":

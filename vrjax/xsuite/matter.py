@@ -1,6 +1,6 @@
 """What the transport solver leaves out: ionisation loss, and elastic and diffractive scattering on nuclei.
 
-The loss is Bethe's mean, with the density effect at its limit for high energy. The nuclear cross-sections and slopes are
+The nuclear cross-sections and slopes are
 the fits in Xcoll 0.12.5's Everest, from COMPETE (arXiv:hep-ph/0206172) and from TOTEM's data, with Xcoll's materials.
 """
 
@@ -23,8 +23,29 @@ _REFERENCE_TOTAL = 0.04  # barn: the total on a nucleon that the materials' cros
 _LARGEST_MASS = 0.15  # of s: the diffracted system's squared mass
 
 
-def stopping_power(symbol: str, beam: Beam) -> float:
-    """In eV/m: 4π nₑ z² e⁴/(mβ²) · [½ ln(2mβ²γ² T_max/I²) − β² − δ/2], with δ/2 = ln(βγ ħω_p/I) − ½ where positive."""
+class Ionisation(NamedTuple):
+    """Bethe's mean, 2ξ [½ ln(2mβ²γ² T_max/I²) − β² − δ/2], with Rutherford's tail of single collisions.
+
+    ξ = 2π nₑ z² e⁴/(mβ²) per metre, and δ/2 = ln(βγ ħω_p/I) − ½ where that is positive (PDG, "Passage of particles
+    through matter").
+    """
+
+    mean: float  # eV/m
+    xi: float  # eV/m
+    largest: float  # eV, in one collision
+
+    @classmethod
+    def of(cls, symbol: str, beam: Beam) -> "Ionisation":
+        return cls(*_bethe(symbol, beam))
+
+    def draw(self, paths: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+        """In eV: the hardest collision, from ξ/T², and the rest of the mean. `paths` are in metres."""
+        xi = self.xi * paths + 1e-30
+        hardest = xi / (random.random(count) + xi / self.largest)
+        return hardest + np.maximum(self.mean * paths - xi * np.log1p(self.largest / xi), 0)
+
+
+def _bethe(symbol: str, beam: Beam) -> tuple[float, float, float]:
     material = MATERIALS[symbol]
     electrons = material.density * material.atomic_number
     beta_gamma = float(beam.momentum) / beam.mass
@@ -35,7 +56,7 @@ def stopping_power(symbol: str, beam: Beam) -> float:
     half_delta = max(math.log(beta_gamma * plasma / material.excitation_energy) - 0.5, 0.0)
     logarithm = math.log(2 * ELECTRON_MASS * beta_gamma**2 * largest / material.excitation_energy**2) / 2
     strength = 4 * math.pi * electrons * (beam.charge * CHARGE_SQUARED) ** 2 / (ELECTRON_MASS * float(beam.beta) ** 2)
-    return strength * (logarithm - float(beam.beta) ** 2 - half_delta)
+    return strength * (logarithm - float(beam.beta) ** 2 - half_delta), strength / 2, largest
 
 
 class NuclearScattering(NamedTuple):

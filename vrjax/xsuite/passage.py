@@ -9,11 +9,11 @@ import numpy as np
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal
 from vrjax.transport.sampling import QuantileTable
-from vrjax.xsuite.matter import NuclearScattering, stopping_power
+from vrjax.xsuite.matter import Ionisation, NuclearScattering
 
 ABSORBED = -330  # the state that Xcoll gives a particle that is lost in matter
-TABLE_STEP = 0.2  # in the momentum's logarithm
-FURTHEST_TABLE = 1  # steps to either side
+TABLE_STEP = 0.1  # in the momentum's logarithm
+FURTHEST_TABLE = 3  # steps to either side
 _SAME_MOMENTUM = 1e-3  # within which nothing is scaled
 _CARRIED = 2.0  # θ_c, plus three rms of the scattering
 
@@ -53,7 +53,9 @@ class Outcome(NamedTuple):
 
 @functools.lru_cache(maxsize=12)
 def _kept_table(structure: Any, leaves: tuple[Any, ...], *options: Any) -> QuantileTable:
-    crystal, beam = jax.tree.unflatten(structure, [np.array(each) if isinstance(each, tuple) else each for each in leaves])
+    crystal, beam = jax.tree.unflatten(
+        structure, [np.array(each) if isinstance(each, tuple) else each for each in leaves]
+    )
     with jax.enable_x64(True):
         return QuantileTable.of(crystal, beam, *options)
 
@@ -66,7 +68,7 @@ class Passage:
         self.physics = physics
         self.length = float(crystal.length)
         self.radius = float(crystal.radius)
-        self.stopping_power = stopping_power(crystal.potential.material, beam)
+        self.ionisation = Ionisation.of(crystal.potential.material, beam)
         self.nuclear = NuclearScattering.of(crystal.potential.material, beam)
         self._tables: dict[int, QuantileTable] = {}
         self.table(0)
@@ -74,9 +76,13 @@ class Passage:
     def table(self, step: int) -> QuantileTable:
         if step not in self._tables:
             crystal, beam, absorption, _, refinement, method = self.physics
-            leaves, structure = jax.tree.flatten((crystal, beam.replace(momentum=beam.momentum * np.exp(step * TABLE_STEP))))
+            leaves, structure = jax.tree.flatten(
+                (crystal, beam.replace(momentum=beam.momentum * np.exp(step * TABLE_STEP)))
+            )
             hashable = tuple(tuple(np.ravel(each).tolist()) if np.ndim(each) else float(each) for each in leaves)
-            self._tables[step] = _kept_table(structure, hashable, absorption, refinement, "averaged" if step else method)
+            self._tables[step] = _kept_table(
+                structure, hashable, absorption, refinement, "averaged" if step else method
+            )
         return self._tables[step]
 
     def cross(self, path: Path, random: np.random.Generator) -> Outcome:
@@ -86,13 +92,17 @@ class Passage:
         width = np.sqrt(share) * path.per_charge / path.momentum  # of the scattering, over the central table's
         kick, exposure = self._through_the_whole(path, random)
         core = float(np.diff(central.quantiles[0, [650, -651]])[0]) / 2  # the quantiles at one rms
-        meets_planes = (path.incidence > -1.5 * central.critical_angle) & (path.incidence < bend * share) & ~path.is_stray
+        meets_planes = (
+            (path.incidence > -1.5 * central.critical_angle) & (path.incidence < bend * share) & ~path.is_stray
+        )
         carried = meets_planes & (kick > min(_CARRIED * central.critical_angle + 3 * core, bend / 2))
 
         # A path that enters or leaves by a side is scattered less, and is reflected only if it meets the planes.
         short = np.flatnonzero((share < 1) | path.is_stray)
         if short.size:
-            middle = central.quantiles[central.rows_at(path.incidence[short], random)[1], central.quantiles.shape[1] // 2]
+            middle = central.quantiles[
+                central.rows_at(path.incidence[short], random)[1], central.quantiles.shape[1] // 2
+            ]
             middle = np.minimum(middle, 0.0)
             reflected = middle + (kick[short] - middle) * np.sqrt(share[short])
             amorphous = central.draw_amorphous(short.size, random) * width[short]
@@ -102,12 +112,16 @@ class Passage:
         ride = (path.channel_ends - path.enters)[cut_short] / self.radius - path.incidence[cut_short]
         within = np.clip(kick[cut_short] - (bend - path.incidence[cut_short]), -central.critical_angle, None)
         is_out = kick[cut_short] > ride
-        kick[cut_short] = np.where(is_out, ride + np.where(within > -central.critical_angle, within, 0.0), kick[cut_short])
+        kick[cut_short] = np.where(
+            is_out, ride + np.where(within > -central.critical_angle, within, 0.0), kick[cut_short]
+        )
 
-        turning = path.enters + np.maximum(path.incidence, 0.0) * self.radius + np.maximum(kick, 0.0) * (self.radius / 2)
+        turning = (
+            path.enters + np.maximum(path.incidence, 0.0) * self.radius + np.maximum(kick, 0.0) * (self.radius / 2)
+        )
         depth = np.where(meets_planes, np.minimum(turning, self.length), (path.enters + path.leaves) / 2)
         vertical = central.draw_amorphous(kick.size, random) * width
-        loss = self.stopping_power * self.length * share * path.per_charge**2
+        loss = self.ionisation.draw(self.length * share * path.per_charge**2, kick.size, random)
 
         chances = random.random(kick.size)
         absorbing = exposure * central.absorbed[0]
@@ -120,7 +134,9 @@ class Passage:
         vertical[scattered] += kicks[1] / momenta
         loss[scattered] += lost * momenta
         carried[scattered] = False
-        return Outcome(kick, depth, vertical, loss, chances < absorbing, scattered, kinds, carried, meets_planes & ~carried)
+        return Outcome(
+            kick, depth, vertical, loss, chances < absorbing, scattered, kinds, carried, meets_planes & ~carried
+        )
 
     def _through_the_whole(self, path: Path, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The deflections, and the nuclei met over those in amorphous matter."""
@@ -139,7 +155,9 @@ class Passage:
                 scaled = face + (incidence - face) / factor
                 drawn, exposure[chosen] = _draw(self.table(step), scaled, random)
                 is_amorphous = (scaled < -2 * self.table(step).critical_angle) | (scaled > bend)
-                is_channeled = ~is_amorphous & (drawn > np.maximum((bend - scaled) / 2, 2 * self.table(step).critical_angle))
+                is_channeled = ~is_amorphous & (
+                    drawn > np.maximum((bend - scaled) / 2, 2 * self.table(step).critical_angle)
+                )
                 along_planes = bend - incidence + (drawn - bend + scaled) * factor
                 kick[chosen] = np.where(is_channeled, along_planes, drawn * factor ** (1 + is_amorphous))
         return kick, exposure

@@ -15,7 +15,9 @@ def record_of(element: Any) -> Any:
     return element._internal_record_class._XoStruct._from_buffer(element.io_buffer, element._internal_record_id.offset)
 
 
-def log(record: Any, kind: str, side: int, shared: dict[str, Any], before: dict[str, Any], after: dict[str, Any] | None) -> None:
+def log(
+    record: Any, kind: str, side: int, shared: dict[str, Any], before: dict[str, Any], after: dict[str, Any] | None
+) -> None:
     """One row for each particle, for as long as the record has room. Without `after`, those columns hold −1."""
     first = int(record._index.num_recorded)
     count = min(len(shared["at_turn"]), int(record._index.capacity) - first)

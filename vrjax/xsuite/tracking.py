@@ -14,7 +14,7 @@ _SECONDARY = 301  # Xcoll's state for a particle that has scattered, and the nex
 _ABSORBED_SECONDARY = -331
 _NUCLEAR_KINDS = ("PN_ELASTIC", "PP_ELASTIC", "SINGLE_DIFFRACTIVE")
 _FIELDS = "x y px py s zeta state p0c beta0 chi charge_ratio weight at_turn at_element particle_id pdg_id"
-_ENERGY_FIELDS = "delta ptau rpp rvv"
+_ENERGY_FIELDS = "delta pzeta rpp rvv"
 
 
 class Placement(NamedTuple):
@@ -41,7 +41,12 @@ class Totals(NamedTuple):
 
 
 def track(
-    particles: Any, length: float, passage: Passage | None, placement: Placement, record: Any, random: np.random.Generator
+    particles: Any,
+    length: float,
+    passage: Passage | None,
+    placement: Placement,
+    record: Any,
+    random: np.random.Generator,
 ) -> Totals:
     """In place. Without a `passage` it is a drift."""
     arrays = {name: np.asarray(getattr(particles, name)) for name in _FIELDS.split()}
@@ -51,7 +56,9 @@ def track(
         views = {name: array[start : start + _AT_ONCE] for name, array in arrays.items()}
         alive = views["state"] > 0
         drifts = length if alive.all() else length * alive
-        crossed = passage and _cross(_Chunk(views, particles.q0, particles.mass0), alive, passage, placement, record, random)
+        crossed = passage and _cross(
+            _Chunk(views, particles.q0, particles.mass0), alive, passage, placement, record, random
+        )
         x_slope, y_slope = views["px"] * views["rpp"], views["py"] * views["rpp"]
         if crossed:
             strays += crossed.strays
@@ -70,7 +77,9 @@ class _Chunk(NamedTuple):
     mass0: float
 
 
-def _cross(chunk: _Chunk, alive: np.ndarray, passage: Passage, at: Placement, record: Any, random: np.random.Generator) -> Totals | None:
+def _cross(
+    chunk: _Chunk, alive: np.ndarray, passage: Passage, at: Placement, record: Any, random: np.random.Generator
+) -> Totals | None:
     """Give the kicks, and move x and y so that the drift that follows ends in the right place."""
     views, length, beam = chunk.views, passage.length, passage.physics.beam
     x, y = _turned(views["x"], views["y"], at.cosine, at.sine)
@@ -108,13 +117,22 @@ def _cross(chunk: _Chunk, alive: np.ndarray, passage: Passage, at: Placement, re
         channel_ends = np.clip(enters + to_side / miscut, enters, length)
     incidence = slope - miscut - enters / passage.radius - (at.direction * at.torsion * y if at.torsion else 0.0)
     outcome = passage.cross(Path(incidence, momentum, is_stray, np.abs(charge), enters, leaves, channel_ends), random)
-    entering = _coordinates(chunk, hit, at, enters, x + slope * enters, slope, y + y_slope * enters, y_slope) if record else {}
+    entering = (
+        _coordinates(chunk, hit, at, enters, x + slope * enters, slope, y + y_slope * enters, y_slope) if record else {}
+    )
 
     kept = ~outcome.absorbed
     kicks = _turned(at.direction * outcome.kick * kept, outcome.vertical_kick * kept, at.cosine, -at.sine)
-    levers = _turned(at.direction * outcome.kick * outcome.kick_depth * kept, outcome.vertical_kick * (enters + leaves) / 2 * kept, at.cosine, -at.sine)
+    levers = _turned(
+        at.direction * outcome.kick * outcome.kick_depth * kept,
+        outcome.vertical_kick * (enters + leaves) / 2 * kept,
+        at.cosine,
+        -at.sine,
+    )
     before = views["rpp"][hit].copy()
-    kinetic = reference * (views["ptau"][hit] + 1 / views["beta0"][hit]) - mass_ratio * chunk.mass0
+    kinetic = (
+        reference * (views["pzeta"][hit] * views["beta0"][hit] + 1 / views["beta0"][hit]) - mass_ratio * chunk.mass0
+    )
     absorbed = outcome.absorbed | (outcome.energy_loss >= kinetic)
     loss = outcome.energy_loss * ~absorbed
     _lose_energy(views, hit, loss / reference)
@@ -132,8 +150,12 @@ def _cross(chunk: _Chunk, alive: np.ndarray, passage: Passage, at: Placement, re
     if record:
         depth = np.where(outcome.carried, channel_ends, leaves)
         x_out = x + slope * depth + outcome.kick * np.maximum(depth - outcome.kick_depth, 0)
-        leaving = _coordinates(chunk, hit, at, depth, x_out, slope + outcome.kick, y + y_slope * depth, y_slope + outcome.vertical_kick)
-        is_channeled = outcome.kick + incidence > (depth - enters) / passage.radius - 1.3 * passage.table(0).critical_angle
+        leaving = _coordinates(
+            chunk, hit, at, depth, x_out, slope + outcome.kick, y + y_slope * depth, y_slope + outcome.vertical_kick
+        )
+        is_channeled = (
+            outcome.kick + incidence > (depth - enters) / passage.radius - 1.3 * passage.table(0).critical_angle
+        )
         is_aligned = incidence < 1.3 * passage.table(0).critical_angle
         _log(record, chunk, hit, at, outcome._replace(absorbed=absorbed), entering, leaving, is_aligned, is_channeled)
     return Totals(int(is_stray.sum()), ionisation)
@@ -146,9 +168,9 @@ def _turned(x: np.ndarray, y: np.ndarray, cosine: float, sine: float) -> tuple[n
 def _lose_energy(views: dict[str, np.ndarray], hit: Any, share: np.ndarray) -> None:
     """`share` is of p0c. xtrack keeps four forms of the energy, which must agree."""
     beta0 = views["beta0"][hit]
-    ptau = views["ptau"][hit] - share
+    ptau = views["pzeta"][hit] * beta0 - share
     one_plus_delta = np.sqrt(ptau * (ptau + 2 / beta0) + 1)
-    views["ptau"][hit] = ptau
+    views["pzeta"][hit] = ptau / beta0
     views["delta"][hit] = one_plus_delta - 1
     views["rpp"][hit] = 1 / one_plus_delta
     views["rvv"][hit] = one_plus_delta / (1 + beta0 * ptau)
@@ -168,7 +190,7 @@ def _coordinates(chunk: _Chunk, hit: Any, at: Placement, *path: np.ndarray) -> d
         "py": y_slope / views["rpp"],
         "zeta": views["zeta"].copy(),
         "delta": views["delta"].copy(),
-        "energy": views["p0c"] * mass_ratio * (views["ptau"] + 1 / views["beta0"]),
+        "energy": views["p0c"] * mass_ratio * (views["pzeta"] * views["beta0"] + 1 / views["beta0"]),
         "mass": chunk.mass0 * mass_ratio,
         "pdgid": views["pdg_id"],
     }
@@ -194,8 +216,14 @@ def _log(
     kinds[outcome.scattered] = np.array(_NUCLEAR_KINDS)[outcome.scattered_kinds]
     kinds[outcome.absorbed] = "ABSORBED"
     impacts, scatterings, exits = at.logs
-    rows: list[Any] = [("ENTER_JAW_L" if at.side > 0 else "ENTER_JAW_R", np.ones(kinds.size, bool), entering, None)] * impacts
-    rows += [(kind, kinds == kind, entering, None if kind == "ABSORBED" else leaving) for kind in np.unique(kinds) if scatterings]
+    rows: list[Any] = [
+        ("ENTER_JAW_L" if at.side > 0 else "ENTER_JAW_R", np.ones(kinds.size, bool), entering, None)
+    ] * impacts
+    rows += [
+        (kind, kinds == kind, entering, None if kind == "ABSORBED" else leaving)
+        for kind in np.unique(kinds)
+        if scatterings
+    ]
     rows += [("EXIT_JAW", ~outcome.absorbed, leaving, None)] * exits
     for kind, chosen, before, after in rows:
         shared = {name: chunk.views[name][hit][chosen] for name in ("at_turn", "at_element")}

@@ -16,7 +16,7 @@ from vrjax.fitting.costs.base import Context, Cost
 from vrjax.fitting.costs.map_model import CRYSTAL_TERMS, DETECTOR_TERMS, Bins, MapBlock, Solve
 from vrjax.fitting.likelihood import Label, Part
 from vrjax.fitting.parameters import Family, Parameter, Setup
-from vrjax.io.histograms import read_map
+from vrjax.io.maps.read import read_map
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap

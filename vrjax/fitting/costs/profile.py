@@ -20,7 +20,7 @@ from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.costs.base import Context, Cost, ThickCrystal
 from vrjax.fitting.likelihood import Block, Label, Part, Target
 from vrjax.fitting.parameters import Family, Parameter, Setup
-from vrjax.io.histograms import read_histogram
+from vrjax.io.maps.read import read_histogram
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.measured.histogram import Histogram, Window
 from vrjax.measured.peak import measure_peak

@@ -14,7 +14,7 @@ from vrjax.fitting.costs.peaks import peak_block
 from vrjax.fitting.likelihood import Block, Label, Part, Target, pick
 from vrjax.fitting.parameters import Family, Setup
 from vrjax.io.files import PathLike, plain
-from vrjax.io.measurement_tables import read_measurements
+from vrjax.io.measurements.angles import read_measurements
 from vrjax.measured.measurements import Measurements
 from vrjax.reflection.angles import angle_spread, mean_angle
 

@@ -1,0 +1,1 @@
+"""Events, read and selected a chunk at a time."""

@@ -1,0 +1,171 @@
+"""From the columns of events to the incidence and the deflection of those that count."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from vrjax.errors import InputError, warn_of_data
+from vrjax.io.events.sample import Sample
+from vrjax.io.reading import POSITIONS, Chunk, Reading
+from vrjax.measured.alignment import goniometer_direction
+from vrjax.measured.outline import find_edges
+from vrjax.units import mm, urad
+
+_EVENTS_TO_CHECK = 200_000
+_MANY_OUTSIDE = 0.02
+AT_REST = 2 * urad  # a goniometer that moves by less is at rest
+_LARGEST_IN_RADIANS = 5e-3  # of a typical deflection, in a file that does not state its unit
+
+
+class GoniometerUnknown(InputError):
+    """The crystal turns, and nothing says where it is aligned."""
+
+    def __init__(self, message: str, reading: float = 0.0) -> None:
+        super().__init__(message)
+        self.reading = reading
+
+
+def require_deflection(names: Iterable[str], problem: str) -> None:
+    if not ("deflection" in names or {"incidence", "exit"} <= set(names)):
+        raise InputError(f"{problem}. Name them with --columns")
+
+
+def deflection_of(event: Chunk) -> np.ndarray:
+    return event["deflection"] if "deflection" in event else event["exit"] - event["incidence"]
+
+
+def check_radians(event: Chunk, source: str) -> None:
+    """For angles that were taken to be in radians."""
+    sizes = np.abs(deflection_of(event))
+    if (sizes := sizes[np.isfinite(sizes)]).size and np.median(sizes) > _LARGEST_IN_RADIANS:
+        raise InputError(
+            f"{source}: the angles state no unit, and a typical deflection of {np.median(sizes):.3g} is too large "
+            "for radians. Give the unit with --unit, such as --unit urad"
+        )
+
+
+def select(chunks: Iterable[Chunk], reading: Reading, needs_incidence: bool) -> Iterator[Chunk]:
+    """Each chunk's deflection, weight and incidence. What is left out is counted in `reading`."""
+    source = reading.source
+    turned = np.array([np.inf, -np.inf])
+    sample = Sample(_EVENTS_TO_CHECK)
+    for event in chunks:
+        check_options(event, reading, needs_incidence)
+        kept = {"deflection": reading.sign("deflection") * deflection_of(event)}
+        if "weight" in event:
+            kept["weight"] = event["weight"]
+        if needs_incidence:
+            if "goniometer" in event and reading.goniometer_zero is None:
+                turned = _check_at_rest(event["goniometer"], turned, source)
+            kept["incidence"] = reading.sign("incidence") * incidence_of(event, reading)
+        keep = passes_cuts(event, kept, reading)
+        if event.keys() & {*POSITIONS, "goniometer"}:
+            seen = event | kept | ({"track": event["incidence"]} if "incidence" in event else {})
+            sample.add({name: values[keep] for name, values in seen.items()})
+        if reading.window is not None:
+            inside = (kept["incidence"] >= reading.window[0]) & (kept["incidence"] < reading.window[1])
+            reading.leave_out("outside the window", int(np.count_nonzero(keep & ~inside)))
+            keep &= inside
+        yield {name: values[keep] for name, values in kept.items()}
+    warn_of_losses(reading)
+    if np.isfinite(turned).all():
+        warn_of_data(
+            f"{source}: the goniometer stands at {turned.mean() / urad:.1f} µrad, which is taken as "
+            f"aligned. --goniometer-zero changes that"
+        )
+    if not reading.needs_positions:
+        _check_sample(sample.events(), reading)
+
+
+def passes_cuts(event: Chunk, needed: Chunk, reading: Reading) -> np.ndarray:
+    """Single tracks within the ranges, whose `needed` values are finite."""
+    cuts = {"not a single track": event["single"] == 1} if "single" in event else {}
+    cuts["not finite"] = np.logical_and.reduce([np.isfinite(each) for each in needed.values()])
+    for name, ends in reading.ranges.items():
+        if ends is not None:
+            cuts[f"outside the {POSITIONS[name]} range"] = (event[name] >= ends[0]) & (event[name] <= ends[1])
+    keep = np.ones(len(cuts["not finite"]), bool)
+    for reason, passes in cuts.items():
+        reading.leave_out(reason, int(np.count_nonzero(keep & ~passes)))
+        keep &= passes
+    return keep
+
+
+def warn_of_losses(reading: Reading) -> None:
+    for reason, words in (
+        ("not finite", "without a finite angle"),
+        ("placeholders", "with a placeholder such as -999"),
+    ):
+        if lost := reading.left_out.get(reason, 0):
+            warn_of_data(f"{reading.source}: {lost:,} events {words} are left out")
+
+
+def _check_sample(events: Chunk, reading: Reading) -> None:
+    """Warn of tracks that miss the crystal, and of a goniometer that counts the other way."""
+    for name, letter in POSITIONS.items():
+        if name in events and reading.ranges[name] is None:
+            found = find_edges(events[name], events["deflection"], events.get("incidence"))
+            if found and found.share_outside > _MANY_OUTSIDE:
+                warn_of_data(
+                    f"{reading.source}: {found.share_outside:.0%} of the tracks seem to miss the crystal, which shifts "
+                    f"every peak. Give --{letter}-range {found.low / mm:.3g}mm:{found.high / mm:.3g}mm, or run `vrjax measure`"
+                )
+    if reading.goniometer_zero is not None and {"track", "goniometer"} <= events.keys():
+        size = np.abs(events["deflection"])
+        sign = (
+            goniometer_direction(events["track"], events["goniometer"], size >= np.quantile(size, 0.98))
+            if size.size
+            else 0
+        )
+        if sign == -reading.goniometer_sign:
+            warn_of_data(
+                f"{reading.source}: the goniometer seems to count against the tracks. Give --goniometer-sign {sign}"
+            )
+
+
+def check_options(event: Chunk, reading: Reading, needs_incidence: bool) -> None:
+    source = reading.source
+    if reading.density or reading.transpose:
+        raise InputError(f"{source}: holds events, so --{'density' if reading.density else 'transpose'} does not apply")
+    for name, letter in POSITIONS.items():
+        if reading.ranges[name] is not None and name not in event:
+            raise InputError(f"{source}: has no d0_{letter}, so --{letter}-range does not apply")
+    if needs_incidence and not {"incidence", "goniometer"} & event.keys():
+        raise InputError(f"{source}: has no incidence column, which a window or a map needs")
+    if (reading.goniometer_zero is not None or reading.goniometer_sign < 0) and "goniometer" not in event:
+        raise InputError(
+            f"{source}: has no goniometer reading, such as GonioPos.x, so --goniometer-zero does not apply"
+        )
+    if reading.torsion is not None and reading.along_strip not in event:
+        raise InputError(f"{source}: has no d0_{POSITIONS[reading.along_strip]}, so --torsion does not apply")
+    if not needs_incidence and (
+        reading.goniometer_zero is not None or reading.torsion or reading.sign("incidence") < 0
+    ):
+        warn_of_data(f"{source}: without a window, what corrects the incidence is unused")
+    if {"deflection", "incidence", "exit"} <= event.keys():
+        difference = event["exit"] - event["incidence"]
+        if np.mean(np.abs(difference - event["deflection"]) > 0.1 * np.abs(difference) + 0.2 * urad) > 0.5:
+            raise InputError(
+                f"{source}: the deflection is not the exit angle less the incidence. Skip one with --columns"
+            )
+
+
+def _check_at_rest(angles: np.ndarray, turned: np.ndarray, source: str) -> np.ndarray:
+    angles = angles[np.isfinite(angles)]
+    turned = np.array([angles.min(initial=turned[0]), angles.max(initial=turned[1])])
+    if turned[1] - turned[0] > AT_REST:
+        raise GoniometerUnknown(
+            f"{source}: the goniometer turns, from {turned[0] / urad:.0f} to {turned[1] / urad:.0f} µrad "
+            f"at least, so the "
+            "incidence needs its reading at alignment. Give --goniometer-zero, which `vrjax map` estimates",
+            float(turned.mean()),
+        )
+    return turned
+
+
+def incidence_of(event: Chunk, reading: Reading) -> np.ndarray:
+    """θ₀ = ± (goniometer − its zero) + the track's angle − torsion · height."""
+    incidence = event.get("incidence", np.zeros_like(deflection_of(event)))
+    if reading.goniometer_zero is not None:
+        incidence = incidence + reading.goniometer_sign * (event["goniometer"] - reading.goniometer_zero)
+    return incidence - reading.torsion * event[reading.along_strip] if reading.torsion else incidence

@@ -1,0 +1,105 @@
+"""The files of one run, opened as one histogram or one stream of events."""
+
+import contextlib
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from vrjax.errors import InputError
+from vrjax.io.files import files_named, sha256_of
+from vrjax.io.maps.axes import oriented
+from vrjax.io.maps.sources import opened
+from vrjax.io.reading import Binned, Chunk, Found, Reading
+from vrjax.io.tables.documents import is_path, split_name
+
+
+class Run(NamedTuple):
+    parts: list[tuple[Any, str | None]]  # each source, and the object in it
+    reading: Reading
+
+    @classmethod
+    def of(cls, source: Any, name: str | None, *options: Any, **named: Any) -> "Run":
+        """`options` are those of `Reading`."""
+        is_list = isinstance(source, list | tuple) and source and all(map(is_path, source))
+        sources = (
+            [each for path in source for each in files_named(path)]
+            if is_list
+            else files_named(source)
+            if is_path(source)
+            else [source]
+        )
+        parts = []
+        for path, inner in map(split_name, sources):
+            if inner is not None and name not in (None, inner):
+                raise InputError(f"{path}: the object is named both {inner!r} and {name!r}")
+            parts.append((path, inner or name))
+        label = "+".join(str(path) if is_path(path) else type(path).__name__ for path, _ in parts)
+        return cls(parts, Reading(label, parts[0][1], *options, **named))
+
+    def read_with(self, **changes: Any) -> "Run":
+        return Run(self.parts, dataclasses.replace(self.reading, left_out={}, **changes))
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[tuple[Found, dict[str, Any]]]:
+        """The content, and the `sha256` and `setting` that are known of it. Histograms add up."""
+        several = {"sha256": self._digest()} if self.parts[1:] else {}
+        with self._part(0) as (found, about):
+            about = {"setting": getattr(self.parts[0][0], "setting", None)} | about | several
+            yield self._sum(found) if isinstance(found, Binned) else self._chain(found), about
+
+    def _digest(self) -> str:
+        digests = [f"{sha256_of(path)}{name or ''}" for path, name in self.parts]
+        if len(set(digests)) < len(digests):
+            raise InputError(f"{self.reading.source}: two of the files are the same, and would count twice")
+        return hashlib.sha256("".join(sorted(digests)).encode()).hexdigest()
+
+    @contextlib.contextmanager
+    def _part(self, index: int) -> Iterator[tuple[Found, dict[str, Any]]]:
+        source, name = self.parts[index]
+        whole = own = self.reading
+        if self.parts[1:]:
+            own = dataclasses.replace(whole, source=str(source), name=name)
+            own.advance = lambda share: whole.advance((index + share) / len(self.parts))
+        with opened(source, own) as (found, about):
+            whole.density = own.density
+            whole.bend_plane = own.bend_plane
+            yield oriented(found, own) if isinstance(found, Binned) else found, about
+
+    def _sum(self, total: Binned) -> Binned:
+        for index in range(1, len(self.parts)):
+            with self._part(index) as (found, _):
+                if not (
+                    isinstance(found, Binned)
+                    and found.counts.shape == total.counts.shape
+                    and all(
+                        np.allclose(a, b, 0, 1e-3 * np.diff(a).min())
+                        for a, b in zip(found.axes, total.axes, strict=True)
+                    )
+                ):
+                    raise InputError(
+                        f"{self.parts[index][0]}: has not the bins of {self.parts[0][0]}, so they cannot be added"
+                    )
+            variances = [each.counts if each.variances is None else each.variances for each in (total, found)]
+            has_variances = total.variances is not None or found.variances is not None
+            total = Binned(
+                total.axes, total.counts + found.counts, variances[0] + variances[1] if has_variances else None
+            )
+        return total
+
+    def _chain(self, first: Iterator[Chunk]) -> Iterator[Chunk]:
+        names = None
+        for chunk in first:
+            names = chunk.keys()
+            yield chunk
+        for index in range(1, len(self.parts)):
+            with self._part(index) as (found, _):
+                problem = f"{self.parts[index][0]}: has not the columns of events that {self.parts[0][0]} has"
+                if isinstance(found, Binned):
+                    raise InputError(problem)
+                for chunk in found:
+                    if names is not None and chunk.keys() != names:
+                        raise InputError(problem)
+                    yield chunk

@@ -1,0 +1,1 @@
+"""Tables with one measurement in each row."""

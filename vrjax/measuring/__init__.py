@@ -1,0 +1,1 @@
+"""A crystal's data sheet from a test beam's events, with no model."""
