@@ -34,14 +34,17 @@ nav:
       - potentials.md
       - scattering.md
       - files.md
+      - measuring.md
       - fitting.md
       - maps.md
       - scans.md
       - design.md
+      - xsuite.md
   - Look up:
       - results.md
       - reference.md
       - project/data/README.md
+      - project/CHANGELOG.md
   - Background:
       - validation.md
       - methods.md

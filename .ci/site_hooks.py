@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 OUTSIDE = [
     "README.md",
     "CONTRIBUTING.md",
+    "CHANGELOG.md",
     "LICENSE",
     "data/README.md",
     *(f"fits/{p.name}" for p in ROOT.glob("fits/*.png")),

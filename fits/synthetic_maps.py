@@ -44,6 +44,5 @@ for seed, (beam, plane, radius, length, scale, width, rates) in enumerate(CASES)
     )
     print(*rows[-1], flush=True)
 show_table(["beam", "plane", "run", "rates", "true scale", "fitted", "pull", "χ²/ndof", "correction"], rows)
-print(
-    f"Mean bias {np.mean(biases):+.2%}, largest {np.abs(biases).max():.2%}. Rms pull {np.sqrt(np.mean(np.square(pulls))):.2f}"
-)
+print(f"Mean bias {np.mean(biases):+.2%}, largest {np.abs(biases).max():.2%}.")
+print(f"Rms pull {np.sqrt(np.mean(np.square(pulls))):.2f}")

@@ -8,34 +8,29 @@ import numpy as np
 from study import save_beside, show_table, ua9_folder
 
 import vrjax as vr
+from vrjax.fitting.costs.map import USUAL_SHAPE_TERMS
 from vrjax.io.measurements.angles import OWN_HEADER
 from vrjax.units import GeV, cm, mm, urad
 
 DATA, CORRECTED = Path(__file__).parent.parent / "data", "dTheta_x_vs_Impact_x_cor"
 PROTONS, PIONS = vr.Beam(400 * GeV), vr.Beam(180 * GeV, "pi+")
-# The histogram, the beam, the plane, L [mm], a rough R [m], and whether to fit the curvature's shape. The three long
-# scans are taken as even, since a shape costs a solve for every incidence.
+# The histogram, the beam, the plane, L [mm] and a rough R [m].
 MAPS = {
-    "STF49": ("hH8", PROTONS, "110", 0.8, 3.24, True),
-    "STF38": (CORRECTED, PROTONS, "110", 1.89, 8.8, True),
-    "ST101": (CORRECTED, PROTONS, "110", 1.988, 12.24, False),
-    "STF45": (CORRECTED, PROTONS, "110", 2.0, 13.82, False),
-    "STF99": (CORRECTED, PROTONS, "110", 1.994, 16.35, False),
-    "QMP27": ("hH8", PROTONS, "111", 1.77, 16.28, True),
-    "QMP25": (CORRECTED, PIONS, "111", 2.1, 12.24, True),
+    "STF49": ("hH8", PROTONS, "110", 0.8, 3.24),
+    "STF38": (CORRECTED, PROTONS, "110", 1.89, 8.8),
+    "ST101": (CORRECTED, PROTONS, "110", 1.988, 12.24),
+    "STF45": (CORRECTED, PROTONS, "110", 2.0, 13.82),
+    "STF99": (CORRECTED, PROTONS, "110", 1.994, 16.35),
+    "QMP27": ("hH8", PROTONS, "111", 1.77, 16.28),
+    "QMP25": (CORRECTED, PIONS, "111", 2.1, 12.24),
 }
 # Below −75 µrad, STF45's amorphous peak lies off zero, which no crystal can cause.
 WINDOWS = {"STF45": (-70 * urad, 214 * urad)}
-# From the default start, STF49 ends in a shallower minimum nearby.
-STARTS = {"STF49": {"scale": 0.83, "STF49.stretch": 1.085}}
-# The incidences and their bins, in µrad, of an earlier trial fit.
-TRIALS = {"STF45": (-36, 192, 12), "STF49": (-24, 24, 3)}
 COLUMNS = (
-    "crystal,particle,momentum [GeV/c],plane,scale,scale error,radius [m],radius error [m],stretch,stretch error,"
-    "depth [eV],depth error [eV],max_force [GeV/cm],max_force error [GeV/cm],chi2,bins,"
-    "free depth [eV],free depth error [eV],free max_force [GeV/cm],free max_force error [GeV/cm],free chi2,"
-    "scale worst case"
+    "crystal,particle,momentum [GeV/c],plane,scale,scale error,radius [m],radius error [m],depth [eV],depth error [eV],"
+    "max_force [GeV/cm],max_force error [GeV/cm],chi2,bins,scale correction"
 )
+SHEET = "crystal", "efficiency", "the model's", "bend [urad]", "the model's", "reflection [urad]", "the model's"
 
 
 def read(name):
@@ -43,17 +38,11 @@ def read(name):
         return vr.read_map(FOLDER / f"{name}.root", MAPS[name][0], unit="urad")
 
 
-def cost_of(name, **options):
-    _, beam, plane, length, radius, shape = MAPS[name]
-    crystal = {"radius": radius, "length": length * mm, "material": "Si", "plane": plane, "curvature_shape": shape}
-    return vr.MapCost(read(name), beam=beam, **crystal, **{"window": WINDOWS.get(name)} | options)
-
-
-def fit_from(result, cost, *also_free):
-    """A fit that starts from this result, with the terms that it chose."""
-    start = {name: each.value for name, each in result.parameters.items() if each.status == "free"}
-    held = {name: value for name, value in result.values.items() if "." in name and name not in start}
-    return vr.fit(cost, start=start, free=[*start, *also_free], fixed=held, progress=True)
+def cost_of(name):
+    """One recipe for every map, which is also that of `vrjax fit --map`."""
+    _, beam, plane, length, radius = MAPS[name]
+    crystal = {"radius": radius, "length": length * mm, "material": "Si", "plane": plane}
+    return vr.MapCost(read(name), beam=beam, **crystal, curvature_shape=USUAL_SHAPE_TERMS, window=WINDOWS.get(name))
 
 
 def cells(result, name, unit=1.0):
@@ -103,46 +92,44 @@ def write_qmp25_peak():
     )
 
 
-def on_the_trials_bins(name, result):
-    low, high, width = np.multiply(TRIALS[name], urad)
-    span = -48 * urad, result.inputs[0]["deflection_edges"][-1]
-    about = fit_from(result, cost_of(name, window=(low, high), span=span, bins=(width, 6 * urad))).inputs[0]
-    print(f"{name} on the trial's bins: χ² {about['chi2']:.0f} in {about['counted_bins']}", flush=True)
-
-
-def potential_cells(result):
-    return [*cells(result, "depth"), *cells(result, "max_force", GeV / cm), f"{result.inputs[0]['chi2']:.0f}"]
+def data_sheet_row(name, result):
+    """What `measure` finds in the data, and in the fitted model on the fit's own bins."""
+    about = result.inputs[0]
+    edges = about["incidence_edges"], about["deflection_edges"]
+    expected = np.reshape(
+        [each["expected"] for each in result.points if each["kind"] == "map"], (len(edges[0]) - 1, -1)
+    )
+    data = read(name).within(WINDOWS.get(name))
+    sources = (data.counts, data.incidence_edges, data.deflection_edges), (np.round(expected), *edges)
+    with warnings.catch_warnings(action="ignore"):
+        sheets = [vr.measure(each, MAPS[name][1], plane=MAPS[name][2]) for each in sources]
+    row = [name]
+    for key, unit in (("efficiency", 1), ("bend", urad), ("reflection_angle", urad)):
+        seen, modelled = (getattr(each, key) for each in sheets)
+        row.append("" if seen is None else f"{seen / unit:.4g} ± {getattr(sheets[0], key + '_error') / unit:.1g}")
+        row.append("" if modelled is None else f"{modelled / unit:.4g}")
+    return row
 
 
 def fit_alone(name):
-    """The fit of the scale, and the map's row of the table."""
-    cost, (_, beam, plane, *_, has_shape) = cost_of(name), MAPS[name]
-    first = vr.fit(cost, start=STARTS.get(name), progress=True)
-    print(first, by_region(first), sep="\n\n", flush=True)
-    if name in TRIALS:
-        on_the_trials_bins(name, first)
-    row = [name, beam.particle, f"{beam.momentum / GeV:g}", plane, *cells(first, "scale")]
-    row += [*cells(first, f"{name}.radius"), *cells(first, f"{name}.stretch"), *potential_cells(first)]
-    row.append(str(first.inputs[0]["counted_bins"]))
-    worst_case = f"{first.options['errors']['worst_case'].get('scale', 0):.2g}" if first.converged else ""
-    if has_shape:  # at a fixed alignment, the thermal amplitude trades against the shape
-        return first, [*row, *[""] * 5, worst_case]
-    print(both := fit_from(first, cost, "thermal_amplitude"), flush=True)
-    return first, [*row, *potential_cells(both), worst_case]
+    """The fit, and the map's row of the table."""
+    _, beam, plane, *_ = MAPS[name]
+    result = vr.fit(cost_of(name), progress=True)
+    print(result, by_region(result), sep="\n\n", flush=True)
+    row = [name, beam.particle, f"{beam.momentum / GeV:g}", plane, *cells(result, "scale")]
+    row += [*cells(result, f"{name}.radius"), *cells(result, "depth"), *cells(result, "max_force", GeV / cm)]
+    row += [f"{result.inputs[0]['chi2']:.0f}", str(result.inputs[0]["counted_bins"])]
+    return result, [*row, f"{result.options['correction']['scale']:.3f}"]
 
 
 FOLDER = ua9_folder(__doc__)
 write_qmp25_peak()
-strips = [name for name in MAPS if MAPS[name][2] == "110"]
-print(vr.fit(*map(cost_of, strips), free="thermal_amplitude", progress=True), flush=True)
-print(together := vr.fit(*map(cost_of, MAPS), progress=True), flush=True)
-save_beside(__file__, together.plot())
-
-alone, rows = {}, []
-for name in MAPS:
-    alone[name], row = fit_alone(name)
-    rows.append(row)
+alone = {name: fit_alone(name) for name in MAPS}
+rows = [row for _, row in alone.values()]
 show_table(COLUMNS.split(","), rows)
 with open(DATA / "ua9-maps.csv", "w", newline="") as file:
     csv.writer(file, lineterminator="\n").writerows([COLUMNS.split(","), *rows])
-alone["STF45"].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
+alone["STF45"][0].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
+show_table(SHEET, [data_sheet_row(name, result) for name, (result, _) in alone.items()])
+print(together := vr.fit(*map(cost_of, MAPS), progress=True), flush=True)
+save_beside(__file__, together.plot())

@@ -1,12 +1,26 @@
 import inspect
+import os
 import re
+import subprocess
+import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
+import uproot
 
 import vrjax as vr
 from tests.support import ROOT
+from vrjax.io.files import write_columns
+from vrjax.tracking.telescope import Telescope, raw_events
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "data/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md",
+    ROOT / "data/README.md",
+    *sorted((ROOT / "docs").glob("*.md")),
+]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
@@ -26,6 +40,44 @@ def test_examples_run(page):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
         exec(example, names)
+
+
+def shell_commands(page):
+    """Those of the `sh` blocks, and of a table whose rows each start with one."""
+    text = page.read_text("utf-8")
+    blocks = "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).replace("\\\n", "")
+    return blocks.splitlines() + re.findall(r"^\| `(vrjax [^`]*)` \|", text * (page.name == "commands.md"), re.M)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    """With the files that the manual names. All are synthetic."""
+    folder = tmp_path_factory.mktemp("manual")
+    crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), 5.0, 0.6e-3)
+    tracks = vr.track(crystal, vr.Beam(400e9), 0, 50_000, np.linspace(-60e-6, 180e-6, 50_000))
+    events = raw_events(tracks.incidence, tracks.deflection, 10e-6, Telescope(0.01, 5e-6), 0)
+    write_columns(folder / "run.csv", "synthetic", events)
+    before, after = np.random.default_rng(0).normal(0, 3.5, (2, 50_000))
+    angles = 1e6 * tracks.incidence - before, 1e6 * tracks.deflection + before + after
+    with uproot.recreate(folder / "run.root") as file:
+        file["map"] = np.histogram2d(*angles, (np.arange(-54.0, 175, 3), np.arange(-60.0, 170, 2)))
+    (folder / "mine.csv").write_text("radius [m],angle [urad],error [urad]\n3,-9.5,0.5\n8,-13,0.5\n15,-14,0.5\n")
+    header = "particle,momentum [GeV/c],length [mm],radius [m],angle [urad],error [urad]"
+    (folder / "pions.csv").write_text(f"{header}\npi-,150,0.4,3,-11,0.5\npi-,150,0.5,4,-11.4,0.5\n")
+    return folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(shell_commands, PAGES)), ids=lambda page: page.name)
+def test_commands_run_as_a_user_runs_them(page, folder):
+    """Through the installed program with default settings: from the cache as it is, and again from what that kept."""
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX", "XLA", "VRJAX"))}
+    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment["XDG_CACHE_HOME"] = str(folder / "cache")
+    for command in shell_commands(page):
+        for _ in range(1 if command.split()[1] == "peak" else 2):
+            done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True)
+            assert done.returncode == 0 and done.stdout and "Traceback" not in done.stderr, (command, done.stderr)
 
 
 def test_every_public_function_and_class_has_an_example():

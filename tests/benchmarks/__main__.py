@@ -6,6 +6,7 @@ import platform
 import sys
 import tempfile
 import time
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
@@ -95,6 +96,64 @@ def transport():
         )
 
 
+def batching():
+    radii, nu = works.uniform(2, 100, 200_000), works.uniform(0, 1, 200_001)[1:]
+    functions = {
+        "thick_angle": vr.thick_angle,
+        "mean_angle": lambda crystal, beam, _: vr.mean_angle(crystal, beam),
+        "angle_spread": lambda crystal, beam, _: vr.angle_spread(crystal, beam),
+        "reflection_angle": lambda crystal, beam, nu: vr.reflection_angle(crystal, beam, nu * 1e-10, 50e-6),
+    }
+    for potential, name in [
+        *((PARABOLA, name) for name in functions),
+        (SILICON, "mean_angle"),
+        (SILICON, "thick_angle"),
+    ]:
+        count = 200_000 if potential is PARABOLA and name != "angle_spread" else 10_000
+
+        def at(radius, nu, potential=potential, name=name):
+            return functions[name](vr.Crystal(potential, radius), PROTONS, nu)
+
+        sides = [(partial(jax.jit(each), radii[:count], nu[:count]), count) for each in (jax.vmap(at), at)]
+        yield beside(f"{type(potential).__name__} {name} under vmap, a point", sides[0], "broadcast", sides[1])
+
+
+def averaged():
+    detector = vr.Detector(3.8e-6, 3.8e-6)
+    incidences, edges = np.arange(-36, 193, 3) * 1e-6, np.arange(-60, 200, 2) * 1e-6
+    grid = vr.OrbitGrid.covering(STF45, PROTONS, incidences)
+    whole_map = partial(vr.deflection_map, beam=PROTONS, incidences=incidences, edges=edges, detector=detector)
+    gradient = jax.jit(jax.grad(lambda crystal: (whole_map(crystal, grid=grid) ** 2).sum()))
+    ours, slopes = least_times(lambda: whole_map(STF45, grid=grid), lambda: gradient(STF45), rounds=8)
+    yield Row("STF45's averaged map", ours, "resolved", least_times(lambda: whole_map(STF45), rounds=1)[0])
+    yield Row("its gradient", slopes, f"{slopes / ours:.2g} maps")
+    long, beam = vr.Crystal(SILICON, 74 / 6, 74e-3), vr.Beam(180e9, divergence=5e-6)
+    ours = least_times(lambda: vr.exit_profile(long, beam, 0.0, np.linspace(-1e-3, 7e-3, 200), method="averaged"))[0]
+    tracked = least_times(lambda: vr.track(long, beam, 0, 4096, 0.0).deflection, rounds=1)[0]
+    yield Row("a profile of 74 mm", ours, "40,000 tracked particles, from 4,096", tracked * 40_000 / 4096)
+    predict = ["predict", "--scattering", "--method", "averaged", "--radius", "13.82m", "--length", "2mm"]
+    imports = sys.executable, "-c", "import jax, optax, matplotlib.pyplot"
+    yield Row("a first averaged predict", run_process(*VRJAX, *predict)[0], "the imports", run_process(*imports)[0])
+    sides = []
+    for method, size in (("averaged", 40), ("resolved", 2)):
+        axes = {"radius": np.linspace(4, 12, size), "length": np.linspace(0.5e-3, 1e-3, size), "beyond": [5e-6]}
+        options = {"scattering": True, "method": method}
+        sides.append(
+            (partial(vr.scan, STF45, PROTONS.replace(divergence=1e-5), axes, ["efficiency"], **options), size**2)
+        )
+    ours, theirs = least_times(sides[0][0], sides[1][0], rounds=1)
+    yield Row("an averaged scan of the efficiency, a point", ours / sides[0][1], "resolved", theirs / sides[1][1])
+
+
+def compiling():
+    predict = ["predict", "--scattering", "--method", "averaged", "--radius", "13.82m", "--length", "2mm"]
+    script = "import vrjax.core.programs as p; p.program_key = lambda *_: None; import vrjax.cli as c; c.main()"
+    with tempfile.TemporaryDirectory() as both, tempfile.TemporaryDirectory() as own:
+        ours = [run_process(*VRJAX, *predict, XDG_CACHE_HOME=both)[0] for _ in range(3)]
+        theirs = [run_process(sys.executable, "-c", script, *predict, XDG_CACHE_HOME=own)[0] for _ in range(3)]
+    yield Row("a second averaged predict", min(ours[1:]), "with JAX's cache alone", min(theirs[1:]))
+
+
 def xsuite():
     import xcoll
     import xtrack
@@ -102,8 +161,8 @@ def xsuite():
     from vrjax.xsuite import BentCrystal
 
     start, angles = time.perf_counter(), np.linspace(-50e-6, 200e-6, 10**6)
-    ours = BentCrystal(STF45, PROTONS)
-    yield Row("BentCrystal's set-up for STF45", time.perf_counter() - start)
+    ours = BentCrystal(STF45, PROTONS, method="averaged")
+    yield Row("BentCrystal's averaged set-up for STF45", time.perf_counter() - start)
     size = {"width": 0.01, "height": 0.05, "jaw": 0.001, "side": "+"}
     theirs = xcoll.EverestCrystal(length=2e-3, bending_radius=13.82, material=xcoll.materials.Silicon, **size)
     times = []
@@ -132,7 +191,9 @@ def scans():
         yield Row("reading the tally of 50,000 blocks", least_times(tally.read)[0])
 
 
-GROUPS = {group.__name__: group for group in (exact, toys, tracker, transport, xsuite, scans)}
+GROUPS = {
+    group.__name__: group for group in (exact, batching, toys, tracker, transport, averaged, compiling, xsuite, scans)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -21,11 +21,12 @@ WORKS = {
 }
 ROUNDS = {"mean_with_gradient": 30, "thick_angle": 60}  # short work needs more to meet a quiet moment
 PREDICT = "predict --model doyle-turner --radius 10m --length 2mm"
-DESIGNS = (
-    "--beyond 5urad --divergence 10urad",
-    "--beyond 4urad --divergence 12urad --momentum 300GeV",
-    "--beyond 4.5urad --divergence 11urad --momentum 350GeV",
+DESIGNS = "--beyond 5urad --divergence 10urad", "--beyond 4.5urad --divergence 11urad --momentum 350GeV"
+STF45_MAP = (
+    "--histogram dTheta_x_vs_Impact_x_cor --radius 13.82m --length 2mm --momentum 400GeV --window -70urad:214urad"
 )
+ELEMENT = "import vrjax as vr, vrjax.xsuite as x\n"
+ELEMENT += "x.BentCrystal(vr.Crystal(vr.DoyleTurner('Si', '110'), 80.0, 4e-3), vr.Beam(6.8e12){})"
 
 
 @contextlib.contextmanager
@@ -63,7 +64,23 @@ def against(commit):
 
         times = np.min([[command(PREDICT, tree) for tree in trees] for _ in range(3)], 0)
         yield Row("a first predict --model doyle-turner", times[0], commit, times[1])
-        first, *later = (f"design --model doyle-turner {each}" for each in DESIGNS)
-        yield Row("a first design --model doyle-turner", command(first, trees[0], XDG_CACHE_HOME=cache))
-        times = np.min([[command(each, tree, XDG_CACHE_HOME=cache) for tree in trees] for each in later], 0)
-        yield Row("a second one, with other numbers", times[0], commit, times[1])
+        first, second = (f"design --scattering {each}" for each in DESIGNS)
+        theirs = command(f"{first} --no-cache", trees[1])
+        yield Row("a first design with scattering", command(first, trees[0], XDG_CACHE_HOME=cache), commit, theirs)
+        yield Row("a second, with other numbers", command(second, trees[0], XDG_CACHE_HOME=cache), commit, theirs)
+        scripts = ELEMENT.format(", method='averaged'"), ELEMENT.format("")
+        times = [
+            run_process(sys.executable, "-c", *each[:1], PYTHONPATH=each[1])[0]
+            for each in zip(scripts, trees, strict=True)
+        ]
+        yield Row("an LHC crystal for Xsuite, with the imports", times[0], commit, times[1])
+        if (data := ROOT.parent / "shared/ua9/STF45.root").exists():
+            fit = f"fit --map {data} {STF45_MAP}"
+            theirs = command(f"{fit} --no-cache", trees[1])
+            yield Row("a first fit of STF45's map", command(fit, trees[0], XDG_CACHE_HOME=cache), commit, theirs)
+            yield Row(
+                "a second, averaged",
+                command(f"{fit} --method averaged", trees[0], XDG_CACHE_HOME=cache),
+                commit,
+                theirs,
+            )

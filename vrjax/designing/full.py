@@ -1,4 +1,4 @@
-"""The search for a design with scattering: on the averaged model from several starts, then corrected by the resolved."""
+"""A design with scattering: the averaged model's optimum from several starts, corrected by the resolved model."""
 
 import math
 from collections.abc import Callable
@@ -67,7 +67,7 @@ class Job(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """The resolved efficiency less the averaged one, near a design. It levels off beyond the probes that measured it."""
+    """The resolved efficiency less the averaged one, near a design. It levels off beyond its probes."""
 
     origin: np.ndarray  # ln R, the bend's logarithm, and the tilts
     probes: np.ndarray
@@ -224,7 +224,7 @@ def _resolved(job: Job, design: Design, grid: Grid, steps: np.ndarray) -> np.nda
 
 
 def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> Found:
-    """Resolved solves at the optimum and at two probes give the correction's slopes. A fourth checks where they lead."""
+    """Resolved solves at the optimum and at two probes give the correction's slopes. A fourth checks the result."""
     start = optimum.values
     needs = job.demand.needs(job.potential, [start]).rounded_up(2**0.25)
     solves = job.demand.momentum_nodes

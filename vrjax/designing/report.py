@@ -124,7 +124,8 @@ def _flags(job: Job, found: Found, efficiency: float, least: float) -> dict[str,
         flags["constraints"] = "no design within the bounds meets every constraint"
     elif not efficiency >= least:
         flags["infeasible"] = (
-            f"the demand cannot be met: at best {efficiency:.1%} of the beam is deflected so, where {least:.0%} is asked"
+            f"the demand cannot be met: at best {efficiency:.1%} of the beam is deflected so, "
+            f"where {least:.0%} is asked"
         )
     if not (found.optimum.converged and (job.objective or efficiency > 1e-4)):
         flags["not_converged"] = "the search stopped short of an optimum"

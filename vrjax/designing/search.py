@@ -87,7 +87,7 @@ def starting_designs(
 
 
 def lagrangian(goals: Any, multipliers: Any, stiffness: Any, xp: Any) -> tuple[Any, Any]:
-    """|(λ − ρc)₊|²/2ρ − objective, for `goals` that are the objective and the constraints c. Also its slopes by them."""
+    """|(λ − ρc)₊|²/2ρ − objective, for `goals` that are the objective and the constraints c. Also its slopes."""
     forces = xp.maximum(multipliers - stiffness * goals[1:], 0.0)
     return (forces**2).sum() / (2 * stiffness) - goals[0], -xp.append(1.0, forces)
 

@@ -144,8 +144,8 @@ def describe(result: FitFields) -> str:
         notes.append(f"Errors: {errors['method']}. The statistical ones alone: {alone}.")
         if worst:
             notes.append(
-                "The model does not describe the data. A misfit of the same size that looked like another potential would not be "
-                f"seen, and would shift: {worst}. The errors above do not include that worst case."
+                "The model does not describe the data. A misfit of the same size that looked like another potential "
+                f"would not be seen, and would shift: {worst}. The errors above do not include that worst case."
             )
     if moved := result.options.get("correction"):
         notes.append(f"The resolved correction moved the averaged model's result by: {_potential_errors(moved)}.")

@@ -130,7 +130,8 @@ class BentCrystal(BaseCrystal):
         }
         if unknown := xcoll_options.keys() - {*_XCOLL_OPTIONS, *_RECORDING}:
             raise InputError(
-                f"BentCrystal takes no {unknown.pop()!r}. Of Xcoll's options it takes: {', '.join(_XCOLL_OPTIONS + _RECORDING)}"
+                f"BentCrystal takes no {unknown.pop()!r}. "
+                f"Of Xcoll's options it takes: {', '.join(_XCOLL_OPTIONS + _RECORDING)}"
             )
         if xcoll_options.get("jaw") is not None and xcoll_options.get("gap") is not None:
             raise InputError("give one of jaw and gap")
@@ -308,7 +309,8 @@ class BentCrystal(BaseCrystal):
 
     def _options(self) -> dict[str, Any]:
         """The arguments that make it again, beside the crystal and the beam."""
-        names = "angle tilt x_range y_range seed absorption nuclear_scattering refinement miscut torsion name height emittance"
+        names = "angle tilt x_range y_range seed absorption nuclear_scattering refinement miscut torsion"
+        names += " name height emittance"
         options = {name: getattr(self, name) for name in (*names.split(), *_RECORDING)}
         options |= {"side": int(self._side), "method": self._physics.method, "active": bool(self.active)}
         options["bending_radius"] = float(self._bending_radius)

@@ -82,7 +82,8 @@ def _position_unit(head: Table, name: str, index: int, reading: Reading, from_py
         return 1.0
     if reading.uses(name):
         warn_of_data(
-            f"{head.source}: {column.header!r} has no unit, and is read as mm. --columns 'd0_{POSITIONS[name]} [m]={column.header}' changes that"
+            f"{head.source}: {column.header!r} has no unit, and is read as mm. "
+            f"--columns 'd0_{POSITIONS[name]} [m]={column.header}' changes that"
         )
     return mm
 

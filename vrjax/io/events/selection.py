@@ -108,7 +108,8 @@ def _check_sample(events: Chunk, reading: Reading) -> None:
             if found and found.share_outside > _MANY_OUTSIDE:
                 warn_of_data(
                     f"{reading.source}: {found.share_outside:.0%} of the tracks seem to miss the crystal, which shifts "
-                    f"every peak. Give --{letter}-range {found.low / mm:.3g}mm:{found.high / mm:.3g}mm, or run `vrjax measure`"
+                    f"every peak. Give --{letter}-range {found.low / mm:.3g}mm:{found.high / mm:.3g}mm, "
+                    "or run `vrjax measure`"
                 )
     if reading.goniometer_zero is not None and {"track", "goniometer"} <= events.keys():
         size = np.abs(events["deflection"])

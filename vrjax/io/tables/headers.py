@@ -147,7 +147,7 @@ def _take_apart(header: str) -> _Header:
 
 
 def classify(headers: list[str], vocabulary: Vocabulary) -> list[Column]:
-    """An error that names no quantity is that of the nearest value on its left that fits its unit, or of the only one."""
+    """An error that names no quantity is that of the nearest value on its left that fits its unit, or the only one."""
     known = {alias: name for name, quantity in vocabulary.items() for alias in quantity.aliases.split()}
     parts = [_take_apart(header) for header in headers]
     values = {part.subject: known.get(part.subject) for part in parts if part.role == "value"}

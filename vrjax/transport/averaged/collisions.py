@@ -20,14 +20,14 @@ _SPREAD_WINDOW = 0.5  # θ_c: the rms of the turn over which a particle is refle
 
 
 def kernel(angle: Array, screening: Array) -> Array:
-    """Γ₂, the second antiderivative of Γ = 1/(2 (r + |θ|)), for kicks of dP/dq² = 1/(q² + q₀²)² and q₀² = `screening`."""
+    """Γ₂, the second antiderivative of Γ = 1/(2 (r + |θ|)), for dP/dq² = 1/(q² + q₀²)² and q₀² = `screening`."""
     a = jnp.abs(angle)
     r = jnp.sqrt(a * a + screening)
     return (r * r + r * a + a * a) / (12 * (r + a)) + (a * (jnp.log(a + r) - jnp.log(screening) / 2) - r) / 4
 
 
 def nuclear_screening(collisions: Collisions) -> Array:
-    """The q₀² that keeps the logarithm of the true spectrum, from which the thermal vibration takes the softest part."""
+    """The q₀² that keeps the logarithm of the true spectrum, less the softest part that vibration takes."""
     t, weights = gauss_legendre(32)
     span = np.log(30 / 1e-5)
     scaled = 1e-5 * np.exp(span * t)  # y times the vibration

@@ -191,7 +191,7 @@ class Equation(Node):
         return self.beam_spectrum(0.0) * jnp.exp(self.amorphous)
 
     def _gridding(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factor that undoes `_face`'s Gaussian, and that of the same Gaussian integrated over a cell of the line."""
+        """The factor that undoes `_face`'s Gaussian, and that of the same Gaussian over a cell of the line."""
         phases = self.kappa * self.grid.cell
         gaussian = np.exp(-((_GRIDDING * phases) ** 2) / 2)
         return np.exp(-12 * (phases / np.pi) ** 8) / gaussian, gaussian * np.sinc(phases / (2 * np.pi))

@@ -190,7 +190,8 @@ class PhaseGrid(Grid):
                 f"{self.near_cells} cells "
                 f"and {self.far_cells:,} far ones over {self.steps:,} steps make {work:.1e} updates of "
                 f"{held:.1e} cells. "
-                f"The limits are {MOST_WORK:.0e} and {_MOST_CELLS:.0e}. Use the averaged method, or lower the refinement"
+                f"The limits are {MOST_WORK:.0e} and {_MOST_CELLS:.0e}. "
+                "Use the averaged method, or lower the refinement"
             )
 
     def covers(self, scales: Scales, xp: Any = jnp) -> Array:
