@@ -28,7 +28,7 @@ def with_noise(events):
     """Tracks that miss are as wide as the others, so only their deflection's mean tells them."""
     missed = abs(events["d0_x [mm]"]) > 1
     return events | {
-        "thetaOut_x [urad]": events["thetaOut_x [urad]"] + missed * np.random.default_rng(9).normal(0, 7, missed.size)
+        "thetaOut_x [urad]": events["thetaOut_x [urad]"] + missed * np.random.default_rng(999).normal(0, 7, missed.size)
     }
 
 
@@ -102,12 +102,13 @@ def test_tracked_particles():
     deflection = vr.track(crystal, BEAM, 0, count, incidence).deflection
     events = raw_events(incidence, deflection, 10 * urad, Telescope(TORSION, 3 * urad), 1)
     sheet = vr.measure(events, BEAM)
-    # The truth is counted in the events themselves, by their measured incidence.
-    track, reading, y = (events[name] for name in ("thetaIn_x [urad]", "GonioPos_x [urad]", "d0_y [mm]"))
-    counted = (abs(track + reading - 1000 - 10 * y) < sheet.acceptance / urad) & (abs(events["d0_x [mm]"]) < 1)
-    assert sheet.efficiency == pytest.approx(
-        np.mean((events["thetaOut_x [urad]"] - track)[counted] > 120 - 18), abs=0.01
-    )
+    # Channeled is what truly leaves along the planes. The particles are the hits, in their order.
+    hits = abs(events["d0_x [mm]"]) < 1
+    track, reading, y = (events[name][hits] for name in ("thetaIn_x [urad]", "GonioPos_x [urad]", "d0_y [mm]"))
+    channeled = (incidence + deflection)[: hits.sum()] > 120 * urad - 1.25 * sheet.critical_angle
+    counted = abs(track + reading - 1000 - 10 * y) < sheet.acceptance / urad
+    print(sheet, channeled[counted].mean())
+    assert sheet.efficiency == pytest.approx(channeled[counted].mean(), abs=0.01)
     assert sheet.torsion == pytest.approx(TORSION, rel=0.05) and sheet.bend == pytest.approx(120 * urad, abs=0.5 * urad)
 
 

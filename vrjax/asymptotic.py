@@ -53,7 +53,8 @@ def _for_charge(sign: int | None) -> Callable[[Callable[P, Array]], Callable[P, 
         @functools.wraps(function)
         def checked(*arguments: P.args, **named: P.kwargs) -> Array:
             given = signature.bind(*arguments, **named).arguments
-            crystal, beam = given.pop("crystal"), given.pop("beam")
+            crystal = given.pop("crystal")
+            beam = given.pop("beam")
             if sign not in (None, charge_sign(beam)):
                 raise InputError(f"{function.__name__} does not hold for the charge of {beam.particle}")
             values = [_CHECKS.get(name, as_real)(name, each) for name, each in given.items()]

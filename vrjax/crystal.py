@@ -88,7 +88,8 @@ def share_of_bend(crystal: Crystal, depths: np.ndarray) -> Real:
     values = relative_curvature(jnp.asarray(crystal.curvature_shape))
     count = values.shape[0] - 1
     piece = np.minimum(depths * count, count - 1).astype(int)
-    t, before = depths * count - piece, jnp.append(0.0, jnp.cumsum(values[1:] + values[:-1]) / 2)
+    t = depths * count - piece
+    before = jnp.append(0.0, jnp.cumsum(values[1:] + values[:-1]) / 2)
     return (before[piece] + t * (values[piece] + t / 2 * (values[piece + 1] - values[piece]))) / count
 
 

@@ -67,7 +67,8 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
         return
     own = folder / hashlib.sha256((platform.machine() + _processor()).encode()).hexdigest()[:12]
     settings = {"jax_compilation_cache_dir": str(own), "jax_persistent_cache_min_compile_time_secs": 0.0}
-    before, show = {name: jax.config.values[name] for name in settings}, warnings.showwarning
+    before = {name: jax.config.values[name] for name in settings}
+    show = warnings.showwarning
 
     def on_warning(message: Any, *rest: Any, **named: Any) -> None:
         """JAX compiles afresh what it cannot read, but would never replace the damaged entry."""

@@ -55,10 +55,12 @@ def design(
     """Find the crystal that deflects the most of a beam beyond an angle or into a window, and save the report in vrjax-
     design/."""
     held = set_up.given("radius", "length") | ({"incidence": value_of(incidence, "incidence")} if incidence else {})
-    bounds, cut = bounds_of(bound, "radius=2m:20m"), value_of(beyond, "beyond")
+    bounds = bounds_of(bound, "radius=2m:20m")
+    cut = value_of(beyond, "beyond")
     if both := held.keys() & bounds.keys():
         raise InputError(f"{both.pop()} cannot be both held and bounded")
-    window, spread = span_of(between, "--between", open_ends=True), value_of(momentum_spread, "momentum_spread")
+    window = span_of(between, "--between", open_ends=True)
+    spread = value_of(momentum_spread, "momentum_spread")
     shape_values = set_up.shape_count(16)
     scattering = bool(scattering or between or shape_values or spread or method is not None)
     folder = Folder(None if no_save else out or Path("vrjax-design"), set_up.files)
@@ -66,7 +68,8 @@ def design(
     import vrjax as vr
     from vrjax.cli.objects import beam_of, potential_of, saved_fit, stated
 
-    potential, beam = potential_of(set_up, "doyle-turner" if scattering else "parabolic"), beam_of(set_up)
+    potential = potential_of(set_up, "doyle-turner" if scattering else "parabolic")
+    beam = beam_of(set_up)
     result = vr.design(
         saved_fit(set_up) if set_up.fit else potential,
         beam,

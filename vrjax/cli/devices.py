@@ -18,9 +18,12 @@ def _works() -> dict[str, Any]:
 
     import vrjax as vr
 
-    beam, silicon = vr.Beam(400e9, divergence=3e-6), vr.DoyleTurner("Si", "110")
-    parabola, crystal = vr.Parabolic(22.7, 6e11), vr.Crystal(silicon, 8.0, 1e-3)
-    grid, edges = vr.PhaseGrid.covering(crystal, beam, 60e-6), np.linspace(-50e-6, 150e-6, 101)
+    beam = vr.Beam(400e9, divergence=3e-6)
+    silicon = vr.DoyleTurner("Si", "110")
+    parabola = vr.Parabolic(22.7, 6e11)
+    crystal = vr.Crystal(silicon, 8.0, 1e-3)
+    grid = vr.PhaseGrid.covering(crystal, beam, 60e-6)
+    edges = np.linspace(-50e-6, 150e-6, 101)
     return {
         "parabolic thick_angle, 10⁶ points": (
             lambda radii: vr.thick_angle(vr.Crystal(parabola, radii), beam, 0.3),
@@ -40,7 +43,9 @@ def _works() -> dict[str, Any]:
 def _run(function: Any, argument: Any, device: Any) -> tuple[list[Any], float]:
     import jax
 
-    compiled, placed, times = jax.jit(function), jax.device_put(argument, device), []
+    compiled = jax.jit(function)
+    placed = jax.device_put(argument, device)
+    times = []
     for _ in range(3):
         start = time.perf_counter()
         found = jax.block_until_ready(compiled(placed))
@@ -56,7 +61,8 @@ def devices(as_json: Json = False) -> None:
     from vrjax.io.records import versioned
     from vrjax.text.tables import text_table
 
-    host, device = jax.devices("cpu")[0], jax.local_devices()[-1]
+    host = jax.devices("cpu")[0]
+    device = jax.local_devices()[-1]
     rows: list[dict[str, Any]] = []
     if device.platform == "cpu":
         tell(

@@ -80,10 +80,13 @@ def _modelled(
         raise InputError(f"{flag(stray.pop())} applies to a measured map, and no file is given")
     set_up.require("radius", "10m")
     set_up.require("length", "2mm")
-    crystal, beam = crystal_of(set_up, "doyle-turner"), beam_of(set_up)
-    error, theta_c = value_of(resolution, "resolution", "incidence") or 0.0, float(vr.critical_angle(crystal, beam))
+    crystal = crystal_of(set_up, "doyle-turner")
+    beam = beam_of(set_up)
+    error = value_of(resolution, "resolution", "incidence") or 0.0
+    theta_c = float(vr.critical_angle(crystal, beam))
     # In a scan of the goniometer, the divergence blurs the incidence and leaves each particle's deflection alone.
-    detector, bend = vr.Detector(error / 2**0.5, error / 2**0.5, blur=beam.divergence), crystal.length / crystal.radius
+    detector = vr.Detector(error / 2**0.5, error / 2**0.5, blur=beam.divergence)
+    bend = crystal.length / crystal.radius
     margin = 2 * theta_c + 4 * np.hypot(float(vr.scattering_angle(crystal, beam)), error)
     window = files.keywords()["window"] or (-margin - 2 * beam.divergence, bend + margin + 2 * beam.divergence)
     columns, edges = (
@@ -177,7 +180,9 @@ def _measured(
             f"warning: the {regions.flip.replace('both', 'incidence and deflection')} looks flipped. "
             f"{advice}, which the windows assume"
         )
-    upright, windows, peaks = flipped(data, regions.flip), {}, {}
+    upright = flipped(data, regions.flip)
+    windows = {}
+    peaks = {}
     shown: dict[str, Any] = {}
     values: dict[str, Any] = {}
     for name in ("reflection", "amorphous"):

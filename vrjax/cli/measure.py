@@ -1,7 +1,7 @@
 """`vrjax measure`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -51,6 +51,7 @@ def measure(
     import vrjax as vr
     from vrjax.cli.objects import beam_of
 
+    options: dict[str, Any] = files.keywords() | {"goniometer_sign": files.goniometer_sign}
     sheet = vr.measure(
         run,
         beam_of(set_up),
@@ -61,7 +62,7 @@ def measure(
         length=length,
         bend=length / radius if length and radius else set_up.value("bending_angle"),
         progress=True,
-        **files.keywords() | {"goniometer_sign": files.goniometer_sign},
+        **options,
     )
     if set_up.momentum_text is None:
         for setting in (sheet.setting, sheet.map.setting or {}):

@@ -20,7 +20,8 @@ from vrjax.text.setting import Default, Setting, describe_setting, setting_of
 from vrjax.units import GeV
 
 _LONG_WAIT = 15  # seconds
-_PARABOLIC, _ATOMIC = POTENTIAL_VALUES[:3], POTENTIAL_VALUES[3:]
+_PARABOLIC = POTENTIAL_VALUES[:3]
+_ATOMIC = POTENTIAL_VALUES[3:]
 
 
 def beam_of(set_up: SetUp) -> Beam:
@@ -31,7 +32,8 @@ def beam_of(set_up: SetUp) -> Beam:
 
 
 def potential_of(set_up: SetUp, usual_model: str = "parabolic") -> Potential:
-    material, plane = set_up.material or "Si", set_up.plane or "110"
+    material = set_up.material or "Si"
+    plane = set_up.plane or "110"
     if set_up.bending_angle and not set_up.given("radius", "length"):
         raise InputError("--bending-angle needs --length or --radius")
     if set_up.fit:

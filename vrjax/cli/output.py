@@ -43,7 +43,8 @@ class Folder:
     """Where a command saves. It is checked before the work starts, and never overwrites an input."""
 
     def __init__(self, path: Path | None, inputs: Iterable[Any] = ()) -> None:
-        self.path, self.inputs = path, [each for each in inputs if each is not None]
+        self.path = path
+        self.inputs = [each for each in inputs if each is not None]
         if path is not None:
             nearest = next(each for each in (path.absolute(), *path.absolute().parents) if os.path.exists(each))
             if not nearest.is_dir() or not os.access(nearest, os.W_OK):

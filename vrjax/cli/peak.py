@@ -73,7 +73,8 @@ def peak(
     data = dataclasses.replace(data, setting=stated_of_data(set_up, data.setting))
     row = _new_row(data, name or file.stem, value_of(systematic, "systematic", "incidence")) if append else {}
     found = measure_peak(data, span_of(span, "--range"))
-    found.histogram, record = data, {}
+    found.histogram = data
+    record = {}
     if amorphous_window:
         window = span_of(amorphous_window, "--amorphous-window")
         other = measure_peak(read_histogram(run, **files.keywords() | {"window": window}))
@@ -84,7 +85,8 @@ def peak(
             "amorphous_sigma_stat": other.sigma_error,
         }
         if subtract_amorphous:
-            found, row["amorphous_angle"] = found.counted_from(other), 0.0
+            found = found.counted_from(other)
+            row["amorphous_angle"] = 0.0
     row |= {
         "angle": found.angle,
         "angle_stat": found.angle_error,

@@ -66,7 +66,8 @@ def predict(
     whole_number("--bins", bins, 100_000)
     if incidence and not (beyond or scattering):
         raise InputError("--incidence applies to the efficiency, which needs --beyond")
-    width, ends = value_of(smearing, "smearing"), span_of(span, "--range")
+    width = value_of(smearing, "smearing")
+    ends = span_of(span, "--range")
     if not out:
         warn_of_unused(
             "without --out, which saves the profile",
@@ -84,7 +85,9 @@ def predict(
     warn_of_unused("without --scattering", refinement=refinement != 1)
     if not beyond:
         warn_of_unused("without --beyond", divergence=set_up.divergence)
-    folder, crystal, beam = Folder(out, set_up.files), crystal_of(set_up), beam_of(set_up)
+    folder = Folder(out, set_up.files)
+    crystal = crystal_of(set_up)
+    beam = beam_of(set_up)
     values, criteria = plain(kept_jit(exact_values, "least")(crystal, beam))
     values = {name: math.nan if values[name] is None else values[name] for name in _ORDER if name in values}
     criteria = {name: criteria[name] for name in Criteria._fields}
@@ -134,7 +137,8 @@ def _save_profile(
     import vrjax as vr
     from vrjax.text.quantities import show
 
-    mean, spread = values["mean_angle"], values["angle_spread"]
+    mean = values["mean_angle"]
+    spread = values["angle_spread"]
     low, high = ends or (mean - 2.5 * spread - 4 * smearing, mean + 7 * spread + 4 * smearing)
     edges = np.linspace(low, high, bins + 1)
     sharp, smeared = np.asarray(vr.profile(crystal, beam, edges, np.array([0.0, smearing])))

@@ -28,7 +28,9 @@ from vrjax.text.quantities import show
 from vrjax.text.setting import Default
 
 _KINDS = ("csv", "npz", "zarr")
-_MOST_PRINTED, _MOST_IN_JSON, _USUAL_CSV = 40, 10_000, 100_000
+_MOST_PRINTED = 40
+_MOST_IN_JSON = 10_000
+_USUAL_CSV = 100_000
 
 
 @with_set_up

@@ -67,7 +67,8 @@ def track(
     from vrjax.tracking.telescope import Telescope, raw_events
     from vrjax.tracking.track import check_count
 
-    crystal, beam = crystal_of(set_up, "doyle-turner"), beam_of(set_up)
+    crystal = crystal_of(set_up, "doyle-turner")
+    beam = beam_of(set_up)
     if incidence is None:
         margin = 5 * float(vr.critical_angle(crystal, beam))
         ends = -margin, crystal.length / crystal.radius + margin

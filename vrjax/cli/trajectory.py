@@ -52,13 +52,13 @@ def trajectory(
     set_up.refuse(("curvature_shape",), "to a single path, which assumes even curvature")
     whole_number("--points", points, 1_000_000, 2)
     folder = Folder(None if no_save else out or Path("vrjax-trajectory"), set_up.files)
-    crystal, beam, b, angle = (
-        crystal_of(set_up),
-        beam_of(set_up),
-        value_of(impact, "impact"),
-        value_of(incidence, "incidence"),
-    )
-    radius, spacing, theta_c = crystal.radius, float(crystal.potential.spacing), float(vr.critical_angle(crystal, beam))
+    crystal = crystal_of(set_up)
+    beam = beam_of(set_up)
+    b = value_of(impact, "impact")
+    angle = value_of(incidence, "incidence")
+    radius = crystal.radius
+    spacing = float(crystal.potential.spacing)
+    theta_c = float(vr.critical_angle(crystal, beam))
     if angle is None:
         angle = crystal.length / (2 * radius) if crystal.length else 4 * theta_c
     ANGLE.check("--incidence", angle)

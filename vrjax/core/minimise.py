@@ -40,7 +40,8 @@ class Coordinates(NamedTuple):
             return np.where(self.positive, np.log(np.maximum(values / self.size, 0)), values / self.size)
 
     def values(self, t: Array) -> Array:
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
+        has_low = jnp.isfinite(self.low)
+        has_high = jnp.isfinite(self.high)
         low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
         away = jnp.sqrt(1 + t * t) - 1
         scaled = jnp.select(
@@ -53,7 +54,8 @@ class Coordinates(NamedTuple):
     def locate(self, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """The inverse of `values`. A start needs a margin, because the gradient vanishes on a bound."""
         scaled = self._scale(np.asarray(values, float))
-        has_low, has_high = np.isfinite(self.low), np.isfinite(self.high)
+        has_low = np.isfinite(self.low)
+        has_high = np.isfinite(self.high)
         with np.errstate(invalid="ignore"):
             between = np.arcsin(np.clip(2 * (scaled - self.low) / (self.high - self.low) - 1, margin - 1, 1 - margin))
             away = np.maximum(np.where(has_low, scaled - self.low, self.high - scaled), margin)
@@ -102,9 +104,11 @@ def _begin(start: Array, details: Any, path: Array) -> _Search:
 
 def _advance(search: _Search, value: Array, details: Any, gradient: Array) -> _Search:
     """From the function at `search.trial`."""
-    best, step = search.best, search.step
+    best = search.best
+    step = search.step
     point = search.trial
-    slope, first = best.gradient @ search.direction, best.evaluations == 0
+    slope = best.gradient @ search.direction
+    first = best.evaluations == 0
     rounding = 1e3 * epsilon() * (1 + abs(best.value))
     lower = first | (jnp.isfinite(gradient).all() & (value <= best.value + 1e-4 * step * slope + rounding))
     flatter = gradient @ search.direction >= 0.9 * slope
@@ -127,7 +131,8 @@ def _advance(search: _Search, value: Array, details: Any, gradient: Array) -> _S
         search.accepted + 1,
     )
 
-    too_short, too_long = jnp.where(lower, step, search.too_short), jnp.where(lower, search.too_long, step)
+    too_short = jnp.where(lower, step, search.too_short)
+    too_long = jnp.where(lower, search.too_long, step)
     parabolic = jnp.clip(jnp.nan_to_num(-slope * step / (2 * (value - best.value - slope * step))), 0.1, 0.5) * step
     retry = jnp.select([jnp.isinf(too_long), too_short > 0], [4 * step, (too_short + too_long) / 2], parabolic)
     stayed = search._replace(

@@ -31,7 +31,8 @@ def safe_sqrt(x: Real, floor: float = 0.0) -> Array:
 @safe_sqrt.defjvp
 def _safe_sqrt_jvp(floor: float, primals: tuple[Real], tangents: tuple[Real]) -> tuple[Array, Array]:
     """One factor with no mask beside it, so that XLA computes x in one kernel."""
-    (x,), (change,) = primals, tangents
+    (x,) = primals
+    (change,) = tangents
     return safe_sqrt(x, floor), lax.rsqrt(jnp.where(x > floor, x, jnp.inf)) / 2 * change
 
 
@@ -120,8 +121,8 @@ def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes and weights on (0, 1) that crowd towards both ends, as near as the precision allows."""
-    reach = np.arcsinh(-np.log(1e-6 if in_float32() else 1e-10) / np.pi)
-    u = np.linspace(-reach, reach, count)
+    u_max = np.arcsinh(-np.log(1e-6 if in_float32() else 1e-10) / np.pi)
+    u = np.linspace(-u_max, u_max, count)
     nodes = 1 / (1 + np.exp(-np.pi * np.sinh(u)))
     weights = nodes * (1 - nodes) * np.cosh(u)
     return nodes, weights / weights.sum()

@@ -141,7 +141,7 @@ def _broadcast_under_vmap(arguments: tuple[Any, ...], plan: _Plan) -> Any:
 def _broadcast_jvp(plan: _Plan, primals: Any, tangents: Any) -> Any:
     """`custom_vmap` has no reverse mode, so derivatives take the plain way."""
     leaves, structure = jax.tree.flatten(primals[0])
-    changes = structure.flatten_up_to(tangents[0])
+    changes = structure.flatten_up_to(tangents[0])  # type: ignore[attr-defined]
     varied = [i for i, each in enumerate(changes) if not isinstance(each, jax.custom_derivatives.SymbolicZero)]
 
     def of_varied(*values: Any) -> Any:

@@ -41,7 +41,8 @@ def _sources() -> bytes:
 
 def _address(function: Any) -> str:
     """Its module, its name, and how many decorators lie between that name and it."""
-    module, name = function.__module__, function.__qualname__
+    module = function.__module__
+    name = function.__qualname__
     found: Any = sys.modules.get(module) if module.startswith("vrjax.") else None
     for part in name.split("."):
         found = getattr(found, part, None)

@@ -130,7 +130,8 @@ UNIT_INTERVAL = Range("from 0 to 1", 0.0, 1.0)
 SMALL = Magnitude(
     "rad", (0.0, 0.5), (0.0, 0.1), "Angles are small, and in radians. Is it in µrad or mrad? 1 urad is 1e-6"
 )
-ANGLE, ANGULAR_WIDTH = FINITE.of_size(SMALL), NON_NEGATIVE.of_size(SMALL)
+ANGLE = FINITE.of_size(SMALL)
+ANGULAR_WIDTH = NON_NEGATIVE.of_size(SMALL)
 SPACING = Magnitude(
     "m", (1e-13, 1e-7), (3e-11, 2e-9), "Planes are a few Å apart. Is it in Å or nm? 1 angstrom is 1e-10"
 )

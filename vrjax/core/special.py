@@ -54,8 +54,11 @@ def _arctan_series(terms: int) -> list[float]:
 @jax.custom_jvp
 def arctan2(y: Array, x: Array) -> Array:
     """From 0 to 2π, by a series. XLA calls a scalar library for its own, which stops a loop from vectorising."""
-    a, b, limit = jnp.abs(y), jnp.abs(x), math.tan(math.pi / 8)
-    flat, steep = a <= limit * b, b < limit * a
+    a = jnp.abs(y)
+    b = jnp.abs(x)
+    limit = math.tan(math.pi / 8)
+    flat = a <= limit * b
+    steep = b < limit * a
     t = jnp.where(flat, a, jnp.where(steep, -b, a - b)) / jnp.where(flat, b, jnp.where(steep, a, a + b))
     series = horner(_arctan_series(6 if in_float32() else 12), t * t)
     angle = t * series + jnp.where(flat, 0.0, jnp.where(steep, math.pi / 2, math.pi / 4))

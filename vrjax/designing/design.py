@@ -100,11 +100,13 @@ def design(
     fit = loaded if isinstance(loaded, FitResult) else None
     potential = loaded.trusted().potential if isinstance(loaded, FitResult) else loaded
     require_single(Crystal(potential, 1.0), beam, "design")
-    crystals, starts = whole_number("crystals", crystals, MOST_CRYSTALS), whole_number("starts", starts, _MOST_STARTS)
+    crystals = whole_number("crystals", crystals, MOST_CRYSTALS)
+    starts = whole_number("starts", starts, _MOST_STARTS)
     least = UNIT_INTERVAL.check(
         "least_efficiency", (0.0 if objective else 0.5) if least_efficiency is None else least_efficiency
     )
-    window, constraints = _checked_window(beyond, between), tuple(constraints)
+    window = _checked_window(beyond, between)
+    constraints = tuple(constraints)
     error = math.hypot(ANGULAR_WIDTH.check("alignment_error", alignment_error), ANGULAR_WIDTH.check("blur", blur))
     shape_values = (
         USUAL_SHAPE_VALUES if curvature_shape is True else whole_number("curvature_shape", curvature_shape or 0, 256, 0)
@@ -174,7 +176,8 @@ def _bounds_for_aim(potential: Potential, beam: Beam, least_bend: float) -> dict
     """The defaults, widened for a stiff beam or a large deflection."""
     with jax.enable_x64(True):
         r_c = float(critical_radius(Crystal(potential, 1.0), beam))
-    (least_radius, most_radius), (least_length, most_length) = DEFAULT_BOUNDS["radius"], DEFAULT_BOUNDS["length"]
+    (least_radius, most_radius) = DEFAULT_BOUNDS["radius"]
+    (least_length, most_length) = DEFAULT_BOUNDS["length"]
     radii = least_radius, max(most_radius, float(f"{_ROOMY_RADIUS * r_c:.2g}"))
     lengths = least_length, float(f"{np.clip(_LONG_RADIUS * r_c * least_bend, most_length, _LONGEST):.2g}")
     return DEFAULT_BOUNDS | {"radius": radii, "length": lengths}

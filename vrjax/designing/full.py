@@ -30,7 +30,7 @@ _MOST_GRIDS = 3
 _ROOM = 1.5  # by which the search may change the bend and the size on one grid
 _PROBE = 0.4  # of a step of the variables, for the resolved correction's slopes
 _CHANNELING_RADII = (3, 40)  # in R_c
-_programs = {effort: kept_jit(efficiency_and_gradients, effort) for effort in ("least", "moderate")}  # type: ignore[arg-type]
+_programs = {effort: kept_jit(efficiency_and_gradients, effort) for effort in ("least", "moderate")}
 
 
 class Job(NamedTuple):
@@ -92,7 +92,9 @@ class Found(NamedTuple):
 
 
 def _starts(job: Job) -> list[Design]:
-    demand, limits, count = job.demand, job.limits, job.crystals
+    demand = job.demand
+    limits = job.limits
+    count = job.crystals
     r_c = float(critical_radius(Crystal(job.potential, 1.0), demand.beam))
     if demand.is_channeling:
         low, high = demand.window
@@ -153,7 +155,8 @@ def _climb(job: Job, starts: list[Design], grid: OrbitGrid, correction: Correcti
             value, (by_design, *_) = job.evaluate(design, grid)
             if correction:
                 added, by_added = correction.with_gradient(design)
-                value, by_design = value + added, Design(*map(np.add, by_design[:3], by_added[:3]), by_design.shape)
+                value = value + added
+                by_design = Design._make([*map(np.add, by_design[:3], by_added[:3]), by_design.shape])
             parts.append((np.array([value]), jax.tree.map(lambda each: each[None], by_design)))
         parts += [jax.device_get(user_goals(design))] if user_goals else []
         chained = [
@@ -185,7 +188,8 @@ def _climb(job: Job, starts: list[Design], grid: OrbitGrid, correction: Correcti
     sizes = np.nan_to_num(np.nanmedian(np.abs(first), 0))
     sizes = np.where(sizes > 0, sizes, 1.0)
     sizes[0] = sizes[0] if job.objective else min(10 * sizes[0], 1.0)
-    best, spent = 0, len(sets)
+    best = 0
+    spent = len(sets)
     if len(sets) > 1:
         report(f"searching from {len(sets)} starts")
         setting = np.zeros(sizes.size - 1), 10.0, sizes, _FIRST_EVALUATIONS
@@ -241,7 +245,8 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     designs = [start] if job.objective else [start, smaller, shorter]
     pending = meanwhile(lambda: [job.evaluate(each, grid) for each in designs])
     resolved = list(on_every_core(lambda each: _resolved(job, each, resolved_grid, probes[2:]), designs, len(designs)))
-    averaged, here = pending.result(), resolved[0][0]
+    averaged = pending.result()
+    here = resolved[0][0]
     if job.objective or not np.isfinite(resolved).all():
         return Found(start, optimum, grid, here if np.isfinite(here) else None)
     gaps = np.array([each[0] - value for each, (value, _) in zip(resolved, averaged, strict=True)])

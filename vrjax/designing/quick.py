@@ -58,7 +58,8 @@ def quick_design(
         reachable = _reachable(task, points, least, _MOST_PER_CRYSTAL * crystals * theta_c)
 
     radius, length, *incidences = best.values.tolist()
-    efficiency, flags = efficiency_at(task, best.values), _flags(task, best, least, reachable)
+    efficiency = efficiency_at(task, best.values)
+    flags = _flags(task, best, least, reachable)
     return DesignResult(
         radius=radius,
         length=length,
@@ -94,7 +95,8 @@ def _efficiency_for(task: Task, best: Optimum, potential: Potential) -> Any:
 
 def _starting_points(task: Task, theta_c: float, crystals: int, count: int) -> np.ndarray:
     """Radii, each with the length that holds the beam and the tilts that follow it."""
-    coordinates, r_c = task.coordinates, float(critical_radius(Crystal(task.potential, 1.0), task.beam))
+    coordinates = task.coordinates
+    r_c = float(critical_radius(Crystal(task.potential, 1.0), task.beam))
     width = math.hypot(task.beam.divergence, task.alignment_error)
     radii, bends, turned = starting_designs(theta_c, r_c, width, task.beam, crystals, count)
     radii = np.clip(radii, *np.exp([coordinates.low[0], coordinates.high[0]]))
@@ -106,22 +108,28 @@ def _starting_points(task: Task, theta_c: float, crystals: int, count: int) -> n
 
 def _reachable(task: Task, points: np.ndarray, least: float, first_try: float) -> dict[str, float] | None:
     """The largest cut that `least` of the beam can pass, by bisection."""
-    low, high, found = 0.0, min(float(task.beyond), first_try), None
+    low = 0.0
+    high = min(float(task.beyond), first_try)
+    found = None
     for _ in range(_HALVINGS):
         easier = task.replace(beyond=(low + high) / 2)
         best = search(easier, points)
         if (efficiency := efficiency_at(easier, best.values)) >= least and best.satisfied:
-            low, found = (
-                easier.beyond,
-                {"beyond": easier.beyond, "efficiency": efficiency, "radius": best.values[0], "length": best.values[1]},
-            )
+            low = easier.beyond
+            found = {
+                "beyond": easier.beyond,
+                "efficiency": efficiency,
+                "radius": best.values[0],
+                "length": best.values[1],
+            }
         else:
             high = easier.beyond
     return plain(found)
 
 
 def _flags(task: Task, best: Optimum, least: float, reachable: dict[str, float] | None) -> dict[str, str]:
-    flags, crystals = {}, best.values.size - 2
+    flags = {}
+    crystals = best.values.size - 2
     if not best.satisfied:
         flags["constraints"] = "no design within the bounds meets every constraint"
     elif (efficiency := efficiency_at(task, best.values)) < least:

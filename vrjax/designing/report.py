@@ -46,7 +46,9 @@ def _costs_a_point(loss_and_slope: Callable[[float], tuple[float, float]], move:
 
 def _tolerances(job: Job, found: Found, top: float) -> dict[str, list[float]]:
     """How far each value can move down and up, alone, before a point is lost. A narrower beam loses nothing."""
-    best, demand, (bend_step, tilt_step) = found.best, job.demand, job.steps(found.best)
+    best = found.best
+    demand = job.demand
+    (bend_step, tilt_step) = job.steps(found.best)
 
     def of_size(name: str, sign: int) -> float:
         def at(move: float) -> tuple[float, float]:
@@ -83,8 +85,12 @@ def _tolerances(job: Job, found: Found, top: float) -> dict[str, list[float]]:
 
 def _budget(job: Job, best: Design) -> tuple[dict[str, float], float, dict[str, np.ndarray]]:
     """The losses, the share that nuclei absorb, and the curves for the figure."""
-    demand, theta_c, bend = job.demand, job.theta_c, best.length / best.radius
-    (low, high), carried, is_channeling = demand.window, 2 * theta_c, demand.is_channeling
+    demand = job.demand
+    theta_c = job.theta_c
+    bend = best.length / best.radius
+    (low, high) = demand.window
+    carried = 2 * theta_c
+    is_channeling = demand.is_channeling
     furthest = demand.width + (theta_c if is_channeling else bend / 2)
     offsets = np.linspace(-furthest, furthest, 41 if job.crystals == 1 else 9)
     needs = demand.needs(job.potential, [best._replace(tilts=best.tilts + each) for each in offsets[[0, -1]]])
@@ -134,12 +140,14 @@ def _flags(job: Job, found: Found, efficiency: float, least: float) -> dict[str,
 
 def full_result(job: Job, found: Found, fit: FitResult | None, least: float, quick: Task | None) -> DesignResult:
     """`quick` is the quick efficiency of the same demand, if it knows that."""
-    best, beam, potential = found.best, job.demand.beam, job.potential
+    best = found.best
+    beam = job.demand.beam
+    potential = job.potential
     pending = meanwhile(_budget, job, best)
     averaged, (_, by_potential, _) = job.evaluate(best, found.grid)
     tolerances = _tolerances(job, found, averaged)
     values = np.array([best.radius, best.length, *best.tilts])
-    quick_efficiency = quick and efficiency_at(quick, values)
+    quick_efficiency = efficiency_at(quick, values) if quick else None
     losses, absorbed, curves = pending.result()
     on_whole_grid = 1 - sum(losses.values())
     efficiency = float(np.clip(on_whole_grid if found.resolved is None else found.resolved, 0, 1))

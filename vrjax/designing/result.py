@@ -97,7 +97,8 @@ class DesignResult(Record):
         if self._task is None:
             if self.options["beyond"] is None:
                 raise InputError("the quick efficiency knows only a cut on reflection, and this design is for a window")
-            beyond, nowhere = self.options["beyond"], Coordinates.of([], [], [])
+            beyond = self.options["beyond"]
+            nowhere = Coordinates.of([], [], [])
             error = float(np.hypot(self.options["alignment_error"], self.options.get("blur", 0.0)))
             self._task = Task(from_record(self.potential), Beam(**self.beam), beyond, error, nowhere, True, None, ())
         return self._task
@@ -126,7 +127,8 @@ class DesignResult(Record):
     def landscape(self, radii: Any, lengths: Any) -> np.ndarray:
         """The quick efficiency at radii × lengths, with each tilt as far from L/2R as at the optimum."""
         offsets = np.array(self.incidences) - self.length / (2 * self.radius)
-        task, radii = self.quick_model(), list(radii)
+        task = self.quick_model()
+        radii = list(radii)
 
         def row(radius: float) -> list[float]:
             return [efficiency_at(task, np.array([radius, x, *offsets + x / (2 * radius)])) for x in lengths]
@@ -194,7 +196,8 @@ class DesignResult(Record):
         return ["\n".join(textwrap.fill(note, 100) for note in notes)] if notes else []
 
     def describe(self) -> str:
-        count, beam = len(self.incidences), self.beam
+        count = len(self.incidences)
+        beam = self.beam
         title = (
             f"{'One crystal' if count == 1 else f'{count} crystals'} to deflect {show('momentum', beam['momentum'])} "
             f"{beam['particle']} of divergence {show('divergence', beam['divergence'])} "

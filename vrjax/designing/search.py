@@ -140,7 +140,10 @@ def constrained_maximum(
     tolerance: float,
 ) -> Optimum:
     """By an augmented Lagrangian. `climb` minimises that from each point, given the multipliers and the stiffness."""
-    multipliers, stiffness, evaluations, paths = np.zeros((len(points), sizes.size - 1)), 10.0, len(points), []
+    multipliers = np.zeros((len(points), sizes.size - 1))
+    stiffness = 10.0
+    evaluations = len(points)
+    paths = []
     for _ in range(12):
         found = jax.tree.map(np.asarray, climb(points, multipliers, stiffness))
         points, evaluations = found.point, evaluations + len(points) + int(found.evaluations.sum())
@@ -150,7 +153,8 @@ def constrained_maximum(
         updated = np.maximum(multipliers - stiffness * slack, 0.0)
         if not np.any(np.abs(updated - multipliers) > stiffness * _VIOLATION_TOLERANCE):
             break
-        multipliers, stiffness = updated, min(4 * stiffness, 1e4)
+        multipliers = updated
+        stiffness = min(4 * stiffness, 1e4)
 
     violation = np.maximum(-slack - 10 * _VIOLATION_TOLERANCE, 0).sum(1)
     converged = np.linalg.norm(found.gradient, axis=1) < tolerance * np.maximum(np.abs(found.value), 1)

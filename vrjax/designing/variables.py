@@ -59,7 +59,8 @@ class Variables(Node):
     ) -> "Variables":
         """`bend_step` is in the logarithm."""
         logarithms = np.log([limits["radius"], limits["length"]])
-        bend, count = start.length / start.radius, start.tilts.size
+        bend = start.length / start.radius
+        count = start.tilts.size
         bends = limits["length"][0] / limits["radius"][1], limits["length"][1] / limits["radius"][0]
         coordinates = Coordinates.of(
             [True, False] + [False] * count,
@@ -76,7 +77,8 @@ class Variables(Node):
         )
         steps = np.minimum(np.array([bend_step, _SIZE_STEP / span] + [1.0] * count) / np.maximum(halves, 1e-9), 1.0)
         steps[:2] = np.minimum(steps[:2] / np.maximum(np.abs(np.cos(origin[:2])), 0.3), 0.5)
-        origin, steps = np.append(origin, np.zeros(shape_values)), np.append(steps, np.ones(shape_values))
+        origin = np.append(origin, np.zeros(shape_values))
+        steps = np.append(steps, np.ones(shape_values))
         return cls(coordinates, origin, steps, logarithms, follows, np.array(limits.get("curvature_shape", (0.0, 2.0))))
 
     def with_shape(self, shape: np.ndarray | None) -> "Variables":
@@ -89,7 +91,8 @@ class Variables(Node):
         return self.replace(origin=np.append(self.origin[: -shape.size], weights))
 
     def design(self, point: Array) -> Design:
-        moved, count = self.origin + self.steps * point, self.coordinates.size.shape[0]
+        moved = self.origin + self.steps * point
+        count = self.coordinates.size.shape[0]
         values = self.coordinates.values(moved[:count])
         low, high = _radius_range(self.logarithms, jnp.log(values[0]), jnp)
         radius = jnp.exp(low + (high - low) * values[1])

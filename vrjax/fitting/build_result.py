@@ -22,20 +22,25 @@ from vrjax.version import __version__
 def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
     from scipy.special import chdtrc
 
-    problem, best = found.problem, found.best
-    likelihood, free = problem.likelihood, [each.name for each in problem.free]
-    family, free_at, near = likelihood.family, likelihood.free_at, Neighbourhood(problem, best)
+    problem = found.problem
+    best = found.best
+    likelihood = problem.likelihood
+    free = [each.name for each in problem.free]
+    family = likelihood.family
+    free_at = likelihood.free_at
+    near = Neighbourhood(problem, best)
     names = problem.names
     at_limit = np.logical_or(*likelihood.coordinates.at_bounds(near.quantities[free_at], 1e-6))
     limited = [name for name, stuck in zip(free, at_limit, strict=True) if stuck]
-    maps, used = problem.maps, counted(found)
+    maps = problem.maps
+    used = counted(found)
     chi2 = float(best.deviances[used].sum()) if maps else best.cost
     ndof = int(used.sum()) - len(free) - sum(normalisations(found, term) for term in maps)
     p_value = float(chdtrc(ndof, chi2)) if ndof > 0 else None
 
     covariance, flags = _covariance(near, ndof)
     converged = not flags.keys() - {"unconstrained"}
-    own_values = {}
+    own_values: dict[str, Any] = {}
     if maps and covariance is not None:
         covariance, record, own_values, doubts = map_errors(found)
         options = options | {"errors": record}
@@ -99,8 +104,10 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
 
 def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict[str, str]]:
     """Of the parameters and the derived quantities, or the reason why there is none to trust."""
-    problem, best = near.problem, near.best
-    covariance, advice = best.covariance(), "No errors are given. Fix or constrain a parameter, or add data"
+    problem = near.problem
+    best = near.best
+    covariance = best.covariance()
+    advice = "No errors are given. Fix or constrain a parameter, or add data"
     if ndof < 0:
         counts = f"{len(problem.free)} free parameters and only {best.expected.size} point(s)"
         return None, {"underdetermined": f"the fit is under-determined, with {counts}. {advice}"}
@@ -156,7 +163,8 @@ def _thin_crystals(problem: Problem, values: dict[str, float]) -> dict[str, str]
 
 
 def _points(problem: Problem, best: Inspection) -> list[dict[str, Any]]:
-    observed, errors = problem.likelihood.observed, problem.likelihood.errors
+    observed = problem.likelihood.observed
+    errors = problem.likelihood.errors
     pulls = np.sign(observed - best.expected) * np.sqrt(np.maximum(best.deviances, 0))
     columns = zip(problem.labels, plain(observed), plain(errors), plain(best.expected), plain(pulls), strict=True)
     return [

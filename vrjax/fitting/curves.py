@@ -30,7 +30,8 @@ class Curve(NamedTuple):
 def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve]:
     """One for each plane, particle and momentum in the data. None with scattering, or for a saved potential of the
     user's."""
-    curvature, curves = largest_curvature * np.linspace(0.02, 1, 60) ** 2, []
+    curvature = largest_curvature * np.linspace(0.02, 1, 60) ** 2
+    curves = []
     for particle, momentum, material, plane in _combinations(result):
         try:
             potential = (
@@ -64,7 +65,8 @@ def _combinations(result: FitResult) -> list[tuple[str, float, str, str]]:
 def _angle_and_error(
     result: FitResult, potential: Potential, beam: Beam, radii: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    values, errors = result.values, result.errors
+    values = result.values
+    errors = result.errors
     names = [name for name in (*potential.leaf_names, "spacing") if name in values]
     independent = {name: values[name] for name in names if result.parameters[name].status != "derived"}
 

@@ -39,7 +39,9 @@ class Linearised(NamedTuple):
 
 
 def linearise(likelihood: Likelihood, free_values: np.ndarray) -> Linearised:
-    values, family, free_at = np.array(likelihood.all_values), likelihood.family, likelihood.free_at
+    values = np.array(likelihood.all_values)
+    family = likelihood.family
+    free_at = likelihood.free_at
     values[free_at] = free_values
     found = list(on_every_core(lambda block: block.linearised(values, family, free_at), likelihood.blocks))
     expected, jacobian = (np.concatenate(each)[likelihood.order] for each in zip(*found, strict=True))
@@ -134,6 +136,7 @@ def gauss_newton(
         there = linearise(likelihood, variables.values(moved))
         gain = (here.cost - there.cost) / predicted if np.isfinite(there.curvature).all() else -1.0
         if gain > 0:
-            z, here = moved, there
+            z = moved
+            here = there
         damping = damping / 5 if gain > 0.6 else damping if gain > 0.25 else max(6 * damping, 1e-4)
     return here, not moving.size

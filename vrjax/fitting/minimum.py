@@ -118,7 +118,8 @@ def _by_gauss_newton(problem: Problem, start: np.ndarray, pinned: tuple[int, ...
     # On a bound the mapping's slope vanishes, and its own curvature holds the parameter there.
     on_bound = np.logical_or(*coordinates.at_bounds(found.free_values, 1e-6))
     hessian = found.curvature * np.outer(slopes, slopes) + np.diag(on_bound * (np.abs(found.gradient * curvatures) + 1))
-    gradient, jacobian = found.gradient * slopes, found.jacobian * slopes[None]
+    gradient = found.gradient * slopes
+    jacobian = found.jacobian * slopes[None]
     return Inspection(point, found.cost, gradient, hessian, found.expected, found.deviances, jacobian, converged)
 
 
@@ -140,7 +141,8 @@ def profiled(
     problem: Problem, start: np.ndarray, pinned: tuple[int, ...], best: Inspection
 ) -> tuple[np.ndarray, float]:
     """The free values and the cost at the minimum near `best`, with the `pinned` ones held at their start."""
-    likelihood, coordinates = problem.likelihood, problem.likelihood.coordinates
+    likelihood = problem.likelihood
+    coordinates = problem.likelihood.coordinates
     if likelihood.uses_solver:
         found = gauss_newton(likelihood, problem.free, start, pinned)[0]
         return found.free_values, found.cost

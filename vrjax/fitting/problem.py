@@ -84,7 +84,8 @@ class Problem:
 
 def build_problem(request: Request, setups: list[Setup] | None = None) -> Problem:
     """`setups` are the materials and planes to have a potential for. The default is those of the data."""
-    terms, choices = request.terms, request.choices
+    terms = request.terms
+    choices = request.choices
     setups = setups or list(dict.fromkeys(setup for term in terms for setup in term._setups()))
     if not setups:
         raise InputError("a fit needs at least one table or histogram")
@@ -135,8 +136,8 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
             order
         ]
 
-    arrays = {name: joined(name) for name in ("observed", "errors", "weights", "offsets")}
-    likelihood = Likelihood(family, tuple(part.block for part in parts), order, **arrays, **_layout(parameters))
+    arrays: dict[str, Any] = {name: joined(name) for name in ("observed", "errors", "weights", "offsets")}
+    likelihood = Likelihood(family, tuple(part.block for part in parts), order, **(arrays | _layout(parameters)))
     labels = [label for part in parts for label in part.labels]
     block_terms = tuple(term for term, own in by_term for _ in own)
     sizes = tuple(len(part.labels) for part in parts)
@@ -145,7 +146,8 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
 
 def problem_alone(problem: Problem, term: Cost) -> Problem:
     """One map of a joint fit, with the user's choices and constraints on it and on the potential."""
-    request, family = problem.request, problem.likelihood.family
+    request = problem.request
+    family = problem.likelihood.family
     kept = {*family.names, *(name for name, *_ in family.derived()), *(each.name for each in term._parameters())}
     terms = (term, *(each for each in request.terms if each._constrains() in kept))
     alone = replace(request, terms=terms, choices=request.choices.among(kept), common_offset=0.0, common_scale=0.0)

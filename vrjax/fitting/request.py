@@ -22,7 +22,7 @@ def _names(argument: str, names: Any) -> list[str]:
     listed = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
     if not all(isinstance(name, str) for name in listed):
         raise InputError(f"{argument} must hold the names of parameters, not {names!r}")
-    return listed  # type: ignore[return-value]
+    return listed
 
 
 def make_request(data: tuple[Any, ...], given: Mapping[str, Any]) -> tuple[Request, dict[str, Any]]:
@@ -30,7 +30,9 @@ def make_request(data: tuple[Any, ...], given: Mapping[str, Any]) -> tuple[Reque
     options = {name: value for name, value in given.items() if name != "progress"}
     items = [item for each in data or DATA_SETS[:1] for item in (each if isinstance(each, list | tuple) else [each])]
     terms = [term for item in items for term in (item if isinstance(item, Cost) else MeanAngleCost(item)).terms()]
-    model, spacing, fixed = options["model"], options["spacing"], options["fixed"]
+    model = options["model"]
+    spacing = options["spacing"]
+    fixed = options["fixed"]
     scattering = bool(options["scattering"])
     method = options.pop("method", None)
     if scattering or any(term._uses_solver(scattering) for term in terms):

@@ -57,7 +57,8 @@ def _map_tables(result: FitFields) -> list[str]:
         return []
     known = [each["own_values"] for each in maps if each["own_values"] and len(result.inputs) > 1]
     own = [name for name in next(iter(known), ()) if "." not in name]
-    rows, notes = [], []
+    rows = []
+    notes = []
     for each in maps:
         held = [
             name.rpartition(".")[2]
@@ -140,7 +141,8 @@ def describe(result: FitFields) -> str:
         larger = {
             name: each for name, each in errors.get("worst_case", {}).items() if each > (result.errors[name] or 0)
         }
-        alone, worst = _potential_errors(errors["statistical"]), _potential_errors(larger)
+        alone = _potential_errors(errors["statistical"])
+        worst = _potential_errors(larger)
         notes.append(f"Errors: {errors['method']}. The statistical ones alone: {alone}.")
         if worst:
             notes.append(

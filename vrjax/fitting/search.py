@@ -68,7 +68,8 @@ def _moved_to(found: Solution, problem: Problem, report: Report = lambda _: None
 
 
 def _sharpened(found: Solution) -> Solution:
-    problem, likelihood = found.problem, found.problem.likelihood
+    problem = found.problem
+    likelihood = found.problem.likelihood
     values = found.quantities[: len(problem.parameters)]
     blocks = [block.sharpened(values, likelihood.family) for block in likelihood.blocks]
     is_same = all(new is old for new, old in zip(blocks, likelihood.blocks, strict=True))
@@ -81,7 +82,8 @@ def _mean_of(alternatives: list[Block]) -> Block:
 
 def _corrected(found: Solution, report: Report) -> Solution:
     """model(p) = averaged(p) corrected to resolved(p₀) at the averaged minimum p₀, and then the minimum of that."""
-    problem, likelihood = found.problem, found.problem.likelihood
+    problem = found.problem
+    likelihood = found.problem.likelihood
     values = found.quantities[: len(problem.parameters)]
     alternatives = dict(found.alternatives or {})
     blocks = list(likelihood.blocks)
@@ -98,7 +100,8 @@ def _corrected(found: Solution, report: Report) -> Solution:
 
 def _without_absent_terms(found: Solution) -> Solution:
     """A term that the data do without is no parameter at a limit. It is held, unless the user has freed it."""
-    values, choices = found.values, found.problem.request.choices
+    values = found.values
+    choices = found.problem.request.choices
     held = {
         each.name: each.absent
         for each in found.problem.free

@@ -56,7 +56,8 @@ def detect_encoding(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    even, odd = start[:2000:2].count(0), start[1:2000:2].count(0)
+    even = start[:2000:2].count(0)
+    odd = start[1:2000:2].count(0)
     if max(even, odd) > min(len(start), 2000) / 4 and min(even, odd) < max(even, odd) / 10:
         return "utf-16-be" if even > odd else "utf-16-le"
     try:

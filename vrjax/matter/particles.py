@@ -67,9 +67,11 @@ def species(name: str) -> Species:
         )
     if not found.charge or found.charge % 1 or found.mass is None:
         raise InputError(f"particle {name!r} must have a known mass and a whole charge other than zero")
-    label, charge = _SPELLED_OUT.get(found.name, found.name), int(found.charge)
+    label = _SPELLED_OUT.get(found.name, found.name)
+    charge = int(found.charge)
     if ion is not None and ion != charge:
         if not 1 <= ion <= charge:
             raise InputError(f"particle {name!r}: the ion's charge must be from 1 to {charge}")
-        label, charge = f"{label}+{ion}", ion
+        label = f"{label}+{ion}"
+        charge = ion
     return Species(label, found.mass * MeV, charge, found.pdgid.A or 1, not found.pdgid.is_lepton)

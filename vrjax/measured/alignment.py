@@ -63,7 +63,8 @@ def goniometer_direction(tracks: np.ndarray, readings: np.ndarray, channeled: np
 
     Channeled tracks share one incidence, so among them the two go against each other.
     """
-    tracks, readings = tracks[channeled], readings[channeled]
+    tracks = tracks[channeled]
+    readings = readings[channeled]
     if tracks.size < _FEWEST_CHANNELED or not (np.ptp(tracks) > 0 and np.ptp(readings) > 0):
         return 0
     # Clipped, so that a few stray tracks do not decide.

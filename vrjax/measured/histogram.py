@@ -14,13 +14,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Window = tuple[float, float]
-_FEWEST_BINS, _FEWEST_COUNTS = 4, 20
+_FEWEST_BINS = 4
+_FEWEST_COUNTS = 20
 
 
 def centres_within(edges: np.ndarray, window: Window) -> np.ndarray:
     """Which bins have their centre in the window, with its upper end left out."""
     window = check_pair("window", window)
-    centres, slack = (edges[1:] + edges[:-1]) / 2, 1e-6 * np.diff(edges).min()
+    centres = (edges[1:] + edges[:-1]) / 2
+    slack = 1e-6 * np.diff(edges).min()
     return (centres >= window[0] - slack) & (centres < window[1] - slack)
 
 
@@ -30,7 +32,9 @@ def check_bins(binned: Any, *axes: str) -> None:
         if np.ma.is_masked(getattr(binned, name)):
             raise InputError(f"{binned.source}: the {name} are masked in part. Cut those bins off instead")
         object.__setattr__(binned, name, np.array(getattr(binned, name), float))
-    edges, counts, variances = [getattr(binned, name) for name in axes], binned.counts, binned.variances
+    edges = [getattr(binned, name) for name in axes]
+    counts = binned.counts
+    variances = binned.variances
     fits = [each.shape for each in edges] == [(size + 1,) for size in counts.shape]
     if not (fits and all(np.all(np.diff(each) > 0) for each in edges)):
         raise InputError(f"{binned.source}: edges must increase, and be one more than the counts along each axis")

@@ -6,14 +6,17 @@ from vrjax.errors import InputError
 from vrjax.measured.map import MeasuredMap
 
 _DEFLECTION_BIN, _INCIDENCE_BIN = 0.85, 0.45  # in the main peak's sigma
-_COLUMN_ENTRIES, _MOST_COLUMNS, _MOST_BINS = 2000, 64, 160
+_COLUMN_ENTRIES = 2000
+_MOST_COLUMNS = 64
+_MOST_BINS = 160
 _FINEST_PHYSICS = 5  # κ·sigma, beyond which a peak has nothing left
 _CLEAR_COMB = 20  # times the power of the noise
 
 
 def comb_period(data: MeasuredMap, sigma: float) -> float | None:
     """The period of the strongest ripple that is too fine to be the crystal's, if there is one."""
-    counts, widths = data.counts.sum(0), np.diff(data.deflection_edges)
+    counts = data.counts.sum(0)
+    widths = np.diff(data.deflection_edges)
     if np.ptp(widths[:-1]) > 1e-3 * widths[0]:
         return None
     size = 8 * counts.size
@@ -55,7 +58,9 @@ def with_bins(data: MeasuredMap, widths: tuple[float, float]) -> MeasuredMap:
 
 def beam_profile(fine: MeasuredMap, sigma: float) -> np.ndarray:
     """The incidences, and the density of entries there, smoothed over the comb."""
-    x, widths, entries = fine.incidences, np.diff(fine.incidence_edges), np.maximum(fine.counts.sum(1), 0)
+    x = fine.incidences
+    widths = np.diff(fine.incidence_edges)
+    entries = np.maximum(fine.counts.sum(1), 0)
     width = max(0.3 * sigma, 0.5 * widths.min())
     density = np.array([(near := np.exp(-(((x - each) / width) ** 2) / 2)) @ entries / (near @ widths) for each in x])
     return np.stack([x, density / density.max()])
@@ -63,7 +68,8 @@ def beam_profile(fine: MeasuredMap, sigma: float) -> np.ndarray:
 
 def column_shapes(profile: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """For each column between `edges`: its incidence, its width, and the mean of d ln N/dθ over its entries."""
-    x, density = profile[0], profile[1] + 1e-3
+    x = profile[0]
+    density = profile[1] + 1e-3
     slopes = np.gradient(np.log(density), x)
     weights = (np.searchsorted(edges, x)[None] == np.arange(1, edges.size)[:, None]) * density
     return np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges), weights @ slopes / weights.sum(1)])

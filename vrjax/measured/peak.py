@@ -58,7 +58,8 @@ class Peak(_Gaussian):
 
     def counted_from(self, other: "Peak") -> "Peak":
         """The same peak and histogram with the zero of angle at another peak, such as the amorphous one."""
-        error, span = float(np.hypot(self.angle_error, other.angle_error)), np.subtract(self.span, other.angle)
+        error = float(np.hypot(self.angle_error, other.angle_error))
+        span = np.subtract(self.span, other.angle)
         moved = self._replace(angle=self.angle - other.angle, angle_error=error, span=(span[0], span[1]))
         moved.histogram = self.histogram and dataclasses.replace(
             self.histogram, edges=self.histogram.edges - other.angle
@@ -173,9 +174,11 @@ def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:
     errors = sigma * np.sqrt(np.abs(np.diag(np.linalg.pinv(area**2 * slopes.T @ (slopes / variances[:, None])))))
     if not (found.success and part.edges[0] < centre < part.edges[-1] and errors[2] < sigma < np.ptp(part.edges)):
         raise InputError(f"{part.source}: no peak was found. Check the window, or narrow the search with --range")
-    chi2, span = np.sum((counts - area * shares) ** 2 / variances), (part.edges[0], part.edges[-1])
+    chi2 = np.sum((counts - area * shares) ** 2 / variances)
+    span = (part.edges[0], part.edges[-1])
     if not part.has_errors:
-        errors, chi2 = errors * np.nan, np.nan
+        errors = errors * np.nan
+        chi2 = np.nan
     return Peak(centre, errors[1], sigma, errors[2], area * weight, chi2, counts.size - 3, span)
 
 
@@ -206,6 +209,7 @@ def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Pe
         if any(peak.span == earlier.span for earlier in peaks):
             break
         peaks.append(peak)
-        centre, sigma = peak.angle, peak.sigma
+        centre = peak.angle
+        sigma = peak.sigma
     peak.histogram = histogram
     return peak

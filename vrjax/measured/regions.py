@@ -37,10 +37,12 @@ class _Columns(NamedTuple):
 
 def _columns(data: MeasuredMap, sigma: float) -> _Columns:
     """Columns with enough entries each, and the centre of the peak that is not channeled."""
-    weight, entries = data.projected().weight, data.counts.sum(1)
+    weight = data.projected().weight
+    entries = data.counts.sum(1)
     below = np.append(0, np.cumsum(entries)) / weight
     first, last = np.searchsorted(below, [2e-4 * below[-1], (1 - 2e-4) * below[-1]])
-    least_width, starts = np.ptp(data.incidence_edges[[first, last]]) / _MOST_COLUMNS, [max(first - 1, 0)]
+    least_width = np.ptp(data.incidence_edges[[first, last]]) / _MOST_COLUMNS
+    starts = [max(first - 1, 0)]
     for row in range(first, last + 1):
         if (
             below[row] - below[starts[-1]] >= _COLUMN_ENTRIES
@@ -49,7 +51,8 @@ def _columns(data: MeasuredMap, sigma: float) -> _Columns:
             starts.append(row)
     if len(starts) < 3:
         raise InputError(f"{data.source}: has too few entries or incidences to show its regions")
-    counts, y = np.add.reduceat(data.counts[: starts[-1]], starts[:-1]) / weight, data.deflections
+    counts = np.add.reduceat(data.counts[: starts[-1]], starts[:-1]) / weight
+    y = data.deflections
     # Mean shift refines the highest bin that is not on the side of the bend.
     peaks = np.array([y[np.argmax(np.convolve(row, np.ones(3), "same") * (y < 2 * sigma))] for row in counts])
     for _ in range(40):
@@ -78,7 +81,8 @@ def flipped(data: MeasuredMap, axes: str | None) -> MeasuredMap:
 def core_sigma(data: MeasuredMap) -> float:
     """The lower quartile of the highest peak's width, over slices of equal entries."""
     below = np.append(0, np.cumsum(np.abs(data.counts).sum(1)))
-    ends, sigmas = np.interp(np.linspace(0, below[-1], 9), below, data.incidence_edges), []
+    ends = np.interp(np.linspace(0, below[-1], 9), below, data.incidence_edges)
+    sigmas = []
     for window in [*itertools.pairwise(ends), None]:
         try:
             sigmas.append(measure_peak(data.projected(window)).sigma)
@@ -91,14 +95,18 @@ def core_sigma(data: MeasuredMap) -> float:
 
 def find_regions(data: MeasuredMap) -> Regions:
     """Reflection and amorphous scattering are plateaus of the peak's position, away from the channeling spot."""
-    sigma, y, total = core_sigma(data), data.deflections, data.counts.sum(0)
+    sigma = core_sigma(data)
+    y = data.deflections
+    total = data.counts.sum(0)
     # Channeling and capture put a long tail on the side of the bend.
     extremes = np.quantile(y, [0.004, 0.996], weights=np.maximum(total, 0), method="inverted_cdf")
     if -extremes[0] > 1.5 * extremes[1] + _CLEAR * sigma:
         found = find_regions(flipped(data, "deflection"))
         return found._replace(flip="both" if found.flip else "deflection")
     columns = _columns(data, sigma)
-    peaks, errors, centres = columns.peaks, columns.errors, (columns.edges[1:] + columns.edges[:-1]) / 2
+    peaks = columns.peaks
+    errors = columns.errors
+    centres = (columns.edges[1:] + columns.edges[:-1]) / 2
     bent = columns.counts[:, y > _CLEAR * sigma].sum(1) / columns.counts.sum(1)
     alignment = channeling = None
     if bent.max() > max(2 * bent.min(), 0.03):
@@ -113,7 +121,8 @@ def find_regions(data: MeasuredMap) -> Regions:
     quiet = (bent < bent.min() + 0.04 + 0.05 * np.ptp(bent)) & (errors < sigma / 5)
     if not quiet.any():
         return Regions(None, None, alignment, channeling, sigma, None)
-    lowest, highest = (peaks + errors)[quiet].min(), (peaks - errors)[quiet].max()
+    lowest = (peaks + errors)[quiet].min()
+    highest = (peaks - errors)[quiet].max()
     # A map of one plateau alone is amorphous if that is near zero.
     step = highest - lowest if highest - lowest > sigma / 3 else 0.0
     sides = (
@@ -126,7 +135,8 @@ def find_regions(data: MeasuredMap) -> Regions:
         level = np.quantile(peaks[side & quiet], far)
         return _best_run(side & quiet & (np.abs(peaks - level) < _FLAT * (step or sigma) + 2 * errors), columns)
 
-    reflection, amorphous = plateau(sides[0], 0.35), plateau(sides[1], 0.5)
+    reflection = plateau(sides[0], 0.35)
+    amorphous = plateau(sides[1], 0.5)
     if reflection and alignment is not None and np.mean(reflection) < alignment:
         amorphous = amorphous and (-amorphous[1], -amorphous[0])
         return Regions((-reflection[1], -reflection[0]), amorphous, -alignment, channeling, sigma, "incidence")

@@ -136,7 +136,7 @@ def measure(
         "material": str(material),
         "plane": str(plane),
     }
-    setting["defaults"] = defaults_among(particle=beam.particle, material=material, plane=plane)  # type: ignore[assignment]
+    setting["defaults"] = defaults_among(particle=beam.particle, material=material, plane=plane)
     if length := length or (data.setting or {}).get("length"):
         setting |= {"length": length, "radius": values.get("bend") and length / values["bend"]}
     data = dataclasses.replace(data, setting=setting | {"bending_angle": values.get("bend")})

@@ -50,8 +50,10 @@ def plot_trajectory(
     low, high = r.min() - period / 2, min(r.max(), r.min() + 10 * period) + period / 2
     for plane in np.arange(np.ceil(low / period - 0.5), high / period - 0.5):
         phase.axvline((plane + 0.5) * period, color="0.7", ls="--", lw=0.6)
-    reach = 1.1 * np.abs(radial_angle[r <= high]).max() / urad or 1.0
-    phase.set(xlabel="r, outwards across the planes [Å]", ylabel="dr/dz [µrad]", xlim=(low, high), ylim=(-reach, reach))
+    extent = 1.1 * np.abs(radial_angle[r <= high]).max() / urad or 1.0
+    phase.set(
+        xlabel="r, outwards across the planes [Å]", ylabel="dr/dz [µrad]", xlim=(low, high), ylim=(-extent, extent)
+    )
     phase.set_title("phase space")
     return titled(phase, title, whole=True)
 
@@ -59,7 +61,8 @@ def plot_trajectory(
 @drawing
 def plot_profile(edges: Any, profiles: Mapping[str, Any], setting: Setting, *, ax: Axes | None = None) -> Figure:
     """Bin probabilities between `edges` in radians, by their names, under the title of a result's `setting`."""
-    axes, edges = axes_or_new(ax), np.asarray(edges) / urad
+    axes = axes_or_new(ax)
+    edges = np.asarray(edges) / urad
     for name, shares in profiles.items():
         axes.stairs(shares / np.diff(edges), edges, label=literal(name))
     axes.set(xlabel="deflection [µrad]", ylabel="probability per µrad")
@@ -81,17 +84,19 @@ def plot_histogram(histogram: Histogram, *, ax: Axes | None = None) -> Figure:
 def plot_peak(peak: Peak, *, ax: Axes | None = None) -> Figure:
     """The Gaussian over its histogram, solid where it was fitted."""
     axes = axes_or_new(ax)
-    reach = peak.angle - SHOWN_SIGMAS * peak.sigma, peak.angle + SHOWN_SIGMAS * peak.sigma
+    extent = peak.angle - SHOWN_SIGMAS * peak.sigma, peak.angle + SHOWN_SIGMAS * peak.sigma
     # Release 0.1 saved no bins, but their number follows from the degrees of freedom.
-    edges = peak.histogram.within(reach).edges if peak.histogram else np.linspace(*peak.span, peak.ndof + 4)
-    centres, expected = (edges[1:] + edges[:-1]) / 2, peak.expected(edges)
+    edges = peak.histogram.within(extent).edges if peak.histogram else np.linspace(*peak.span, peak.ndof + 4)
+    centres = (edges[1:] + edges[:-1]) / 2
+    expected = peak.expected(edges)
     fitted = (centres > peak.span[0]) & (centres < peak.span[1])
-    centre, sigma = show("deflection", peak.angle, peak.angle_error), show("deflection", peak.sigma, peak.sigma_error)
+    centre = show("deflection", peak.angle, peak.angle_error)
+    sigma = show("deflection", peak.sigma, peak.sigma_error)
     axes.plot(centres / urad, expected, "C3:", lw=1)
     axes.plot(centres[fitted] / urad, expected[fitted], "C3", label=f"Gaussian at {centre}\nσ = {sigma}")
     axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
     figure = (
-        plot_histogram(peak.histogram.within(reach), ax=axes)
+        plot_histogram(peak.histogram.within(extent), ax=axes)
         if peak.histogram
         else titled(axes, [describe_setting(None)])
     )
@@ -111,7 +116,8 @@ def draw_map(axes: Any, x_edges: np.ndarray, y_edges: np.ndarray, counts: np.nda
 @drawing
 def plot_tracks(tracks: Tracks, *, ax: Axes | None = None) -> Figure:
     """Deflection against incidence, beside the whole beam's deflections."""
-    incidence, deflection = tracks.incidence, tracks.deflection
+    incidence = tracks.incidence
+    deflection = tracks.deflection
     axes, projection = (
         new_figure(10, 4.4).subplots(1, 2, sharey=True, width_ratios=[3, 1]) if ax is None else (ax, None)
     )
@@ -121,10 +127,8 @@ def plot_tracks(tracks: Tracks, *, ax: Axes | None = None) -> Figure:
         padding = 50 * margin * (high - low) if high > low else 0.5 * urad
         return np.linspace(low - padding, high + padding, bins + 1 if high > low else 2)
 
-    x_edges, y_edges = (
-        edges_for(incidence, int(np.clip(incidence.size // 200, 10, 150)), 0),
-        edges_for(deflection, 120, 1e-3),
-    )
+    x_edges = edges_for(incidence, int(np.clip(incidence.size // 200, 10, 150)), 0)
+    y_edges = edges_for(deflection, 120, 1e-3)
     counts = np.histogram2d(incidence, deflection, (x_edges, y_edges))[0]
     axes.figure.colorbar(draw_map(axes, x_edges, y_edges, counts), ax=axes, label="share of the column")
     if projection is not None:

@@ -29,7 +29,8 @@ def plot_design(result: DesignResult, *, ax: Axes | None = None) -> Figure:
 
 
 def draw_landscape(result: DesignResult, landscape: Any) -> None:
-    path, count = np.array(result.path), 32 if len(result.incidences) == 1 else 16
+    path = np.array(result.path)
+    count = 32 if len(result.incidences) == 1 else 16
     radii, lengths = (
         np.geomspace(min(x.min() / 1.3, x[-1] / 5), max(x.max() * 1.3, x[-1] * 5), count) for x in path.T[:2]
     )

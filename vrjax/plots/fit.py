@@ -50,11 +50,12 @@ def plot_fit(result: FitResult, *, ax: Axes | None = None) -> Figure:
     for index, points in enumerate(groups.values()):
         top = figure.add_subplot(grid[index // columns * 2, index % columns])
         bottom = figure.add_subplot(grid[index // columns * 2 + 1, index % columns], sharex=top)
-        x, pull = _draw_points(top, result, points), np.array([each["pull"] for each in points], float)
+        x = _draw_points(top, result, points)
+        pull = np.array([each["pull"] for each in points], float)
         bottom.axhspan(-1, 1, color="0.9")
         bottom.plot(x, pull, "k." if points[0]["kind"] == "profile" else "ko", ms=4)
-        reach = max(2.2, 1.2 * np.nan_to_num(np.abs(pull)).max())
-        bottom.set(xlabel=top.get_xlabel(), ylabel="pull", ylim=(-reach, reach))
+        limit = max(2.2, 1.2 * np.nan_to_num(np.abs(pull)).max())
+        bottom.set(xlabel=top.get_xlabel(), ylabel="pull", ylim=(-limit, limit))
         top.set_xlabel("")
         top.tick_params(labelbottom=False)
     return titled(whole.axes[0], headline(result), whole=True)
@@ -62,7 +63,8 @@ def plot_fit(result: FitResult, *, ax: Axes | None = None) -> Figure:
 
 def _draw_points(axes: Any, result: FitResult, points: list[dict[str, Any]]) -> np.ndarray:
     """Points of one kind with the model. It returns their places along x."""
-    keys, kind = ("position", "observed", "error", "expected"), points[0]["kind"]
+    keys = ("position", "observed", "error", "expected")
+    kind = points[0]["kind"]
     position, observed, error, expected = (np.array([each[key] for each in points], float) for key in keys)
     if kind == "profile":
         x = position / urad
@@ -70,7 +72,8 @@ def _draw_points(axes: Any, result: FitResult, points: list[dict[str, Any]]) -> 
         axes.plot(x, expected, label="fit")
         axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
     else:
-        x, quantity = 1 / position, "mean angle" if kind == "angle" else "width of the peak"
+        x = 1 / position
+        quantity = "mean angle" if kind == "angle" else "width of the peak"
         axes.errorbar(x, observed / urad, error / urad, fmt="ko", ms=4, capsize=2, label="data", zorder=3)
         axes.set(xlabel="curvature 1/R [1/m]", ylabel=f"{quantity} [µrad]", xlim=(0, 1.15 * x.max()))
         curves = mean_angle_curves(result, 1.15 * x.max()) if kind == "angle" else []
@@ -84,7 +87,8 @@ def _draw_points(axes: Any, result: FitResult, points: list[dict[str, Any]]) -> 
 
 def _draw_curves(axes: Any, curves: list[Curve]) -> None:
     for index, curve in enumerate(curves):
-        colour, setting = f"C{index}", literal(f", {curve.setting}") if len(curves) > 1 else ""
+        colour = f"C{index}"
+        setting = literal(f", {curve.setting}") if len(curves) > 1 else ""
         axes.plot(curve.curvature, curve.angle / urad, colour, label="fit" + setting)
         if curve.error is not None:
             low, high = (curve.angle - curve.error) / urad, (curve.angle + curve.error) / urad
@@ -132,7 +136,8 @@ def plot_contour(result: FitResult, first: str, second: str, *, ax: Axes | None 
     """The contours of two parameters that `result.contour` has found."""
     if not any(each["names"] == [first, second] for each in result.contours):
         raise InputError(f"the result has no contour of {first} and {second}. Call its `contour` first")
-    axes, sizes = axes_or_new(ax), np.array([field_unit(first)[1], field_unit(second)[1]])
+    axes = axes_or_new(ax)
+    sizes = np.array([field_unit(first)[1], field_unit(second)[1]])
     for each in result.contours:
         if each["names"] == [first, second]:
             outline = np.array(each["points"] + each["points"][:1], float) / sizes

@@ -46,16 +46,18 @@ def draw_map_fit(panels: list[Any], result: FitResult, about: dict[str, Any]) ->
         axes.set_title(title)
     panels[1].figure.colorbar(mesh, ax=panels[1], label="share of the column")
     draw_pulls(panels[2], result, about)
-    centres, aligned = (x[1:] + x[:-1]) / 2, about["alignment"] or 0.0
-    reach = abs(result.values[f"{about['name']}.incoming"])
+    centres = (x[1:] + x[:-1]) / 2
+    aligned = about["alignment"] or 0.0
+    half_width = abs(result.values[f"{about['name']}.incoming"])
     windows = {
         "reflection": about["reflection_window"] or (x[-2], x[-1]),
-        "channeling": (aligned - reach, aligned + reach),
+        "channeling": (aligned - half_width, aligned + half_width),
     }
     for axes, (name, (low, high)) in zip(panels[3:], windows.items(), strict=True):
         distances = np.maximum(np.maximum(low - centres, centres - high), 0)
         rows = np.flatnonzero(distances == distances.min())
-        data, middles = observed[rows].sum(0), (y[1:] + y[:-1]) / 2 / urad
+        data = observed[rows].sum(0)
+        middles = (y[1:] + y[:-1]) / 2 / urad
         axes.errorbar(middles, data, np.sqrt(data), fmt="k.", ms=4, lw=0.8, label="data")
         axes.stairs(expected[rows].sum(0), y / urad, color="C3", label="model")
         title = f"{name}: {x[rows[0]] / urad:.3g} to {x[rows[-1] + 1] / urad:.3g} µrad"

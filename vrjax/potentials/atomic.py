@@ -91,7 +91,8 @@ class _Planes(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
     """The table of the potential's `order`-th derivative by u², which is in Å²."""
-    material, harmonics = MATERIALS[planes.material], np.arange(_CELLS // 2 + 1)
+    material = MATERIALS[planes.material]
+    harmonics = np.arange(_CELLS // 2 + 1)
     g = 2 * np.pi * harmonics / material.spacing(planes.plane)
     structure = np.exp(-2j * np.pi * np.outer(harmonics, material.plane_positions(planes.plane))).mean(1)
     at_rest = _CELLS * material.density * planes.model._atom(material, g) * structure * (harmonics > 0)
@@ -115,7 +116,8 @@ def _look_up(planes: _Planes, order: int, rows: Rows, variance: Array, cells: Ar
 
 @functools.partial(_look_up.defjvp, symbolic_zeros=True)
 def _look_up_jvp(planes: _Planes, order: int, primals: Any, tangents: Any) -> tuple[Rows, Rows]:
-    (rows, variance, cells), change = primals, tangents[1]
+    (rows, variance, cells) = primals
+    change = tangents[1]
     following = _rows(planes, order + 1, jax.lax.stop_gradient(variance))
     slopes = _look_up(planes, order + 1, following, variance, cells)
     found = _look_up(planes, order, rows, variance, cells)

@@ -30,7 +30,9 @@ def model_name(name: str) -> str:
 
 def standard_potential(model: str, material: str, plane: str) -> Potential:
     """The parabola has the paper's V₀ and F_max for Si (110), and Molière's for any other plane."""
-    model, material, plane = model_name(model), material_symbol(material), plane_name(plane)
+    model = model_name(model)
+    material = material_symbol(material)
+    plane = plane_name(plane)
     if model != "parabolic":
         return MODELS[model](material, plane)
     if (material, plane) == ("Si", "110"):

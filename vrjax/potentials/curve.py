@@ -133,12 +133,16 @@ def count_pockets(sample: Array) -> int:
     """How many peaks the slope has, from a concrete `Curve.sample`."""
     slopes = np.diff(np.asarray(sample))
     threshold = _NEGLIGIBLE_WIGGLE * np.ptp(slopes)
-    extreme, trend, turns = slopes.min(), 1, 0
+    extreme = slopes.min()
+    trend = 1
+    turns = 0
     for slope in np.append(np.roll(slopes, -slopes.argmin()), slopes.min()):
         if trend * (slope - extreme) > 0:
             extreme = slope
         elif trend * (extreme - slope) > threshold:
-            extreme, trend, turns = slope, -trend, turns + 1
+            extreme = slope
+            trend = -trend
+            turns = turns + 1
     return (turns + 1) // 2
 
 
@@ -156,8 +160,10 @@ def where_slope_is(curve: Curve, turns: Array, tilt: Array | float) -> tuple[Arr
     Wells and barriers alternate, starting with a well. Where there is none, the nearer turn stands in.
     """
     rising = np.arange(turns.shape[0] - 1) % 2 == 0
-    peaks, troughs = jnp.where(rising, turns[1:], turns[:-1]), jnp.where(rising, turns[:-1], turns[1:])
-    too_steep, too_gentle = curve.slope(peaks) <= tilt, curve.slope(troughs) >= tilt
+    peaks = jnp.where(rising, turns[1:], turns[:-1])
+    troughs = jnp.where(rising, turns[:-1], turns[1:])
+    too_steep = curve.slope(peaks) <= tilt
+    too_gentle = curve.slope(troughs) >= tilt
     root = curve.root(lambda x: curve.slope(x) - tilt, peaks, troughs)
     if curve.is_smooth:
         root = follow_root(lambda x: curve.slope(x) - tilt, root)

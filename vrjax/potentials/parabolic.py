@@ -45,7 +45,8 @@ class Parabolic(Potential):
     @classmethod
     def from_spacing(cls, depth: Real, spacing: Real, material: str = Default("Si")) -> "Parabolic":
         """The parabola of depth V₀ (eV) and width d (metres): F_max = 4V₀/d."""
-        depth, spacing = POSITIVE.check("depth", depth), POSITIVE.of_size(SPACING).check("spacing", spacing)
+        depth = POSITIVE.check("depth", depth)
+        spacing = POSITIVE.of_size(SPACING).check("spacing", spacing)
         return cls(depth, 4 * depth / (spacing * (1 / angstrom)) * (1 / angstrom), material)
 
     @property

@@ -14,7 +14,8 @@ from vrjax.potentials.base import Potential
 from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses, take_rows
 from vrjax.text.setting import Default
 
-_FEWEST_VALUES, _MOST_VALUES = 8, 1 << 16
+_FEWEST_VALUES = 8
+_MOST_VALUES = 1 << 16
 _MOST_POCKETS = 8
 _HARMONICS = 64
 _SILICON = Default("Si")

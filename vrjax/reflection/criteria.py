@@ -50,13 +50,19 @@ def criteria(crystal: Crystal, beam: Beam) -> Criteria:
     0.21
     """
     require_even(crystal)
-    theta_c, r_c = critical_angle(crystal, beam), critical_radius(crystal, beam)
+    theta_c = critical_angle(crystal, beam)
+    r_c = critical_radius(crystal, beam)
     x = crystal.radius / r_c
     if beam.charge > 0:
-        quality, least, neat, width = x / 4, 4.0, 4 * NEAT_QUALITY, 2 * math.pi / x
+        quality = x / 4
+        least = 4.0
+        neat = 4 * NEAT_QUALITY
+        width = 2 * math.pi / x
     else:
         quality = nan_unless(x >= math.e, x / (2 * jnp.log(x)))
-        least, neat, width = math.e, _negative_radius_for(NEAT_QUALITY), 1 / quality
+        least = math.e
+        neat = _negative_radius_for(NEAT_QUALITY)
+        width = 1 / quality
     least_length = 2 * crystal.radius * theta_c
     if crystal.length is None:
         return Criteria(quality, least * r_c, neat * r_c, least_length, None, None, None)

@@ -119,7 +119,8 @@ class Parabola(NamedTuple):
 
     def last_time(self, nu: Array) -> Array:
         """The time from the last plane to the turning point."""
-        k, speed = self.k, self.speed(nu)
+        k = self.k
+        speed = self.speed(nu)
         if self.sign > 0:
             return arctan2(speed, jnp.where((speed == 0) & (k == 1), 1.0, k - 1))
         return jnp.log1p(2 * speed * (1 + k + speed) / self.last_amplitude_squared(nu)) / 2
@@ -153,8 +154,10 @@ class Parabola(NamedTuple):
 
     def _smooth_tail(self, level: Array, inner: Array, outer: Array) -> Array:
         """The integral of the deflections from `level` on, and half of the first."""
-        k, q = self.k, self.sign
-        w, g = 2 / (inner + outer), self._half_time(level, inner, outer)
+        k = self.k
+        q = self.sign
+        w = 2 / (inner + outer)
+        g = self._half_time(level, inner, outer)
         small = jnp.where(w < 0.2, w, 0.0)
         series = small**5 * horner([(-q) ** j / (2 * j + 5) for j in range(10)], small**2)
         fifth_order = jnp.where(w < 0.2, series, g - w + q * w**3 / 3)

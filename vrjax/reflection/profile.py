@@ -13,7 +13,8 @@ from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges
 from vrjax.crystal import Crystal, check_applies
 from vrjax.reflection.reduced import Indicatrix
 
-_EXACT_NODES, _FINE_NODES = 129, 1025
+_EXACT_NODES = 129
+_FINE_NODES = 1025
 _EDGES_AT_ONCE = 256
 # Below this share of the spread, smearing changes a bin by less than its own discretisation would.
 _NEGLIGIBLE_SMEARING = 1e-5
@@ -33,7 +34,8 @@ def profile(crystal: Crystal, beam: Beam, edges: Real, smearing: Real = 0.0) -> 
     1.0
     """
     check_applies(crystal, beam)
-    edges, smearing = check_edges("edges", edges), ANGULAR_WIDTH.check("smearing", smearing)
+    edges = check_edges("edges", edges)
+    smearing = ANGULAR_WIDTH.check("smearing", smearing)
     never_smeared = isinstance(smearing, float) and smearing == 0
     return _profile(crystal, beam, edges, smearing, never_smeared=never_smeared)
 
@@ -64,7 +66,8 @@ _profile = pointwise(_bin_probabilities, vectors=(2,))
 
 def refine(coarse: Indicatrix) -> Indicatrix:
     """Interpolate to many more nodes. θ is smooth in the tanh-sinh variable, even at its singular points."""
-    count, order = coarse.angles.shape[1], 8
+    count = coarse.angles.shape[1]
+    order = 8
     position = np.linspace(0, count - 1, _FINE_NODES)
     stencil = np.clip(position.astype(int) - order // 2 + 1, 0, count - order)[:, None] + np.arange(order)
     lagrange = np.stack(
@@ -83,9 +86,12 @@ def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:
     nu = _node_positions(indicatrix.angles.shape[1])
     lengths = np.diff(nu[::2])[None]
     middle = (nu[1::2] - nu[:-1:2])[None] / lengths
-    start, centre, end = indicatrix.angles[:, :-1:2], indicatrix.angles[:, 1::2], indicatrix.angles[:, 2::2]
+    start = indicatrix.angles[:, :-1:2]
+    centre = indicatrix.angles[:, 1::2]
+    end = indicatrix.angles[:, 2::2]
     a = ((end - start) - (centre - start) / middle) / (1 - middle)
-    b, c = end - start - a, start - edge
+    b = end - start - a
+    c = start - edge
 
     # a t² + b t + c changes sign at its roots. Each root inside the cell adds or removes what lies beyond it.
     discriminant = b * b - 4 * a * c
@@ -104,7 +110,8 @@ def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:
 def smeared_share_below(indicatrix: Indicatrix, edge: Array, width: Array) -> Array:
     """∫ Φ((edge − θ)/width) dν, exact for θ linear between the nodes, so that any width is resolved."""
     z = (edge - indicatrix.angles) / width
-    cdf, pdf = normal_cdf(z), normal_pdf(z)
+    cdf = normal_cdf(z)
+    pdf = normal_pdf(z)
     step = -jnp.diff(indicatrix.angles) / width
     long = (jnp.abs(step) > 0.1) & (jnp.minimum(z[:, 1:], z[:, :-1]) < 8)
     by_antiderivative = jnp.diff(z * cdf + pdf) / jnp.where(long, step, 1.0)

@@ -83,7 +83,8 @@ class Terrain(NamedTuple):
 
     def pockets(self) -> tuple[Array, Array, Array]:
         """Nodes, weights and the speeds √(W − U) on the rim of the pockets."""
-        (starts, spans, rims), (places, weights) = self.banks(), bank_rule(self.nodes)
+        (starts, spans, rims) = self.banks()
+        (places, weights) = bank_rule(self.nodes)
         x = starts[:, None] + spans[:, None] * places[None]
         return x, jnp.abs(spans)[:, None] * weights[None], safe_sqrt(rims[:, None] - self.height(x), 4 * epsilon())
 
@@ -98,7 +99,8 @@ class Terrain(NamedTuple):
         x − start = 2a sinh²(s/2) takes out a turning point's square root and a barrier's logarithm alike,
         if a is roughly the distance to the nearest other zero of the speed.
         """
-        span, top = wells - starts, self.height(starts)
+        span = wells - starts
+        top = self.height(starts)
         direction = jnp.sign(span)
         drop = at_least(top - self.height(wells), epsilon())
         pull = jnp.abs(self.curve.slope(starts + direction * _NUDGE * epsilon()) - self.tilt) * jnp.abs(span)
@@ -106,11 +108,11 @@ class Terrain(NamedTuple):
         scale = lax.stop_gradient(clamp(scale, epsilon() ** 0.75, 1.0))[:, None]
 
         t, rule = gauss_legendre(self.nodes)
-        reach = jnp.arcsinh(lax.rsqrt(2 * scale))
-        growth = jnp.expm1(reach * t[None])
+        t_max = jnp.arcsinh(lax.rsqrt(2 * scale))
+        growth = jnp.expm1(t_max * t[None])
         sinh = growth * (growth + 2) / (2 * (growth + 1))
         offsets = span[:, None] * 2 * scale * sinh**2
-        weights = jnp.abs(span)[:, None] * 4 * scale * sinh * (growth + 1 - sinh) * reach * rule[None]
+        weights = jnp.abs(span)[:, None] * 4 * scale * sinh * (growth + 1 - sinh) * t_max * rule[None]
 
         fall = top[:, None] - self.height(starts[:, None] + offsets)
         if in_float32():
@@ -126,7 +128,9 @@ class Terrain(NamedTuple):
         Summed over the whole periods at fixed x, that is a Hurwitz zeta function.
         """
         nu = clamp(nu, epsilon() ** 2, 1.0)
-        count, tilt, tops = self.wells.shape[0], self.tilt, self.tops
+        count = self.wells.shape[0]
+        tilt = self.tilt
+        tops = self.tops
         energy = tops[-1] + tilt * nu
         heads = jnp.concatenate([tops[-1] - tops[:-1], tops[-1] - tops[1:]]) + tilt * nu
         barriers = jnp.concatenate([self.barriers[:-1], self.barriers[1:]])

@@ -155,7 +155,9 @@ def _artanh_ratio(velocity: Array, offset: Array) -> Array:
 
 def _from_turning_point(model: Parabola, entry: _Entry) -> tuple[Array, Array]:
     """The time since the turning point (negative before it), and twice the deflection over that stretch."""
-    k, y, speed = model.k, entry.y, jnp.abs(entry.velocity)
+    k = model.k
+    y = entry.y
+    speed = jnp.abs(entry.velocity)
     plane = at_least(entry.planes - 1, 0.0)
     level = entry.nu + plane
     inner = model.speed(level)
@@ -175,7 +177,8 @@ def _from_turning_point(model: Parabola, entry: _Entry) -> tuple[Array, Array]:
 
 def _unbound_state(model: Parabola, nu: Array, time: Array) -> tuple[Array, Array]:
     """y, counted from the middle of the turning interval, and y' at a time since the turning point."""
-    k, elapsed = model.k, jnp.abs(time)
+    k = model.k
+    elapsed = jnp.abs(time)
 
     def crossing_time(model: Parabola, nu: Array, plane: Array) -> Array:
         return (model.speed(nu + plane) + model.deflection_within(nu, plane) / 2) / model.k
@@ -201,24 +204,30 @@ def _unbound_state(model: Parabola, nu: Array, time: Array) -> tuple[Array, Arra
     else:
         amplitude = jnp.sqrt(model.last_amplitude_squared(nu))
         near = amplitude * jnp.cosh(t) - k, amplitude * jnp.sinh(t)
-        growing, dying = model.excess_speed(nu + plane, speed) * jnp.exp(since), (speed + 1 - k) * jnp.exp(-since)
+        growing = model.excess_speed(nu + plane, speed) * jnp.exp(since)
+        dying = (speed + 1 - k) * jnp.exp(-since)
         far = (growing - dying) / 2 - k, (growing + dying) / 2
     return jnp.where(in_last, near[0], far[0] + 2 * plane + 2), jnp.where(in_last, near[1], jnp.sign(time) * far[1])
 
 
 def _channeled_state(model: Parabola, entry: _Entry, time: Array) -> tuple[Array, Array]:
     """y, counted from the middle of the entry interval, and y' of a channeled particle."""
-    k, y, velocity = model.k, entry.y, entry.velocity
+    k = model.k
+    y = entry.y
+    velocity = entry.velocity
     if model.sign > 0:
-        cos, sin = jnp.cos(time), jnp.sin(time)
+        cos = jnp.cos(time)
+        sin = jnp.sin(time)
         return k + (y - k) * cos + velocity * sin, velocity * cos - (y - k) * sin
 
     # A negative charge swings about a plane on two cosh arcs, one below each neighbouring top.
     k = jnp.where(entry.channeled, k, 0.5)
-    y, velocity = jnp.where(entry.channeled, y, 0.9), jnp.where(entry.channeled, velocity, 0.0)
+    y = jnp.where(entry.channeled, y, 0.9)
+    velocity = jnp.where(entry.channeled, velocity, 0.0)
     starts_inside = y > -k
     speed = safe_sqrt(velocity**2 + jnp.where(starts_inside, (1 - y) * (1 + y + 2 * k), (1 + y) * (1 - y - 2 * k)))
-    inner, outer = _artanh_ratio(speed, 1 + k), _artanh_ratio(speed, 1 - k)
+    inner = _artanh_ratio(speed, 1 + k)
+    outer = _artanh_ratio(speed, 1 - k)
     phase = time + _artanh_ratio(velocity, y + k) + jnp.where(starts_inside, inner, 2 * inner + outer)
     period = 2 * (inner + outer)
     phase = jnp.where(period > 0, phase - period * jnp.floor(safe_divide(phase, period)), 0.0)

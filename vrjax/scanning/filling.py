@@ -89,7 +89,8 @@ def fill(
     store: MemoryStore, grid: dict[str, Axis], points: int, evaluate: Callable[[Any], Any], team: Team, progress: bool
 ) -> None:
     """A store keeps the blocks that it was made with, so one larger than `points` is computed in pieces."""
-    blocks, pending = store.blocks, store.pending()
+    blocks = store.blocks
+    pending = store.pending()
     piece = blocks.block if math.prod(blocks.block) <= points else Blocks.of(blocks.block, points).block
     total = len(range(team.index, len(blocks), team.count))
     with progress_bar("Scanning", total, progress, total - len(pending)) as advance:

@@ -27,7 +27,8 @@ class Axis:
     @classmethod
     def of(cls, name: str, given: Any, particle: str = "proton") -> "Axis":
         """From values in base units, or from text such as "1m:100m:50", "1m:100m:50:log" or "1m,2m,5m"."""
-        what, dimension = f"the axis {name}", dimension_of(name)
+        what = f"the axis {name}"
+        dimension = dimension_of(name)
 
         def read(text: str) -> float:
             return parse_momentum(text, particle, what) if name == "momentum" else parse(text, dimension, what)
@@ -36,7 +37,8 @@ class Axis:
             start, stop, count, spacing, *extra = [*(part.strip().lower() for part in given.split(":")), "lin", ""][:6]
             if spacing not in ("lin", "linear", "log") or set(extra) - {"lin", ""} or count == "lin":
                 raise InputError(f"{what}: write it as START:STOP:COUNT, START:STOP:COUNT:log, or a list with commas")
-            ends, number = tuple(map(read, share_unit([start, stop]))), parse(count, "number", what)
+            ends = tuple(map(read, share_unit([start, stop])))
+            number = parse(count, "number", what)
             if not (number >= 1 and number % 1 == 0):
                 raise InputError(f"{what}: the count must be a whole number of 1 or more, not {count}")
             if spacing == "log" and min(ends) <= 0:
@@ -53,7 +55,8 @@ class Axis:
         index = np.minimum(np.arange(start, start + size), self.count - 1)
         if self.listed is not None:
             return self.listed[index]
-        (first, last), t = self.ends, index / max(self.count - 1, 1)
+        (first, last) = self.ends
+        t = index / max(self.count - 1, 1)
         return np.where(t == 1, last, first * (last / first) ** t if self.logarithmic else first + (last - first) * t)
 
     def fingerprint(self) -> Any:

@@ -25,8 +25,10 @@ class Interrupted(SystemExit):
 
 class Team:
     def __init__(self) -> None:
-        self.index, self.count = jax.process_index(), jax.process_count()
-        self._prefix, self._last_look = f"vrjax/{next(_runs)}", 0.0
+        self.index = jax.process_index()
+        self.count = jax.process_count()
+        self._prefix = f"vrjax/{next(_runs)}"
+        self._last_look = 0.0
         self._client: Any = None
         if self.count > 1:
             # JAX has no public name for it, and its public barriers cannot be left early.

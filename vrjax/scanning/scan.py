@@ -101,8 +101,10 @@ def scan(
     )
     constants = _constants(crystal, beam, chosen, grid, by, arguments)
     variables = [column for name in chosen for column in (name, *(gradient_name(name, each) for each in by))]
-    shape, hosts = tuple(axis.count for axis in grid.values()), jax.process_count()
-    points, in_store = math.prod(shape), out is not None and kind_of(out) == "zarr"
+    shape = tuple(axis.count for axis in grid.values())
+    hosts = jax.process_count()
+    points = math.prod(shape)
+    in_store = out is not None and kind_of(out) == "zarr"
     if points > MOST_POINTS:
         raise InputError(f"the grid has {points:.3g} points. The limit is {MOST_POINTS:.0e}")
     check_fits(out, points, len(grid), len(variables))

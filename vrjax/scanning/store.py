@@ -28,7 +28,9 @@ _PATIENCE = 60  # seconds for a shared file system to show another host's writes
 
 class MemoryStore:
     def __init__(self, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any]) -> None:
-        self.axes, self.blocks, self.about = axes, blocks, about
+        self.axes = axes
+        self.blocks = blocks
+        self.about = about
         self.arrays = {name: np.empty(blocks.shape, about["settings"]["precision"]) for name in about["variables"]}
         self._counts = np.zeros(2, int)
 
@@ -57,7 +59,9 @@ class ZarrStore(MemoryStore):
     """Hosts write different blocks to a file system that they share."""
 
     def __init__(self, path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any], team: Team) -> None:
-        self.path, self.axes, self.team = path, axes, team
+        self.path = path
+        self.axes = axes
+        self.team = team
         if team.leads and not _is_occupied(path):
             _create(path, axes, blocks, about | {"format": ZARR_FORMAT})
         team.meet("made")
@@ -67,7 +71,8 @@ class ZarrStore(MemoryStore):
         if not _is_occupied(path):
             raise InputError(f"{path}: was made by process 0, but is not here. The hosts must share its file system")
         self.group, self.about = open_group(path, "r+")
-        ours, theirs = json.loads(json.dumps(about["settings"])), self.about["settings"]
+        ours = json.loads(json.dumps(about["settings"]))
+        theirs = self.about["settings"]
         if changed := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
             raise InputError(
                 f"{path}: was made with other settings ({', '.join(changed)}). Choose another output, or delete it"
@@ -103,7 +108,8 @@ class ZarrStore(MemoryStore):
 
     def finish(self) -> ScanResult:
         self.team.meet("written")
-        counts, deadline = self.tally.read(), time.monotonic() + _PATIENCE
+        counts = self.tally.read()
+        deadline = time.monotonic() + _PATIENCE
         while (counts == UNFINISHED).any():
             if time.monotonic() > deadline:
                 raise InputError(f"{self.path}: some hosts' blocks have not appeared in it. The same scan will resume")
@@ -140,7 +146,8 @@ def _create(path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, 
 
 
 def _create_through(scratch: Path, path: Path, axes: dict[str, Axis], blocks: Blocks, about: dict[str, Any]) -> None:
-    zarr, precision = import_extra("zarr", "zarr"), about["settings"]["precision"]
+    zarr = import_extra("zarr", "zarr")
+    precision = about["settings"]["precision"]
     needed = math.prod(blocks.shape) * len(about["variables"]) * np.dtype(precision).itemsize + 8 * sum(blocks.shape)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -21,7 +21,9 @@ def _checksum(records: np.ndarray) -> np.ndarray:
 class Tally:
     def __init__(self, store: Path, blocks: int, older: Any) -> None:
         """`older` is the array in which format 1 kept the same, one file for each block."""
-        self._folder, self._blocks, self._older = store / "progress", blocks, older
+        self._folder = store / "progress"
+        self._blocks = blocks
+        self._older = older
         self._log = self._folder / f"{uuid.uuid4().hex}.log"
         self._from_older: np.ndarray | None = None
 

@@ -61,7 +61,8 @@ def damaged_chunks(
     counts = array.cdata_shape
     numbers = np.arange(math.prod(counts)) if numbers is None else np.fromiter(numbers, int)
     keys = (".".join(map(str, corner)) for corner in np.transpose(np.unravel_index(numbers, counts)).tolist())
-    codecs, size = array.compressors, math.prod(array.chunks) * array.dtype.itemsize
+    codecs = array.compressors
+    size = math.prod(array.chunks) * array.dtype.itemsize
     return {
         number: f"{array.path}/{key}"
         for number, key in zip(numbers.tolist(), keys, strict=True)

@@ -45,6 +45,7 @@ def collision_lengths(crystal: Crystal, beam: Beam) -> Array:
     Every single hadron has the proton's cross-section. A nucleus has that of two touching spheres, whose
     radii go as A^⅓ and which reduces to the proton's for A = 1.
     """
-    material, particle = MATERIALS[crystal.potential.material], species(beam.particle)
+    material = MATERIALS[crystal.potential.material]
+    particle = species(beam.particle)
     size = 1 + (particle.nucleons ** (1 / 3) - 1) / material.atomic_mass ** (1 / 3)
     return crystal.length * (particle.is_hadron * material.density * material.absorption * size**2)

@@ -80,13 +80,15 @@ class Pockets(NamedTuple):
         cubes = safe_sqrt(depths[None] - levels[:, None]) ** 3
         mean_speeds = -2 / 3 * jnp.diff(cubes, axis=0) / gaps[:, None]
         bounds = jnp.concatenate([speeds[None], mean_speeds, jnp.zeros_like(speeds)[None]])
-        cells, links = -2 * jnp.diff(bounds, axis=0) * weights[None], 2 * mean_speeds * weights[None] / gaps[:, None]
+        cells = -2 * jnp.diff(bounds, axis=0) * weights[None]
+        links = 2 * mean_speeds * weights[None] / gaps[:, None]
         level_speeds = ((bounds[1:] + bounds[:-1]) / 2).at[0].set(speeds)
         turning_length = crystal.radius * unit * (1 / angstrom)
         oscillation = (
             np.pi * crystal.potential.spacing * (1 / angstrom) / critical_angle(crystal, beam) / turning_length
         )
-        collisions, kick = Collisions.of(crystal.potential, beam), beam.momentum * (1 / keV) * unit
+        collisions = Collisions.of(crystal.potential, beam)
+        kick = beam.momentum * (1 / keV) * unit
         return cls(
             cells,
             level_speeds,
@@ -102,7 +104,8 @@ class Pockets(NamedTuple):
     def share_carried(self, carried: Array) -> Array:
         # A particle is not in a channel until it has swung across it once.
         turn = jnp.hypot(carried / self.unit, self.oscillation)
-        collisions, per_kick = self.collisions, self.turning_length / self.kick**2
+        collisions = self.collisions
+        per_kick = self.turning_length / self.kick**2
         nuclear, electronic, cut = collisions.core(turn * self.turning_length)
         links = self.links @ (nuclear * self.nuclei + electronic * self.electrons) * per_kick
 
@@ -123,7 +126,8 @@ def _outflow(areas: Array, links: Array, leaks: Array, time: Array) -> Array:
 
     def climb(below: Any, rung: Any) -> tuple[Any, None]:
         # Gaussian elimination of the levels' deficits. All that has left is `offset + slope · deficit`.
-        (admittance, source, slope, offset), (area, link, leak) = below, rung
+        (admittance, source, slope, offset) = below
+        (area, link, leak) = rung
         series = 1 / (link + admittance + epsilon() ** 1.5)
         passed = link * series
         return (

@@ -31,7 +31,8 @@ def densities(potential: Potential, x: Array) -> tuple[Array, Array]:
 
     Nuclei are a Gaussian on each plane. Electrons follow from them and the potential by Poisson's equation.
     """
-    material, spacing = MATERIALS[potential.material], potential.spacing * (1 / angstrom)
+    material = MATERIALS[potential.material]
+    spacing = potential.spacing * (1 / angstrom)
     positions, shares = potential.atomic_planes()
     width = at_least(potential.vibration_amplitude(), _NARROWEST_PLANE) * (1 / angstrom) / spacing
     points = jnp.concatenate([x.ravel(), (np.arange(_GRID) + 0.5) / _GRID])
@@ -83,11 +84,15 @@ class Collisions(NamedTuple):
 
     @classmethod
     def of(cls, potential: Potential, beam: Beam) -> "Collisions":
-        material, charge, beta = MATERIALS[potential.material], abs(beam.charge), beam.beta
+        material = MATERIALS[potential.material]
+        charge = abs(beam.charge)
+        beta = beam.beta
         z = material.atomic_number
         per_charge = 4 * np.pi * material.density * angstrom * (charge * CHARGE_SQUARED / keV) ** 2 / beta**2
         coulomb = _SCREENING_BORN + _SCREENING_COULOMB * (FINE_STRUCTURE * z * charge / beta) ** 2
-        momentum, mass, electron = beam.momentum * (1 / GeV), beam.mass / GeV, ELECTRON_MASS / GeV
+        momentum = beam.momentum * (1 / GeV)
+        mass = beam.mass / GeV
+        electron = ELECTRON_MASS / GeV
         centre_of_mass = mass**2 + electron**2 + 2 * electron * jnp.hypot(momentum, mass)
         return cls(
             nuclear_strength=z * z * per_charge,

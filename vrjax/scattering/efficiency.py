@@ -91,10 +91,8 @@ def row_efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidences: Real,
     incidences = ANGLE.check("incidences", incidences)
     if not (jnp.ndim(incidences) and 1 <= jnp.shape(incidences)[-1] <= MOST_CRYSTALS):
         raise InputError(f"incidences must list one angle for each of 1 to {MOST_CRYSTALS} crystals")
-    beyond, alignment_error = (
-        ANGULAR_WIDTH.check("beyond", beyond),
-        ANGULAR_WIDTH.check("alignment_error", alignment_error),
-    )
+    beyond = ANGULAR_WIDTH.check("beyond", beyond)
+    alignment_error = ANGULAR_WIDTH.check("alignment_error", alignment_error)
     return _row_efficiency(crystal, beam, beyond, incidences, alignment_error)
 
 
@@ -122,7 +120,7 @@ class _Bins(NamedTuple):
 
     @classmethod
     def around(cls, cut: Array, count: int, scattering: Array) -> "_Bins":
-        """They reach over every crystal's reflection, at most 2θ_c, and five rms of the scattering."""
+        """They span every crystal's reflection, at most 2θ_c, and five rms of the scattering."""
         half = 64 if count == 1 else min(128 * -(-count // 3), 512)
         step = (2 * count + 5 * count**0.5 * scattering) / half
         return cls(half, step, step * np.arange(-half, half + 1) + cut)
@@ -149,8 +147,9 @@ class _Passage(NamedTuple):
 
 def _capture(crystal: Crystal, beam: Beam, bins: _Bins, theta_c: Array, counted: Real) -> Array:
     # The share carried further falls smoothly with the logarithm of the angle, so a few values fix it.
-    pockets, reach = Pockets.of(crystal, beam), np.arange(2 * bins.half) + 0.5
-    carried = _through_logarithms(lambda cells: pockets.share_carried(cells * bins.step * theta_c), reach)
+    pockets = Pockets.of(crystal, beam)
+    distances = np.arange(2 * bins.half) + 0.5
+    carried = _through_logarithms(lambda cells: pockets.share_carried(cells * bins.step * theta_c), distances)
     return -jnp.diff(counted * carried, prepend=1.0)
 
 
@@ -171,17 +170,19 @@ def _beam_nodes(divergence: Array, count: int) -> tuple[np.ndarray, Array, Array
 
 def _through_the_row(shares: Array, passage: _Passage, accepted: Callable[[Array], Array], tilts: Array) -> Array:
     """Convolve with each further crystal, whose acceptance depends on the deflection so far."""
-    bins, scattering = passage.bins, passage.scattering
-    half, step = bins.half, bins.step
+    bins = passage.bins
+    scattering = passage.scattering
+    half = bins.half
+    step = bins.step
     # Binning widens each step by step²/12, which is taken out of the scattering as far as that goes.
     width = scattering**2 / jnp.sqrt(scattering**2 + step**2 / 12)
-    reflect, miss = (
+    reflect, scatter = (
         bins.transform(each)[None] for each in passage.outcomes(step * (np.arange(-half, half + 1) - 0.5), width)
     )
 
     def next_crystal(shares: Array, tilt: Array) -> tuple[Array, None]:
         taken = shares * accepted(tilt + (bins.edges[None, 1:] - step / 2))
-        moved = jnp.fft.irfft(bins.transform(taken) * reflect + bins.transform(shares - taken) * miss)
+        moved = jnp.fft.irfft(bins.transform(taken) * reflect + bins.transform(shares - taken) * scatter)
         return moved[:, half : 3 * half].at[:, 0].add(moved[:, :half].sum(1)), None
 
     return jax.lax.scan(next_crystal, shares, tilts)[0]
@@ -190,15 +191,18 @@ def _through_the_row(shares: Array, passage: _Passage, accepted: Callable[[Array
 def deflections(
     crystal: Crystal, beam: Beam, beyond: Array, incidences: Array, alignment_error: Array, losses: Losses
 ) -> Deflections:
-    count, theta_c = incidences.shape[0], critical_angle(crystal, beam)
+    count = incidences.shape[0]
+    theta_c = critical_angle(crystal, beam)
     per_unit = jax.lax.rsqrt(theta_c * 1e6) ** 2 * 1e6  # 1/θ_c, with derivatives that fit in float32
     scattering = scattering_angle(crystal, beam) * per_unit * (1e-3 + (1 - 1e-3) * losses.scattering)
-    bins, indicatrix = _Bins.around(-beyond * per_unit, count, scattering), Indicatrix.sample(crystal, beam, 129)
+    bins = _Bins.around(-beyond * per_unit, count, scattering)
+    indicatrix = Indicatrix.sample(crystal, beam, 129)
     indicatrix = indicatrix._replace(angles=indicatrix.angles * (indicatrix.unit * per_unit))
     passage = _Passage(indicatrix, scattering, _capture(crystal, beam, bins, theta_c, losses.capture), bins)
 
     weights, angles, blur = _beam_nodes(beam.divergence * per_unit, count)
-    bend, blur = crystal.length / crystal.radius * per_unit, blur + (alignment_error * per_unit) ** 2
+    bend = crystal.length / crystal.radius * per_unit
+    blur = blur + (alignment_error * per_unit) ** 2
 
     def accepted(incidence: Array) -> Array:
         return 1 - losses.acceptance * (1 - acceptance(incidence + angles, bend, blur))

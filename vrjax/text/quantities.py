@@ -151,7 +151,8 @@ def gradient_name(observable: str, parameter: str) -> str:
 def _unit(name: str, plain_unit: Callable[[str], tuple[str, float]]) -> tuple[str, float]:
     if not (gradient := re.fullmatch(r"d_(\w+)_by_(\w+)", name)):
         return plain_unit(name)
-    (top, top_size), (bottom, bottom_size) = plain_unit(gradient[1]), plain_unit(gradient[2])
+    (top, top_size) = plain_unit(gradient[1])
+    (bottom, bottom_size) = plain_unit(gradient[2])
     bottom = f"({bottom})" if "/" in bottom else bottom
     return f"{top or 1}/{bottom}" if bottom else top, top_size / bottom_size
 

@@ -89,7 +89,8 @@ def describe_window(window: Any, what: str = "incidence") -> str:
 
 def describe_selection(selection: Mapping[str, Any]) -> str:
     """What was read of a histogram or of events, from its `selection`."""
-    zero, torsion = selection.get("goniometer_zero"), selection.get("torsion")
+    zero = selection.get("goniometer_zero")
+    torsion = selection.get("torsion")
     parts: list[Any] = [
         selection.get("histogram"),
         describe_window(selection.get("window")) or "all incidences",

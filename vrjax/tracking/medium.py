@@ -22,13 +22,15 @@ from vrjax.text.quantities import show
 from vrjax.units import angstrom, keV
 
 CELLS = 2048
-SIZE_BITS, _RANK_BITS = 24, 6
+SIZE_BITS = 24
+_RANK_BITS = 6
 RANKS = (SIZE_BITS << _RANK_BITS) + 1
 GAUSSIAN_BITS = 12
 _LIKELIEST_HARD_COLLISION = 0.05  # per step, on a plane
 _HARD_NODES = 200
 # Above v² = 16, or 4θ_c, the planes are averaged. Strong bending raises that limit by a few barriers' steps.
-_FAR_ENERGY, _FAR_BARRIERS = 16, 4.5
+_FAR_ENERGY = 16
+_FAR_BARRIERS = 4.5
 _AMPLITUDES_PER_STEP = 1.5  # across the planes, for a particle at that limit
 _LEAST_AMPLITUDE = 0.04 * angstrom  # a colder plane's potential is no sharper than this
 _FEWEST_STEPS = 100
@@ -80,9 +82,11 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
     """The tables, the number of steps, and the unit of angle."""
     from scipy.special import ndtri
 
-    potential, length = crystal.potential, float(crystal.length)
+    potential = crystal.potential
+    length = float(crystal.length)
     energies, nuclei, electrons, starts = map(np.asarray, _sample(potential))
-    depth, spacing = np.ptp(energies), float(potential.spacing)
+    depth = np.ptp(energies)
+    spacing = float(potential.spacing)
     w = charge_sign(beam) * (energies - energies[1:].mean()) / depth
     unit = float(angle_for_energy(depth, beam))
     tilt = 2 * spacing / (float(crystal.radius) * unit**2)
@@ -99,12 +103,15 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
     steps = math.ceil(length / step * (1 - 1e-12))  # rounding must not add a step
     step = length / steps
 
-    start, middle, end = w[:-1:2], w[1::2], w[2::2]
+    start = w[:-1:2]
+    middle = w[1::2]
+    end = w[2::2]
     bend = 2 * (start - 2 * middle + end)
     forces = (end - start) * CELLS
     has_corner = np.abs(forces - np.roll(forces, _CORNER_CELLS)).max() > np.ptp(forces) / 2
 
-    collisions, path = Collisions.of(potential, beam), step / angstrom
+    collisions = Collisions.of(potential, beam)
+    path = step / angstrom
     cut = (collisions.nuclear_strength * nuclei.max() + collisions.electron_strength * electrons.max()) * path
     cut = max(cut / _LIKELIEST_HARD_COLLISION, starts.max())
     spectra = jax.tree.map(np.asarray, _spectra(collisions._replace(electron_start=starts.max()), cut))
@@ -112,7 +119,8 @@ def build_medium(crystal: Crystal, beam: Beam, step: float | None) -> tuple[Medi
     # Below the largest start, the variance of the kicks on electrons is a plain logarithm.
     softest = np.log(starts.max() / starts)
     softest = float(collisions.electron_strength) / 2 * np.append(softest, np.average(softest, weights=electrons))
-    nuclei, electrons = np.append(nuclei, 1.0) * path, np.append(electrons, 1.0) * path
+    nuclei = np.append(nuclei, 1.0) * path
+    electrons = np.append(electrons, 1.0) * path
     kick = float(beam.momentum) / keV * unit
     gaussian = ndtri((np.arange(1 << GAUSSIAN_BITS) + 0.5) / (1 << GAUSSIAN_BITS))
     medium = Medium(
@@ -143,5 +151,6 @@ def _kicks_by_rank(spectrum: Spectrum) -> np.ndarray:
     sizes = kicks.max() * np.geomspace(1, 1e-8, 2000)
     exceeding = 2 / np.pi * np.arccos(np.minimum(sizes[:, None] / kicks, 1)) @ spectrum.rates / spectrum.rates.sum()
     octave, part = np.divmod(np.arange(RANKS), 1 << _RANK_BITS)
-    first, count = 2.0**octave * (1 + part / (1 << _RANK_BITS)) - 1, np.maximum(2.0 ** (octave - _RANK_BITS), 1)
+    first = 2.0**octave * (1 + part / (1 << _RANK_BITS)) - 1
+    count = np.maximum(2.0 ** (octave - _RANK_BITS), 1)
     return np.interp((first + count / 2) / (1 << SIZE_BITS), exceeding, sizes)

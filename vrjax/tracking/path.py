@@ -22,7 +22,9 @@ _MOST_STEPS = 1_000_000_000
 def integrate_path(crystal: Crystal, beam: Beam, impact: float, incidence: float, z: np.ndarray) -> Trajectory:
     """At evenly spaced depths from 0. The impact parameter counts from half a period past the potential's x = 0."""
     require_even(crystal)
-    radius, spacing, length = crystal.radius, float(crystal.potential.spacing), z[-1]
+    radius = crystal.radius
+    spacing = float(crystal.potential.spacing)
+    length = z[-1]
     fastest = max(abs(incidence), abs(length / radius - incidence)) + 3 * float(critical_angle(crystal, beam))
     between = math.ceil(_STEPS_PER_PERIOD * z[1] * fastest / spacing)
     if between * z.size > _MOST_STEPS:

@@ -40,8 +40,10 @@ class Place(NamedTuple):
     @classmethod
     def at(cls, xp: Any, medium: Medium, x: Any) -> "Place":
         whole = xp.floor(x * CELLS)
-        cell, t = whole.astype("int32") & (CELLS - 1), x * CELLS - whole
-        slope, bend = _take(medium.slope, cell), _take(medium.bend, cell)
+        cell = whole.astype("int32") & (CELLS - 1)
+        t = x * CELLS - whole
+        slope = _take(medium.slope, cell)
+        bend = _take(medium.bend, cell)
         return cls(cell, _take(medium.height, cell) + t * (slope + t * bend), CELLS * (slope + 2 * t * bend))
 
 
@@ -110,7 +112,8 @@ def _where_near(
     """
     if not tile:
         return function(seed, x, v)
-    numbers, near = jnp.arange(far.size, dtype=jnp.int32), (~far).sum(dtype=jnp.int32)
+    numbers = jnp.arange(far.size, dtype=jnp.int32)
+    near = (~far).sum(dtype=jnp.int32)
 
     def sorted_places() -> tuple[Array, Array]:
         near_before = jnp.cumsum(~far, dtype=jnp.int32)

@@ -29,7 +29,8 @@ def raw_events(
     x = random.normal(0, telescope.beam_size, 4 * incidence.size + 100)
     hits = np.abs(x) < telescope.width / 2
     count = np.searchsorted(np.cumsum(hits), incidence.size, "right")
-    x, hits = x[:count], hits[:count]
+    x = x[:count]
+    hits = hits[:count]
     true_incidence = random.choice(incidence, count)
     true_incidence[hits] = incidence[: hits.sum()]
     kick = np.zeros(count)

@@ -63,7 +63,7 @@ class Tracks(_Events):
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Tracks":
         """From a file that `save` wrote. Release 0.1 saved no step, which is then NaN."""
-        from vrjax.io.events.columns import read_saved_events
+        from vrjax.io.events.saved import read_saved_events
 
         incidence, deflection, setting = read_saved_events(path)
         tracks = cls(deflection, incidence, setting.pop("step", math.nan))

@@ -34,7 +34,8 @@ def through_row(response: Response, tilts: Array, divergence: Real, blur: Real) 
     nodes = divergence * _BEAM_NODES
     stride = 2 if table.grid.cell < _NODE_SPACING else 1
     count = table.grid.far_cells // stride
-    kappa, low = table.kappa[None, : count // 2 + 1], table.ends[0]
+    kappa = table.kappa[None, : count // 2 + 1]
+    low = table.ends[0]
     angles = low + table.grid.cell * stride * np.arange(count)
 
     def next_crystal(spectra: Array, tilt: Array) -> tuple[Array, None]:

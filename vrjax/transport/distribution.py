@@ -22,7 +22,8 @@ def never_falling(below: Real) -> Array:
 
     That moves a share only to its neighbours. Cutting off the negative bins would move the mean.
     """
-    axis, first = below.ndim - 1, below[..., :1]
+    axis = below.ndim - 1
+    first = below[..., :1]
     rising = (jax.lax.cummax(below, axis) + jax.lax.cummin(below, axis, reverse=True)) / 2
     last = at_least(below[..., -1:], first)
     return jnp.concatenate([first, clamp(rising[..., 1:-1], first, last), last], -1)
@@ -56,7 +57,8 @@ class Distribution(Node):
 
     def below(self, edges: Real) -> Array:
         """The share below each edge: the series integrated term by term."""
-        (low, high), kappa = self.ends, self.kappa[1:]
+        (low, high) = self.ends
+        kappa = self.kappa[1:]
         terms = self.spectrum[..., 1:] * jnp.expand_dims(2j / (kappa * (low - high)), range(self.spectrum.ndim - 1))
 
         def at(edge: Array) -> Array:
@@ -77,7 +79,8 @@ class Distribution(Node):
 
     def density(self) -> tuple[Real, Array]:
         """The centres of the far grid's cells, and the share in each."""
-        cells, low = self.grid.far_cells, self.ends[0]
+        cells = self.grid.far_cells
+        low = self.ends[0]
         back = jnp.expand_dims(shift(self.kappa, -low), range(self.spectrum.ndim - 1))
         return (low + self.grid.cell * np.arange(cells)) * self.unit, jnp.fft.irfft(self.spectrum * back, cells)
 
@@ -106,7 +109,8 @@ class Distribution(Node):
         `highest`."""
         angles, shares = jax.lax.stop_gradient(self.density())
         shares = jnp.where(angles < highest, shares, 0.0)
-        top, cells = jnp.argmax(shares), np.arange(shares.size)
+        top = jnp.argmax(shares)
+        cells = np.arange(shares.size)
         is_low = shares < shares[top] / 2
         left, right = (
             jnp.where(is_low & (cells < top), cells, 0).max(),

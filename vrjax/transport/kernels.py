@@ -49,18 +49,19 @@ class Targets(NamedTuple):
         nuclei, electrons = densities(crystal.potential, jnp.asarray(places))
         nuclei = nuclei / nuclei.mean()
         electrons = electrons / electrons.mean()
-        squared_unit = (beam.momentum * (1 / keV) * unit) ** 2
-        starts = electron_starts(crystal.potential, electrons) / squared_unit
-        per_length = effects.scattering * crystal.length * (1 / angstrom) / squared_unit
+        kick = beam.momentum * (1 / keV) * unit
+        per_square = (1 / kick) ** 2  # dividing by kick² loses the gradient in float32
+        starts = electron_starts(crystal.potential, electrons) * per_square
+        per_length = effects.scattering * crystal.length * (1 / angstrom) * per_square
         rates = Collisions.of(crystal.potential, beam)
         scaled = Collisions(
             nuclear_strength=rates.nuclear_strength * per_length * effects.nuclear_rate,
             electron_strength=rates.electron_strength * per_length * effects.electronic_rate,
-            screening=rates.screening / squared_unit,
-            vibration=rates.vibration * squared_unit,
-            nuclear_limit=rates.nuclear_limit / squared_unit,
+            screening=rates.screening * per_square,
+            vibration=rates.vibration * kick**2,
+            nuclear_limit=rates.nuclear_limit * per_square,
             electron_start=jnp.exp((electrons * jnp.log(starts)).mean()),
-            electron_limit=rates.electron_limit / squared_unit,
+            electron_limit=rates.electron_limit * per_square,
         )
         return cls(scaled, nuclei, electrons, starts, collision_lengths(crystal, beam) * effects.absorption)
 

@@ -61,7 +61,8 @@ def deflection_map(
     >>> [round(float(share), 1) for share in found[:, 0]]  # channeled
     [0.0, 0.7]
     """
-    incidences, edges = ANGLE.check("incidences", incidences), check_edges("edges", edges)
+    incidences = ANGLE.check("incidences", incidences)
+    edges = check_edges("edges", edges)
     incidences = incidences if np.ndim(incidences) else jnp.reshape(incidences, 1)
     if is_concrete(beam.divergence) and np.any(np.asarray(beam.divergence) > 0):
         warn_of_data(

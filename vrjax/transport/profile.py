@@ -51,7 +51,8 @@ def exit_profile(
     >>> round(float(exit_profile(crystal, beam, 0.0, [80e-6, 120e-6])[0]), 1)  # channeled
     0.6
     """
-    incidence, edges = ANGLE.check("incidence", incidence), check_edges("edges", edges)
+    incidence = ANGLE.check("incidence", incidence)
+    edges = check_edges("edges", edges)
     nearest = np.abs(np.asarray(incidence)).min() if is_concrete(incidence) else 0.0
     kind = grid_kind(method, grid)
     grid = grid or kind.covering(crystal, beam, nearest)

@@ -72,7 +72,8 @@ class QuantileTable:
         beam = beam.replace(divergence=0.0)
         is_even = crystal.curvature_shape is None
         scales = scales_of(crystal, beam)
-        unit, bend = float(scales.unit), float(scales.bend)
+        unit = float(scales.unit)
+        bend = float(scales.bend)
         needs = Needs(scales, beam.charge > 0, 0.0, refinement)
         effects = Effects(absorption=float(absorption))
 
@@ -100,7 +101,8 @@ class QuantileTable:
         levels[[0, -1]] = levels[[1, -2]]  # the outermost steps are drawn from Rutherford's tail
         ends = np.maximum(bend - incidences[:, None] + [-_IN_A_CHANNEL, _IN_A_CHANNEL], 1.0)
         spectra = np.asarray(jax.device_get(table.spectrum)) * np.exp(1j * table.kappa * grid.ends[0])
-        quantiles, channeled = [], []
+        quantiles = []
+        channeled = []
         for spectrum, channel in zip(spectra, ends, strict=True):
             below = np.append(0, np.cumsum(np.fft.irfft(spectrum, count))) / spectrum[0].real
             # The mean of its two envelopes, where ringing makes it fall.

@@ -21,7 +21,8 @@ from vrjax.scattering.amorphous import scattering_angle
 from vrjax.units import angstrom
 
 SAMPLES = 1024  # of the potential, over one period
-_HEIGHT_ERROR, _SHARPEST = 0.004, 100
+_HEIGHT_ERROR = 0.004
+_SHARPEST = 100
 _LEAST_AMPLITUDE = 0.04 * angstrom  # a colder plane's potential is no sharper than this
 
 
@@ -38,7 +39,8 @@ class Scales(NamedTuple):
 
     @classmethod
     def of(cls, crystal: Crystal, beam: Beam, unit: Real = None) -> "Scales":
-        potential, shape = crystal.potential, crystal.curvature_shape
+        potential = crystal.potential
+        shape = crystal.curvature_shape
         values = energies(crystal)
         if unit is None:
             unit = angle_for_energy(largest(values) + largest(-values), beam)

@@ -93,6 +93,12 @@ class BentCrystal(BaseCrystal):
     """
 
     _xofields: ClassVar[dict[str, Any]] = dict(BaseCrystal._xofields)
+    _settings: dict[str, Any]
+    _side: Any
+    _gap: float
+    _jaw_U: float
+    _bending_radius: float
+    _bending_angle: float
     _internal_record_class = BaseCrystal._internal_record_class
     _noexpr_fields: ClassVar[set[str]] = {*BaseCrystal._noexpr_fields, "crystal", "beam", "method"}
     # What xtrack asks of an element that is written in Python.
@@ -213,7 +219,9 @@ class BentCrystal(BaseCrystal):
     @tilt.setter
     def tilt(self, value: float) -> None:
         value = ANGLE.check("tilt", check_number("tilt", value))
-        self._sin_y, self._cos_y, self._tan_y = np.sin(value), np.cos(value), np.tan(value)
+        self._sin_y = np.sin(value)
+        self._cos_y = np.cos(value)
+        self._tan_y = np.tan(value)
 
     def _apply_optics(self) -> None:
         """A gap is positive on either side."""
@@ -340,10 +348,11 @@ class BentCrystal(BaseCrystal):
         BentCrystal.__init__(self, crystal, beam, **options, **storage)
         self._gap = state["gap"] or self._gap
         numbers = {name: int(text) for name, text in state["random"].items()}
-        self._random.bit_generator.state = self._random.bit_generator.state | {"state": numbers}
+        self._random.bit_generator.state = dict(self._random.bit_generator.state) | {"state": numbers}
 
     def to_dict(self, **_: Any) -> dict[str, Any]:
-        crystal, beam = self.crystal, self.beam
+        crystal = self.crystal
+        beam = self.beam
         sizes = {name: getattr(crystal, name) for name in ("radius", "length", "curvature_shape")}
         stored = {
             "potential": to_record(crystal.potential),
@@ -378,7 +387,8 @@ class BentCrystal(BaseCrystal):
         """It shares the table, and draws numbers of its own."""
         other = BentCrystal.__new__(type(self))
         other._restore(self.crystal, self.beam, self._state(), **storage)
-        other._optics, other._tracking = self._optics, self._tracking
+        other._optics = self._optics
+        other._tracking = self._tracking
         other._random = self._random.spawn(1)[0]
         return other
 

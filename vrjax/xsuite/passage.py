@@ -64,7 +64,8 @@ class Passage:
     """It keeps a table for the beam's momentum, and makes an averaged one a step away when a particle needs it."""
 
     def __init__(self, physics: Physics) -> None:
-        crystal, beam = physics.crystal, physics.beam
+        crystal = physics.crystal
+        beam = physics.beam
         self.physics = physics
         self.length = float(crystal.length)
         self.radius = float(crystal.radius)
@@ -80,9 +81,7 @@ class Passage:
                 (crystal, beam.replace(momentum=beam.momentum * np.exp(step * TABLE_STEP)))
             )
             hashable = tuple(tuple(np.ravel(each).tolist()) if np.ndim(each) else float(each) for each in leaves)
-            self._tables[step] = _kept_table(
-                structure, hashable, absorption, refinement, "averaged" if step else method
-            )
+            self._tables[step] = _kept_table(structure, hashable, absorption, refinement, method)
         return self._tables[step]
 
     def cross(self, path: Path, random: np.random.Generator) -> Outcome:
@@ -142,7 +141,8 @@ class Passage:
         """The deflections, and the nuclei met over those in amorphous matter."""
         if max(path.momentum.max() - 1, 1 - path.momentum.min()) < _SAME_MOMENTUM:
             return _draw(self.table(0), path.incidence, random)
-        kick, exposure = np.zeros(path.incidence.size), np.ones(path.incidence.size)
+        kick = np.zeros(path.incidence.size)
+        exposure = np.ones(path.incidence.size)
         logarithms = np.log(np.where(path.is_stray, 1.0, path.momentum))
         steps = np.round(logarithms / TABLE_STEP).astype(int)
         bend = self.length / self.radius

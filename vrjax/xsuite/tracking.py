@@ -51,7 +51,8 @@ def track(
     """In place. Without a `passage` it is a drift."""
     arrays = {name: np.asarray(getattr(particles, name)) for name in _FIELDS.split()}
     arrays |= {name: np.asarray(getattr(particles, f"_{name}")) for name in _ENERGY_FIELDS.split()}
-    strays, ionisation = 0, np.zeros(2)
+    strays = 0
+    ionisation = np.zeros(2)
     for start in range(0, arrays["x"].size, _AT_ONCE):
         views = {name: array[start : start + _AT_ONCE] for name, array in arrays.items()}
         alive = views["state"] > 0
@@ -59,7 +60,8 @@ def track(
         crossed = passage and _cross(
             _Chunk(views, particles.q0, particles.mass0), alive, passage, placement, record, random
         )
-        x_slope, y_slope = views["px"] * views["rpp"], views["py"] * views["rpp"]
+        x_slope = views["px"] * views["rpp"]
+        y_slope = views["py"] * views["rpp"]
         if crossed:
             strays += crossed.strays
             ionisation += crossed.ionisation
@@ -81,13 +83,17 @@ def _cross(
     chunk: _Chunk, alive: np.ndarray, passage: Passage, at: Placement, record: Any, random: np.random.Generator
 ) -> Totals | None:
     """Give the kicks, and move x and y so that the drift that follows ends in the right place."""
-    views, length, beam = chunk.views, passage.length, passage.physics.beam
+    views = chunk.views
+    length = passage.length
+    beam = passage.physics.beam
     x, y = _turned(views["x"], views["y"], at.cosine, at.sine)
     slope, y_slope = _turned(views["px"] * views["rpp"], views["py"] * views["rpp"], at.cosine, at.sine)
     hits = alive & (x >= at.x_range[0]) & (x <= at.x_range[1]) & (y >= at.y_range[0]) & (y <= at.y_range[1])
     hits &= np.isfinite(slope)
-    x, slope = at.direction * (x - at.jaw), at.direction * (slope - at.tilt)
-    enters, leaves = np.zeros(x.size), np.full(x.size, length)
+    x = at.direction * (x - at.jaw)
+    slope = at.direction * (slope - at.tilt)
+    enters = np.zeros(x.size)
+    leaves = np.full(x.size, length)
     if at.shape:
         through, beside = at.shape.is_clear(x, slope, y, y_slope)
         near = np.flatnonzero(hits & ~through & ~beside)
@@ -180,7 +186,8 @@ def _coordinates(chunk: _Chunk, hit: Any, at: Placement, *path: np.ndarray) -> d
     """For the record, from the depth, x, its slope, y and its slope in the crystal's frame."""
     depth, x, slope, y, y_slope = path
     views = {name: each[hit] for name, each in chunk.views.items()}
-    mirror, mass_ratio = at.side * at.direction, views["charge_ratio"] / views["chi"]
+    mirror = at.side * at.direction
+    mass_ratio = views["charge_ratio"] / views["chi"]
     return {
         "particle_id": views["particle_id"],
         "s": depth,

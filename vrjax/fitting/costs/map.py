@@ -97,12 +97,11 @@ class MapCost(Cost):
         if not whole.has_errors:
             raise InputError(f"{whole.source}: holds shares or densities with no errors, and a likelihood needs counts")
         self.defaults = defaults_among(particle=beam.particle, material=material, plane=plane)
-        self.material, self.plane = material_symbol(material), plane_name(plane)
-        self.radius, self.length, self.beam = (
-            POSITIVE.check("radius", radius),
-            LENGTH.check("length", length),
-            beam.replace(divergence=0.0),
-        )
+        self.material = material_symbol(material)
+        self.plane = plane_name(plane)
+        self.radius = POSITIVE.check("radius", radius)
+        self.length = LENGTH.check("length", length)
+        self.beam = beam.replace(divergence=0.0)
         self.name = name or (Path(whole.source).stem if whole.sha256 else "map")
         self.shape_terms = (
             USUAL_SHAPE_TERMS
@@ -170,7 +169,8 @@ class MapCost(Cost):
                 return _RoughPeak(*peak_moments(part))
             return _RoughPeak(peak.angle, peak.sigma)
 
-        reflected, amorphous = peak_in(regions.reflection), peak_in(regions.amorphous)
+        reflected = peak_in(regions.reflection)
+        amorphous = peak_in(regions.amorphous)
         zero = amorphous.angle if amorphous and abs(amorphous.angle) < regions.sigma else 0.0
         radius = self.length / (regions.channeling - zero) if regions.channeling else self.radius
         if not 0.5 < radius / self.radius < 2:
@@ -183,10 +183,8 @@ class MapCost(Cost):
                 )
             radius = self.radius  # few negative particles stay in a channel to its end
         crystal = Crystal(DoyleTurner(self.material, self.plane), radius, self.length)
-        scattering, mean = (
-            float(scattering_angle(crystal, self.beam)),
-            float(mean_angle(crystal.replace(length=None), self.beam)),
-        )
+        scattering = float(scattering_angle(crystal, self.beam))
+        mean = float(mean_angle(crystal.replace(length=None), self.beam))
         stated = f"{show('momentum', self.beam.momentum)} {self.beam.particle} in {self.material} ({self.plane})"
         low, high = _POSSIBLE_PEAKS[self.beam.charge > 0]
         if reflected and mean < -regions.sigma / 2 and not low < (ratio := (reflected.angle - zero) / mean) < high:
@@ -220,7 +218,8 @@ class MapCost(Cost):
         return float(low), float(high)
 
     def _usual_span(self, data: MeasuredMap) -> Window:
-        sigma, bend = self.regions.sigma, self.length / self.start["radius"]
+        sigma = self.regions.sigma
+        bend = self.length / self.start["radius"]
         lowest = np.quantile(data.deflections, 0.01, weights=np.maximum(data.counts.sum(0), 0), method="inverted_cdf")
         return max(float(lowest) - 2.5 * sigma, data.deflection_edges[0]), min(
             bend + 5 * sigma, data.deflection_edges[-1]
@@ -245,8 +244,10 @@ class MapCost(Cost):
 
     def _parameters(self) -> list[Parameter]:
         """What the cut map cannot show is held. A term that acts only through another has a wide prior."""
-        start, sigma = self.start, self.regions.sigma
-        aligned, bent = self.shows_alignment, self.shows_bend
+        start = self.start
+        sigma = self.regions.sigma
+        aligned = self.shows_alignment
+        bent = self.shows_bend
         own = [
             Parameter("radius", self._radius, bent),
             Parameter("stretch", 1.0, False, None, 0.75, 1.25, prior=(1.0, _STRETCH_ERROR)),
@@ -275,7 +276,9 @@ class MapCost(Cost):
         return [f"shape_{i + 1}" for i in range(self.shape_terms)]
 
     def _parts(self, context: Context) -> list[Part]:
-        family, data, sigma = context.family, self.data, self.regions.sigma
+        family = context.family
+        data = self.data
+        sigma = self.regions.sigma
         template = family.templates[family.setups.index((self.material, self.plane))]
         is_even = not self.shape_terms
         scales = scales_of(

@@ -203,5 +203,6 @@ class ProfileCost(Cost):
         return {"flipped": doubt} if (doubt := self.doubt_of_sign()) else {}
 
     def _thick_crystals(self) -> list[ThickCrystal]:
-        beam, setup = self.beam, (self.material, self.plane)
+        beam = self.beam
+        setup = (self.material, self.plane)
         return [ThickCrystal(self.name, self.length or math.nan, self.radius, beam.momentum, beam.particle, setup)]

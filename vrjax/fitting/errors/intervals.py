@@ -53,7 +53,9 @@ class Neighbourhood:
     """The likelihood around its minimum."""
 
     def __init__(self, problem: Problem, best: Inspection) -> None:
-        self.problem, self.best, self.likelihood = problem, best, problem.likelihood
+        self.problem = problem
+        self.best = best
+        self.likelihood = problem.likelihood
         self.names = [each.name for each in problem.free]
         self.quantities, self.jacobian = self.likelihood.quantities_at(best.point)
         self.values = self.quantities[self.likelihood.free_at]
@@ -76,7 +78,8 @@ class Neighbourhood:
         """Where, along a ray from the minimum, the profiled cost has risen by `rise`. The ray stops at a bound."""
         from scipy.optimize import brentq
 
-        free, centre = [self.problem.free[i] for i in at], self.values[at]
+        free = [self.problem.free[i] for i in at]
+        centre = self.values[at]
         low = [
             max(each.low, 1e-6 * value) if each.size is None else each.low
             for each, value in zip(free, centre, strict=True)
@@ -93,25 +96,29 @@ class Neighbourhood:
             nearest[distance], cost = profiled(self.problem, values, tuple(at), self.best)
             return math.sqrt(max(float(cost) - self.best.cost, 0.0)) - math.sqrt(rise)
 
-        inside, outside = 0.0, min(math.sqrt(rise), to_bound)
+        inside = 0.0
+        outside = min(math.sqrt(rise), to_bound)
         while excess(outside) < 0:
             if outside >= to_bound:
                 return centre + to_bound * direction
             if outside > _FURTHEST and to_bound == np.inf:
                 return np.copysign(np.inf, direction)
-            inside, outside = outside, min(1.6 * outside, to_bound)
+            inside = outside
+            outside = min(1.6 * outside, to_bound)
         return centre + brentq(excess, inside, outside, xtol=0.02 if self.likelihood.uses_solver else 1e-6) * direction
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
         at = [self._index(name)]
-        error, rise = np.sqrt(self._covariance(at)[0]), rise_for(level, 1)
+        error = np.sqrt(self._covariance(at)[0])
+        rise = rise_for(level, 1)
         return float(self._crossing(at, -error, rise)[0]), float(self._crossing(at, error, rise)[0])
 
     def contour(self, first: str, second: str, level: float, count: int) -> np.ndarray:
         at = [self._index(first), self._index(second)]
         if first == second:
             raise InputError("a contour needs two different parameters")
-        shape, rise = np.linalg.cholesky(self._covariance(at)), rise_for(level, 2)
+        shape = np.linalg.cholesky(self._covariance(at))
+        rise = rise_for(level, 2)
         turns = 2 * np.pi * np.arange(count) / count
         return np.array([self._crossing(at, shape @ [np.cos(turn), np.sin(turn)], rise) for turn in turns])
 

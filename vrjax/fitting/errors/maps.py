@@ -50,17 +50,22 @@ class Widened(NamedTuple):
 
 def widen(found: Solution) -> Widened:
     """docs/methods.md has the equations."""
-    problem, best = found.problem, found.best
+    problem = found.problem
+    best = found.best
     quantities, jacobian = problem.likelihood.quantities_at(best.point)
     inverse = np.asarray(best.covariance())
     statistical = jacobian @ inverse @ jacobian.T
     variances = problem.likelihood.variances(best.expected)
     # How far each quantity moves for one more entry in each bin.
     by_bin = jacobian @ inverse @ np.asarray(best.jacobian).T / variances[None]
-    covariance, phase, terms = statistical.copy(), 0 * statistical, 0 * statistical
-    factors, worst = {}, np.zeros(len(statistical))
+    covariance = statistical.copy()
+    phase = 0 * statistical
+    terms = 0 * statistical
+    factors = {}
+    worst = np.zeros(len(statistical))
     for term in problem.maps:
-        name, rows = term._owner(), problem.rows_of(term)
+        name = term._owner()
+        rows = problem.rows_of(term)
         chi2, bins = quality(found, term)
         ndof = bins - normalisations(found, term) - sum(each.owner == name and not each.prior for each in problem.free)
         share = by_bin[:, rows] * variances[rows] @ by_bin[:, rows].T  # of the statistical covariance
@@ -104,18 +109,21 @@ def _largest_shift_by_a_term(
 
 def _estimates(found: Solution, covariance: np.ndarray) -> dict[str, list[float]]:
     """By name, the value and error of the potential's free parameters and of what follows from them."""
-    problem, quantities = found.problem, found.quantities
+    problem = found.problem
+    quantities = found.quantities
     at = [*problem.common_at, *range(len(problem.parameters), len(quantities))]
     return {problem.names[i]: [quantities[i], np.sqrt(covariance[i, i])] for i in at}
 
 
 def _own_fit(found: Solution) -> OwnFit | None:
     """None if the map has no single minimum, or takes the potential to a bound."""
-    likelihood, common = found.problem.likelihood, found.problem.common_at
+    likelihood = found.problem.likelihood
+    common = found.problem.common_at
     at_limit = np.logical_or(*likelihood.coordinates.at_bounds(found.quantities[likelihood.free_at], 1e-6))
     if not found.best.is_minimum() or at_limit[: common.size].any():
         return None
-    widened, block = widen(found), np.ix_(common, common)
+    widened = widen(found)
+    block = np.ix_(common, common)
     estimates = _estimates(found, widened.covariance)
     return OwnFit(found.quantities[common], widened.statistical[block], widened.covariance[block], estimates)
 
@@ -128,8 +136,10 @@ class MapErrors(NamedTuple):
 
 
 def map_errors(found: Solution) -> MapErrors:
-    problem, widened = found.problem, widen(found)
-    covariance, flags = widened.covariance, {}
+    problem = found.problem
+    widened = widen(found)
+    covariance = widened.covariance
+    flags = {}
     steps = ["statistical, with the detector's terms and the collision rates free"]
     steps += ["each map's part times √(χ²/ndof)"] * (max(widened.factors.values()) > 1)
     steps += ["plus the shift by the oscillation's phase"] * bool(widened.phase.any())

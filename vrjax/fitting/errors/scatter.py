@@ -40,7 +40,8 @@ def scatter(estimates: np.ndarray, covariances: list[np.ndarray]) -> np.ndarray 
     weights = np.array([_inverse(each) for each in covariances])
     of_the_mean = _inverse(weights.sum(0))
     offsets = estimates - of_the_mean @ np.einsum("mij,mj", weights, estimates)
-    chi2, ndof = np.einsum("mi,mij,mj", offsets, weights, offsets), estimates.size - estimates.shape[1]
+    chi2 = np.einsum("mi,mij,mj", offsets, weights, offsets)
+    ndof = estimates.size - estimates.shape[1]
     if scale_factor(chi2, ndof) == 1:
         return None
     units = np.sqrt(np.outer(np.diag(of_the_mean), np.diag(of_the_mean)))

@@ -21,7 +21,8 @@ _BINS_PER_SIGMA = 6
 
 def _start(chunks: Iterable[Chunk], reading: Reading) -> tuple[Iterator[Chunk], Chunk, float]:
     """All the chunks again, the first few thousand events, and the width of a bin that those suggest."""
-    chunks, seen = iter(chunks), []
+    chunks = iter(chunks)
+    seen = []
     for chunk in chunks:
         seen.append(chunk)
         if sum(each["deflection"].size for each in seen) >= _EVENTS_TO_SET_BINS:
@@ -49,7 +50,9 @@ def bin_events(chunks: Iterable[Chunk], reading: Reading, names: tuple[str, ...]
     lowest = np.array([np.round(np.median(first[name]) / width) - _BINS_EACH_SIDE for name in names])[:, None]
     shape = (2 * _BINS_EACH_SIDE,) * len(names)
     # Only the filled bins are kept: their numbers, and for each the entries, the weights and their squares.
-    cells, sums, far = np.empty(0, int), np.empty((3, 0)), 0
+    cells = np.empty(0, int)
+    sums = np.empty((3, 0))
+    far = 0
     for chunk in chunks:
         index = np.floor(np.array([chunk[name] for name in names]) / width - lowest)
         inside = np.all((index >= 0) & (index < shape[0]), 0)

@@ -70,7 +70,8 @@ def read_histogram(
                 "`vrjax map` suggests one"
             )
         inside = centres_within(axes[0], window)
-        counts, variances = counts[inside].sum(0), None if variances is None else variances[inside].sum(0)
+        counts = counts[inside].sum(0)
+        variances = None if variances is None else variances[inside].sum(0)
     if not counts.sum() > 0:
         raise InputError(
             f"{reading.source}: {'the window is empty: no entries fall in it' if window else 'holds no entries'}"

@@ -179,7 +179,8 @@ def _from_numpy(parts: Any, reading: Reading) -> Binned:
         counts = np.asarray(parts[0], float)
         axes = [np.asarray(each, float) for each in (parts[1] if counts.ndim > 1 and len(parts) == 2 else parts[1:])]
     except (TypeError, ValueError, IndexError):
-        counts, axes = np.empty(0), []
+        counts = np.empty(0)
+        axes = []
     if counts.ndim not in (1, 2) or [each.shape for each in axes] != [(size + 1,) for size in counts.shape]:
         raise InputError("a NumPy histogram is (counts, edges), or (counts, incidence edges, deflection edges)")
     if counts.ndim == 1 and np.isclose(counts @ np.diff(axes[0]), 1) and np.any(counts % 1):

@@ -53,12 +53,15 @@ def _is_even(values: np.ndarray) -> bool:
 
 
 def _name_by_numbers(table: Table) -> None:
-    width, source, named = table.width, table.source, table.find("deflection")
+    width = table.width
+    source = table.source
+    named = table.find("deflection")
     if named and (named != [0] or width == 1 or not _is_even(table.numbers(0))):
         return
     if not table.rows or width > 4:
         raise InputError(f"{source}: must be a histogram or a table of events. Name its columns with --columns")
-    first, second = table.numbers(0), table.numbers(min(1, width - 1))
+    first = table.numbers(0)
+    second = table.numbers(min(1, width - 1))
     by_edges = width > 2 and np.all(second > first) and np.mean(np.isclose(first[1:], second[:-1], atol=0)) > 0.5
     if width > 1 and not (by_edges or (width < 4 and _is_even(first))):
         raise InputError(
@@ -78,7 +81,8 @@ def _name_by_numbers(table: Table) -> None:
             if each.quantity
         )
         warn_of_data(f"{source}: the columns are read as {', '.join(read_as)}. --columns changes that")
-    table.columns, table.used = known, set()
+    table.columns = known
+    table.used = set()
 
 
 def even_bins(places: np.ndarray, source: str) -> tuple[np.ndarray, np.ndarray]:
@@ -133,14 +137,16 @@ def _errors(table: Table, height: str, values: np.ndarray) -> np.ndarray | None:
     indices = next(filter(None, (table.find(height, role) for role in ("stat", "error", "total"))), [])
     if not indices:
         return None
-    unit, own_unit = table.columns[indices[0]].unit, table.columns[table.find(height)[0]].unit
+    unit = table.columns[indices[0]].unit
+    own_unit = table.columns[table.find(height)[0]].unit
     scale = values if unit == FRACTION else values / 100 if unit == "%" != own_unit else 1.0
     sides = indices if table.columns[indices[0]].side else indices[:1]
     return (np.mean([np.abs(table.numbers(index)) for index in sides], 0) * scale) ** 2
 
 
 def table_bins(table: Table, reading: Reading, from_python: bool) -> Binned:
-    source, height = table.source, next(filter(table.find, _HEIGHTS))
+    source = table.source
+    height = next(filter(table.find, _HEIGHTS))
     at = table.only(height) or 0
     if table.find("low") and table.rows and not "".join(table.rows[-1].cells[at : at + 1]) and not table.find("high"):
         # A list of edges is one longer than its counts.
@@ -171,10 +177,12 @@ def table_bins(table: Table, reading: Reading, from_python: bool) -> Binned:
     values = table.numbers(at)
     variances = _errors(table, height, values)
     edges, row = _bins(angles, source)
-    axes, where = [edges], [row]
+    axes = [edges]
+    where = [row]
     if "incidence" in angles and np.ptp(angles["incidence"]) > 0:
         incidences, column = even_bins(angles["incidence"], source)
-        axes, where = [incidences, edges], [column, row]
+        axes = [incidences, edges]
+        where = [column, row]
     shape = tuple(each.size - 1 for each in axes)
     if np.prod(shape) > 20 * _MOST_BINS:
         raise InputError(

@@ -240,7 +240,8 @@ def read_radii(cells: Cells, lengths: np.ndarray, bend: float | None) -> tuple[n
                 f"{cells.source}, line {cells.rows[differs.argmax()].line}: the length over the bending angle is "
                 f"{(found / radii)[differs][0]:.2g} of the radius. The radius is used"
             )
-        errors, radii = np.where(np.isnan(radii), error, errors), np.where(np.isnan(radii), found, radii)
+        errors = np.where(np.isnan(radii), error, errors)
+        radii = np.where(np.isnan(radii), found, radii)
     cells.require(~np.isnan(radii), "the radius is missing. A bending angle gives it only with a length")
     if np.any(~np.isnan(values) & np.isnan(lengths)):
         warn_of_data(f"{cells.source}: the bending angle is unused where there is no length")

@@ -70,9 +70,12 @@ def _shares(cells: Cells, kind: str) -> np.ndarray:
 
 
 def _momenta(cells: Cells, particles: np.ndarray, given: float | str | None) -> np.ndarray:
-    momenta, tolerance = np.full(len(particles), np.nan), 1e-6
+    momenta = np.full(len(particles), np.nan)
+    tolerance = 1e-6
     for kind in filter(cells.has, KINDS):
-        values, shares, name = cells.setting(kind, None), _shares(cells, kind), kind.replace("_", " ")
+        values = cells.setting(kind, None)
+        shares = _shares(cells, kind)
+        name = kind.replace("_", " ")
         for particle, share in set(zip(particles.tolist(), shares.tolist(), strict=True)):
             rows = (particles == particle) & (shares == share)
             values[rows] = to_momentum(values[rows], kind, share, species(particle), f"{cells.source}: the {name}")

@@ -74,11 +74,14 @@ def _starts_block(line: str, vocabulary: Vocabulary) -> bool:
 
 def read_blocks(document: Document, vocabulary: Vocabulary, names: Names | None) -> list[Block]:
     """A qualifier after rows starts a new block. Outside HEPData, it keeps the header and the other qualifiers."""
-    source, lines = document.source, split_lines(document.text, document.source)
-    starts, has_rows = [0], False
+    source = document.source
+    lines = split_lines(document.text, document.source)
+    starts = [0]
+    has_rows = False
     for index, line in enumerate(lines):
         if has_rows and _starts_block(line, vocabulary):
-            starts, has_rows = [*starts, index], False
+            starts = [*starts, index]
+            has_rows = False
             if len(starts) > _MOST_BLOCKS:
                 raise InputError(f"{source}: too many blocks. The limit is {_MOST_BLOCKS}")
         elif not (has_rows or is_comment(line)):

@@ -23,8 +23,10 @@ class Cells:
     """A block's columns as arrays in base units, with NaN for what is absent."""
 
     def __init__(self, block: Block, vocabulary: Vocabulary) -> None:
-        self.table, self.qualifiers = block.table, block.qualifiers
-        self.source, self.vocabulary = block.table.source, vocabulary
+        self.table = block.table
+        self.qualifiers = block.qualifiers
+        self.source = block.table.source
+        self.vocabulary = vocabulary
         if not any(column.quantity for column in self.table.columns):
             raise InputError(
                 f"{self.source}: no header names the columns. It needs 'radius [m]', 'angle [urad]' and "
@@ -38,7 +40,8 @@ class Cells:
             check_format(version, self.source)
 
     def _is_data(self, row: Row) -> bool:
-        columns, filled = self.table.columns, [cell for cell in row.cells if cell]
+        columns = self.table.columns
+        filled = [cell for cell in row.cells if cell]
         if not any(is_numeric(cell) for cell in row.cells) and len(filled) <= max(1, len(columns) // 2):
             return self._pass_over(row, "it holds no numbers")
         if filled[0].lower().rstrip(":") in _SUMMARIES:
@@ -84,7 +87,8 @@ class Cells:
 
     def values(self, quantity: str, errors_follow: bool = False) -> np.ndarray:
         """From the column, or else the qualifier. Errors are left unread."""
-        index, values = self.table.only(quantity), np.full(len(self.rows), np.nan)
+        index = self.table.only(quantity)
+        values = np.full(len(self.rows), np.nan)
         if index is not None:
             parts = [self._parts(row.cells[index]) for row in self.rows]
             values = np.array([self._number(each[0], row, index) for each, row in zip(parts, self.rows, strict=True)])
@@ -120,7 +124,8 @@ class Cells:
 
     def with_errors(self, quantity: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Values, statistical errors and systematic errors. Errors of one kind add in quadrature."""
-        values, index = self.values(quantity, True), self.table.only(quantity)
+        values = self.values(quantity, True)
+        index = self.table.only(quantity)
         if index is None:
             return values, np.full(len(self.rows), np.nan), np.zeros(len(self.rows))
         stat_at, sys_at, plain_at, total_at = (
@@ -135,11 +140,13 @@ class Cells:
         result = []
         for row, value in zip(self.rows, values.tolist(), strict=True):
             inline = [self._number(error, row, index, value) for error in self._parts(row.cells[index])[1:]]
-            stat, sys = inline[:1] + self._errors(row, stat_at, value), inline[1:] + self._errors(row, sys_at, value)
+            stat = inline[:1] + self._errors(row, stat_at, value)
+            sys = inline[1:] + self._errors(row, sys_at, value)
             total = self._errors(row, total_at, value)
             if min(stat + sys + total, default=0) < 0 or (quantity == "angle" and 0 in stat and not any(sys)):
                 raise InputError(f"{self.source}, line {row.line}: the {quantity}'s error must be greater than zero")
-            statistical, systematic = math.hypot(*stat) if stat else np.nan, math.hypot(*sys)
+            statistical = math.hypot(*stat) if stat else np.nan
+            systematic = math.hypot(*sys)
             if total:
                 parts = math.hypot(*stat, *sys)
                 if total[0] < (1 - _ROUNDING) * parts:
@@ -208,11 +215,13 @@ class Cells:
 
     def words(self, quantity: str, given: str | None) -> list[str]:
         """From the column, the qualifier and the option, which must agree. Empty where none states it."""
-        tidy, texts = functools.cache(self.vocabulary[quantity].tidy), self.text(quantity)
+        tidy = functools.cache(self.vocabulary[quantity].tidy)
+        texts = self.text(quantity)
         common = [
             each for each in (self.qualifiers[quantity].text if quantity in self.qualifiers else None, given) if each
         ]
-        has_column, words = any(texts), []
+        has_column = any(texts)
+        words = []
         for row, text in zip(self.rows, texts, strict=True):
             try:
                 stated = {tidy(each) for each in (text, *common) if each}

@@ -97,6 +97,7 @@ def _repeats_first_point(energies: np.ndarray) -> bool:
     if abs(energies[0] - energies[-1]) > 1e-6 * np.ptp(energies):
         return False
     # About a smooth extremum the first two steps are as 1:3 from a point on it, and 1:2 from half a step off.
-    first, second = energies[1] - energies[0], energies[2] - energies[1]
+    first = energies[1] - energies[0]
+    second = energies[2] - energies[1]
     mirrored = abs(energies[1] - energies[-2]) <= 1e-6 * np.ptp(energies)
     return not (mirrored and abs(first) > 1e-5 * np.ptp(energies) > 0 and 1.6 < second / first < 2.3)

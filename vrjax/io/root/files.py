@@ -105,7 +105,8 @@ def _axis_unit(title: str, source: str) -> float | None:
 
 def histogram_bins(found: Any, reading: Reading, from_python: bool) -> Binned:
     """Of a ROOT histogram, or of any object that follows UHI's protocol."""
-    source, kind = reading.source, getattr(found, "classname", None)
+    source = reading.source
+    kind = getattr(found, "classname", None)
     is_counted = (
         re.match(_HISTOGRAM, kind) if kind else is_histogram(found) and len(found.axes) < 3 and found.kind == "COUNT"
     )
@@ -136,7 +137,10 @@ def histogram_bins(found: Any, reading: Reading, from_python: bool) -> Binned:
         )
     if len(axes) == 2 and named[1] == "incidence" and named[0] != "incidence" and not reading.transpose:
         warn_of_data(f"{source}: its titles put the incidence on y, so the axes are swapped")
-        titles, axes, counts, variances = titles[::-1], axes[::-1], counts.T, None if variances is None else variances.T
+        titles = titles[::-1]
+        axes = axes[::-1]
+        counts = counts.T
+        variances = None if variances is None else variances.T
     elif named[-1] in ("incidence", "exit") and not reading.transpose:
         warn_of_data(f"{source}: the axis {titles[-1]!r} is read as the deflection")
     sizes = [_axis_unit(title, source) for title in titles]
@@ -164,7 +168,8 @@ def graph_columns(graph: Any) -> tuple[list[str], list[str], list[np.ndarray]]:
         for header, values in (
             {title: graph.member(f"f{axis}")} | (errors if np.any(list(errors.values())) else {})
         ).items():
-            headers, columns = [*headers, header], [*columns, np.asarray(values, float)]
+            headers = [*headers, header]
+            columns = [*columns, np.asarray(values, float)]
     return titles, headers, columns
 
 

@@ -109,7 +109,8 @@ def load_document(source: Any, sheet: str | None = None) -> Document:
         if len(content) > LARGEST_TEXT:
             raise InputError(f"{label}: too large. The limit is {LARGEST_TEXT // 10**6} MB")
         return _from_content(content.encode() if isinstance(content, str) else content, label, sheet)
-    label, columns = type(source).__name__, columns_of(source)
+    label = type(source).__name__
+    columns = columns_of(source)
     if columns is None:
         raise InputError(f"a table is a path, an open file, a DataFrame or a dict of columns, not a {label}")
     if any(len(column) > MOST_ROWS for column in columns.values()):

@@ -92,7 +92,8 @@ def split_unit(header: str) -> tuple[str, str]:
         if match[1] is not None or is_unit(unit) or unit == "%" or "rad" in unit.lower():
             return header[: match.start()] + " " + header[match.end() :], unit.strip()
     for match in re.finditer(r"\s+in\s+|\s*[/,]\s*|[_\s]+", header):
-        name, unit = header[: match.start()], header[match.end() :]
+        name = header[: match.start()]
+        unit = header[match.end() :]
         if name and is_unit(unit) and unit.lower() not in ("a", "ang"):
             return name, unit
     if percent := re.fullmatch(r"(.+?)[\s_,/]*(?:%|(?<=[\s_])(?:percent|pct))", header, re.I):
@@ -182,7 +183,8 @@ def _fits(unit: str, quantity: str | None, vocabulary: Vocabulary) -> bool:
 def _value_column(
     header: str, part: _Header, known: dict[str, str], values: dict[str, str | None], vocabulary: Vocabulary
 ) -> Column:
-    subject, quantity = part.subject, known.get(part.subject)
+    subject = part.subject
+    quantity = known.get(part.subject)
     if quantity is None:
         for role in ("low", "high"):
             if subject.endswith(role) and values.get(subject.removesuffix(role)):
@@ -217,7 +219,8 @@ def rename(headers: list[str], names: Names, vocabulary: Vocabulary, source: str
         names = [f"{name}={header}" for name, header in names.items()]
     names = [each.strip() for each in (names.split(",") if isinstance(names, str) else names)]
     if all("=" in each for each in names):
-        pairs, names = [each.split("=", 1) for each in names], [""] * len(headers)
+        pairs = [each.split("=", 1) for each in names]
+        names = [""] * len(headers)
         for name, wanted in pairs:
             at = [
                 i

@@ -60,7 +60,8 @@ def _block(independent: list[Any], variable: dict[str, Any]) -> list[list[str]]:
             while f"{label} +" in row:
                 label += " again"
             sides = error.get("asymerror") or dict.fromkeys(("plus", "minus"), error["symerror"])
-            row[f"{label} +"], row[f"{label} -"] = _scalar(sides["plus"]), _scalar(sides["minus"])
+            row[f"{label} +"] = _scalar(sides["plus"])
+            row[f"{label} -"] = _scalar(sides["minus"])
         rows.append(row)
     headers = list(dict.fromkeys(name for row in rows for name in row))
     qualifiers = [[f"#: {_title(each)}", _scalar(each["value"])] for each in variable.get("qualifiers", [])]

@@ -33,7 +33,8 @@ def latex_to_text(lines: list[str], source: str) -> str:
         text = re.sub(r"\\[,;! ]|[~\s]+", " ", text.replace("$", "")).strip()
         return re.sub(r"^\{(.*)\}$", r"\1", re.sub(r"^-- ?(?=\d)", "-", text))
 
-    rows, pending = [], ""
+    rows = []
+    pending = ""
     for line in lines:
         pending += " " + _LAYOUT.sub("", re.sub(r"(?<!\\)%.*", "", line))
         # A row may run over several lines, and stands at its last.

@@ -14,7 +14,8 @@ from vrjax.io.tables.headers import SKIPPED, Column, Names, Vocabulary, classify
 from vrjax.text.quantities import NUMBER
 
 MOST_ROWS = 100_000
-WIDE_BLANKS, BLANKS = "  ", " "
+WIDE_BLANKS = "  "
+BLANKS = " "
 _SEPARATORS = ("\t", ";", ",", "|", WIDE_BLANKS, BLANKS)
 _HEADER_WITHIN = 200  # lines
 _ROWS_THAT_CONFIRM_A_HEADER = 40
@@ -45,7 +46,8 @@ def _expand_errors(cell: str) -> str:
     short = re.fullmatch(r"([-+]?\d+(?:([.,])(\d+))?)((?:\s*\([\d.,]+\))+)([eE][-+]?\d+)?(\s*[^\d\s]*)", cell)
     if not short:
         return cell
-    places, errors = len(short[3] or ""), re.findall(r"[\d.,]+", short[4])
+    places = len(short[3] or "")
+    errors = re.findall(r"[\d.,]+", short[4])
     padded = (each.zfill(places + 1) if each.isdigit() and places else "" for each in errors)
     errors = [
         f"{full[:-places]}{short[2]}{full[-places:]}" if full else each
@@ -143,7 +145,8 @@ class Table:
                 BASE_UNITS.get(vocabulary[column.quantity or ""].dimension) if column.quantity in vocabulary else None
             )
             if unit and not column.unit:
-                self.columns[i], bare = column._replace(unit=unit), [*bare, column.header]
+                self.columns[i] = column._replace(unit=unit)
+                bare = [*bare, column.header]
         if bare:
             warn_of_data(f"{self.source}: {', '.join(bare)} state no unit, and are read in metres, radians and eV")
 
@@ -279,21 +282,28 @@ def parse_table(
 ) -> Table:
     """The header is the line that names the most known columns. Titles, comments and rules are passed over."""
     lines = split_lines(text, source)
-    best, columns, start, separator = 0.0, [], 0, ","
+    best = 0.0
+    columns = []
+    start = 0
+    separator = ","
     for index in range(min(len(lines), _HEADER_WITHIN)):
         for candidate in _SEPARATORS:
             # A lone tab stands for a table of one column.
             if candidate.strip(" ") in lines[index] or candidate == "\t":
                 score, found, after = _try_header(lines, index, candidate, vocabulary)
                 if score > best:
-                    best, columns, start, separator = score, found, after, candidate
+                    best = score
+                    columns = found
+                    start = after
+                    separator = candidate
         if best >= _FOLLOWED_BY_NUMBERS and index > start + _ROWS_THAT_CONFIRM_A_HEADER:
             break
     bare_separator, bare_start = _headerless(lines)
     if (
         best < _FOLLOWED_BY_NUMBERS or _has_rows(lines[bare_start : max(start - 2, 0)], bare_separator)
     ) and bare_start < len(lines):
-        separator, start = bare_separator, bare_start
+        separator = bare_separator
+        start = bare_start
         columns = classify(
             _unknown_header(lines, start, separator, len(split_line(lines[start], separator))), vocabulary
         )

@@ -49,7 +49,8 @@ def _segment_coupling(crossings: Array, strengths: Array, screenings: Array) -> 
 
 def _segment_differences(pockets: int, grid: OrbitGrid) -> np.ndarray:
     """(pockets, segments, cells): f at each segment's outward end less f at its inward one."""
-    zone, levels = grid.zone_cells, grid.levels
+    zone = grid.zone_cells
+    levels = grid.levels
     cells = np.eye(2 * zone + 1 + pockets * (levels + 1))
     free = np.diff(cells[: 2 * zone + 1], axis=0)
     bound = np.diff(cells[2 * zone + 1 :].reshape(pockets, levels + 1, -1), axis=1)
@@ -90,7 +91,7 @@ def flat_stiffness(collisions: Collisions, grid: OrbitGrid) -> Array:
     strengths = jnp.stack([collisions.nuclear_strength, collisions.electron_strength])
     screenings = jnp.stack([nuclear_screening(collisions), collisions.electron_start / np.e])
     slopes = np.diff(np.eye(count), axis=0) / grid.cell
-    return slopes.T @ _segment_coupling(jnp.arange(count) * grid.cell, strengths, screenings) @ slopes
+    return jnp.asarray(slopes.T) @ _segment_coupling(jnp.arange(count) * grid.cell, strengths, screenings) @ slopes
 
 
 def junction_conductances(orbits: Orbits, collisions: Collisions, bend: Array, depth: Array) -> Array:
@@ -120,6 +121,6 @@ def spread_stiffness(orbits: Orbits, bend: Array, grid: OrbitGrid) -> Array:
     window = np.exp(-((links * grid.cell / _SPREAD_WINDOW) ** 2) / 4)
     lags = links[None] - links[:, None]
     ratio = jump / (1 + jump) + 1e-6
-    reach = np.outer(window, window) * (lags >= 0) * ratio ** np.maximum(lags, 0)
+    couplings = np.outer(window, window) * (lags >= 0) * ratio ** np.maximum(lags, 0)
     differences = np.diff(np.eye(links.size + 1), axis=0)
-    return variance * bend / (2 * grid.cell**2) * differences.T @ (reach / reach.sum()) @ differences
+    return variance * bend / (2 * grid.cell**2) * differences.T @ (couplings / couplings.sum()) @ differences

@@ -88,8 +88,11 @@ class _Piece(NamedTuple):
 
 def _window_operator(piece: _Piece, targets: Targets, amorphous: Array, depth: Array, grid: OrbitGrid) -> Array:
     """What the planes add to one block, on the window's free cells followed by the pockets'."""
-    orbits, cells, rates = piece.orbits, piece.cells, targets.collisions
-    zone, window = 2 * grid.zone_cells + 1, 2 * grid.window_cells
+    orbits = piece.orbits
+    cells = piece.cells
+    rates = targets.collisions
+    zone = 2 * grid.zone_cells + 1
+    window = 2 * grid.window_cells
     masses = cells.masses()
     bound = masses.size - zone
     step = piece.length / grid.blocks
@@ -155,7 +158,7 @@ class Equation(Node):
         bends = scales.bend * jnp.diff(share_of_bend(crystal, ends)) / lengths
 
         orbits = jax.vmap(lambda bend: Orbits.of(curve, 2 * bend / scales.depth, borders, targets, grid))(bends)
-        gap = lengths @ jax.vmap(Orbits.separatrix_action)(orbits)
+        gap = jnp.asarray(lengths) @ jax.vmap(Orbits.separatrix_action)(orbits)
         cells = jax.vmap(lambda each: Cells.of(each, gap, grid))(orbits)
         pieces = _Piece(jnp.asarray(lengths), bends, orbits, cells, _growth(cells) if grid.pieces > 1 else None)
 
@@ -164,7 +167,7 @@ class Equation(Node):
         window = 2 * grid.window_cells
         on_window = jnp.interp(grid.wavenumbers(window), grid.wavenumbers(grid.far_cells), line)
         faces = jax.tree.map(lambda each: each[np.unique([0, grid.pieces - 1])], (orbits, cells))
-        overlaps = jax.vmap(lambda *each: _face(*each, grid))(*faces)
+        overlaps = jax.vmap(lambda orbits, cells: _face(orbits, cells, grid))(*faces)
         exponents = line[None] + bends[:, None] * _drift(grid.far_cells, grid)[None]
         return cls(
             grid=grid,
@@ -236,11 +239,14 @@ class Equation(Node):
             return (_added_about_zero(line, change[:, : 2 * half]), bound + change[:, 2 * half :]), None
 
         pieces = np.repeat(np.arange(self.grid.pieces), self.grid.blocks - self.grid.forgotten)
-        return lax.scan(block, self._forget(line, bound) if self.grid.forgotten else (line, bound), pieces)[0]
+        return lax.scan(
+            block, self._forget(line, bound) if self.grid.forgotten else (line, bound), jnp.asarray(pieces)
+        )[0]
 
     def _forget(self, line: Array, bound: Array) -> tuple[Array, Array]:
         """The first blocks on the window alone, by repeated squaring. What leaves the zone outwards is dropped."""
-        grid, half = self.grid, self.grid.window_cells
+        grid = self.grid
+        half = self.grid.window_cells
         index = np.arange(2 * half)
         free = irfft(self.factors[0], grid.far_cells)[(index[:, None] - index[None]) % grid.far_cells]
         whole = self.operators[0] + jax.scipy.linalg.block_diag(free, jnp.eye(bound.shape[1]))

@@ -72,7 +72,9 @@ class Equation(Node):
 
     @classmethod
     def of(cls, crystal: Crystal, beam: Beam, grid: PhaseGrid, effects: Effects, unit: Real = None) -> "Equation":
-        scales, cells, speed = Scales.of(crystal, beam, unit), grid.x_cells, grid.top_speed
+        scales = Scales.of(crystal, beam, unit)
+        cells = grid.x_cells
+        speed = grid.top_speed
         covered = grid.covers(scales)
         scales = scales._replace(scattering=scales.scattering * effects.scattering)
         within_cells = (np.arange(cells)[:, None] + (np.arange(4) - 1.5) / 4) / cells
@@ -88,7 +90,8 @@ class Equation(Node):
         force = -irfft(w * (2j * np.pi * harmonics), cells)
 
         # Without collisions the damping is left out, since it would capture particles.
-        kappa, damping = grid.wavenumbers(grid.near_cells), grid.damping * step * speed * effects.scattering
+        kappa = grid.wavenumbers(grid.near_cells)
+        damping = grid.damping * step * speed * effects.scattering
         loss = (kernels.soft - targets.absorbed * kernels.nuclei[:, None]) / grid.steps
         loss -= damping * _fine_scales(grid.near_cells)[None]
         theta = _angles(grid.near_cells, grid)
@@ -133,7 +136,8 @@ class Equation(Node):
 
     def _sides(self) -> np.ndarray | Array:
         """On the padded grid, how far each angle counts as fast inwards and as fast outwards."""
-        theta, speed = _angles(2 * self.grid.near_cells, self.grid), self.grid.top_speed
+        theta = _angles(2 * self.grid.near_cells, self.grid)
+        speed = self.grid.top_speed
         return normal_cdf((np.stack([-theta, theta]) - speed) / (0.1 * speed))
 
     def _is_near(self) -> Array:
@@ -148,12 +152,14 @@ class Equation(Node):
     def _take_in(self, padded: Array | float, far: Array, direction: Array) -> State:
         """Move the far particles that have come near. `direction` is the planes', from the beam's axis."""
         grid = self.grid
-        cells, first = grid.near_cells, grid.far_cells // 2 - grid.near_cells
+        cells = grid.near_cells
+        first = grid.far_cells // 2 - grid.near_cells
         # The far grid is periodic, and must not hand over an image of the beam.
         place = direction / grid.cell - grid.first_far_cell
         is_real = (place > cells / 2) & (place < grid.far_cells - cells / 2)
         density = irfft(far * (-1.0) ** np.arange(far.size), grid.far_cells)[first : first + 2 * cells]
-        entering, sides = jnp.where(is_real, density * self._is_near(), 0.0), self._sides()
+        entering = jnp.where(is_real, density * self._is_near(), 0.0)
+        sides = self._sides()
         fast = irfft((rfft(entering[None] * sides)[:, None] * self.swings).sum(0), 2 * cells)
         padded = padded + (fast + (entering * (1 - sides.sum(0)))[None]) / grid.x_cells
         near = padded[:, cells // 2 : -cells // 2]
@@ -166,11 +172,15 @@ class Equation(Node):
 
     def _steps(self, near: Array, turns: Array) -> Array:
         """A kick and a drift for each turn. Both are real operators, so a complex `near` carries two beams."""
-        cells, x_cells = self.grid.near_cells, self.grid.x_cells
+        cells = self.grid.near_cells
+        x_cells = self.grid.x_cells
         factors = self.kick, shift(self.grid.wavenumbers(cells)[None], turns[:, None]), self.drift
-        forwards, backwards = rfft, irfft
+        forwards = rfft
+        backwards = irfft
         if jnp.iscomplexobj(near):
-            factors, forwards, backwards = jax.tree.map(_with_negative_wavenumbers, factors), fft, ifft
+            factors = jax.tree.map(_with_negative_wavenumbers, factors)
+            forwards = fft
+            backwards = ifft
         (kick, turned, drift), start = jax.tree.map(_single if self.grid.single else jnp.asarray, (factors, near))
 
         def step(f: Array, turn: Array) -> tuple[Array, None]:
@@ -204,7 +214,9 @@ class Equation(Node):
         The zones' boundary is in θ and not in ⟨θ⟩, so neither is even in x beside it. All the fast particles therefore
         join the far zone first. There a share (θ_s/θ)² of them gets the exit face's blur at θ_s.
         """
-        grid, cells, speed = self.grid, self.grid.near_cells, self.grid.top_speed
+        grid = self.grid
+        cells = self.grid.near_cells
+        speed = self.grid.top_speed
         swings, sides = self.swings[..., ::2], self._sides()[:, None, cells // 2 : -cells // 2]  # without the padding
         fast = rfft(irfft(rfft(state.near)[None] * swings.conj(), cells) * sides)
         slow = state.near.sum(0) - irfft((fast * swings).sum((0, 1)), cells)
@@ -235,7 +247,8 @@ class Equation(Node):
         def block(state: State, stretch: tuple[Array, Array]) -> tuple[State, None]:
             return self.advance(state, stretch[0], stretch[1] - near_enough), None
 
-        bends, start = jnp.cumsum(self.turns.sum(1)), each(self.start)(near_enough, spectrum)
+        bends = jnp.cumsum(self.turns.sum(1))
+        start = each(self.start)(near_enough, spectrum)
         state, _ = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), start, (self.turns, bends))
         return each(self.exit_spectrum)(state, bends[-1] - near_enough) * each(self.entrance_blur)(incidence)
 

@@ -17,10 +17,13 @@ _LEAST_TOP_SPEED = 2.2
 # By whether the charge is positive. A negative one swings through the nuclei, which smooths it in x but not in angle.
 _CELLS_PER_ANGLE = {True: 20, False: 24}
 _CELLS_PER_AMPLITUDE = {True: 3.1, False: 2.2}
-_MOST_CELLS_PER_ANGLE, _MOST_X_CELLS = 48, 320
+_MOST_CELLS_PER_ANGLE = 48
+_MOST_X_CELLS = 320
 _STEPS_PER_AMPLITUDE = 0.46  # for a particle at the top speed
 # Weak scattering leaves filaments in phase space, and so does a positive pencil beam in a channel.
-_CELLS_PER_SCATTERING, _CELLS_FOR_FILAMENTS, _PENCIL = 4.5, 32, 0.25
+_CELLS_PER_SCATTERING = 4.5
+_CELLS_FOR_FILAMENTS = 32
+_PENCIL = 0.25
 _CELLS_PER_RMS = 2.2  # of the narrowest peak
 _MOST_STEPS_PER_BLOCK = 24
 BLOCK_BEND = 0.3  # the most that the planes turn between two exchanges, at the least top speed
@@ -180,10 +183,8 @@ class PhaseGrid(Grid):
 
     def check_size(self, solves: int, cells: float = 0) -> None:
         """`cells` are further ones that every block updates."""
-        work, held = (
-            solves * self.work + self.blocks * cells,
-            max(solves * self.x_cells * self.near_cells, 30 * self.far_cells, cells),
-        )
+        work = solves * self.work + self.blocks * cells
+        held = max(solves * self.x_cells * self.near_cells, 30 * self.far_cells, cells)
         if work > MOST_WORK or held > _MOST_CELLS:
             raise InputError(
                 f"this job is too large for the transport solver: {solves:,} × {self.x_cells} × "

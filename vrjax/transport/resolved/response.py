@@ -27,8 +27,10 @@ def in_pairs(values: Real) -> Array:
 
 
 def table_of_even_curvature(equation: "Equation", rows: Rows, beam: Array) -> Array:
-    grid, solved = equation.grid, slice(*rows.solved)
-    incidences, turns = rows.incidences(grid), equation.turns[0]
+    grid = equation.grid
+    solved = slice(*rows.solved)
+    incidences = rows.incidences(grid)
+    turns = equation.turns[0]
     pairs = in_pairs(incidences[solved])
     # One amorphous block adds the same δ to the incidence and to the deflection, while the planes turn.
     q = np.fft.fftfreq(rows.size, 1 / rows.size).astype(int)
@@ -40,8 +42,11 @@ def table_of_even_curvature(equation: "Equation", rows: Rows, beam: Array) -> Ar
 
     # The shift is not local, so it must not see the sharp channeling spot. Between the outer solved rows it gets a
     # blend.
-    count, kept = rows.solves, max(round(_KEPT / (rows.cells * grid.cell)), 1)
-    index, lower, upper = np.arange(count), kept - 1, count - kept
+    count = rows.solves
+    kept = max(round(_KEPT / (rows.cells * grid.cell)), 1)
+    index = np.arange(count)
+    lower = kept - 1
+    upper = count - kept
     blend = np.sin(np.pi / 2 * np.clip((index[:, None] - lower) / (upper - lower), 0, 1)) ** 2
 
     def smoothed(spectra: Array) -> Array:
@@ -69,7 +74,8 @@ def table_of_even_curvature(equation: "Equation", rows: Rows, beam: Array) -> Ar
 
 def table_of_uneven_curvature(equation: "Equation", rows: Rows, beam: Array) -> Array:
     """Each row is a solve of its own. Beyond them the table fades into amorphous scattering, to stay smooth."""
-    incidences, (start, stop) = rows.incidences(equation.grid), rows.solved
+    incidences = rows.incidences(equation.grid)
+    (start, stop) = rows.solved
     spectra = equation.solve_each(incidences[start:stop], beam)
     nearest = np.clip(np.arange(rows.size), start, stop - 1)
     kept = np.exp(-((incidences - incidences[nearest]) ** 2))[:, None]
