@@ -227,6 +227,9 @@ def test_full_bins_stars_text_columns_and_a_position_beside_an_angle(tmp_path):
         )
     found = with_warnings(lambda: vr.measure_peak(vr.read_histogram("g4.root", unit="urad")))[0]
     assert found.angle / urad == pytest.approx(-14, abs=0.2)
+    with pytest.raises(vr.InputError, match="far too small"):
+        vr.read_histogram({"deflection": KICK * urad}, unit="urad")
+    assert with_warnings(lambda: peak(tracks(theta_x=SCAN)))[0] == peak(tracks())
 
 
 def test_masks_are_kept():

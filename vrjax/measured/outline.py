@@ -63,7 +63,7 @@ def find_edges(positions: np.ndarray, deflections: np.ndarray, incidences: np.nd
         return ((sums + scores[tracks].mean()) / (entries + 1))[column]
 
     first, last = _best_interval(scores - mean_scores(slice(None)))
-    if last <= first:
+    if last - first < _FEWEST_TRACKS / 2:
         return None
     expected = mean_scores(slice(first, last))
     variance = np.var((scores - expected)[first:last])
@@ -76,7 +76,7 @@ def find_edges(positions: np.ndarray, deflections: np.ndarray, incidences: np.nd
         if outside < 20:
             return positions[tracks[0]], np.nan, 0
         level = scores[seen].mean()
-        error = np.sqrt(variance / outside)
+        error = np.sqrt(variance / outside + variance / (last - first))
         if level > min(expected[seen].mean() - _SIGNIFICANT * error, 0.7 * least + 0.3 * expected[seen].mean() + error):
             return positions[tracks[0]], np.nan, 0
         contrast = np.maximum(expected[tracks] - level, 0)

@@ -100,7 +100,10 @@ class DataSheet(Record):
         if like == "range":
             ends = zip(value, error or (None, None), strict=True)
             text = (
-                " to ".join(f"{end * 1e3:.3f}" + (f" ± {spread * 1e3:.3f}" if spread else "") for end, spread in ends)
+                " to ".join(
+                    f"{end * 1e3:.3f}" + (f" ± {max(spread * 1e3, 0.001):.3f}" if spread else "")
+                    for end, spread in ends
+                )
                 + " mm"
             )
         else:

@@ -15,6 +15,7 @@ from vrjax.io.tables.table import Table
 from vrjax.units import mm, urad
 
 _UA9_UNITS = {r"theta(in|out)_[xy]": 1.0, r"goniopos": urad, r"d0_[xy]": mm}
+_LEAST_DEFLECTION = 2e-9  # rad: no telescope resolves it
 _IN_EACH_PLANE = ("incidence", "exit", "deflection", "goniometer")
 
 
@@ -36,8 +37,19 @@ def _has_deflection(head: Table, suffix: str, besides: int | None = None) -> boo
 
 
 def name_positions(head: Table) -> None:
-    """Beside other columns that give the deflection, x and y are positions."""
+    """Beside other columns that give the deflection, x and y are positions, and an `angle_x` is something else."""
     x = bare_letter(head, "x")
+    for suffix in ("", "_y"):
+        found = head.find("deflection" + suffix)
+        vague = [
+            i
+            for i in found
+            if re.fullmatch(r"(kick|angle|theta)\W?_?[xy]", split_unit(head.columns[i].header)[0].strip(), re.I)
+        ]
+        if len(vague) == 1 and (
+            set(found) - {x, *vague} or (head.find("incidence" + suffix) and head.find("exit" + suffix))
+        ):
+            head.columns[vague[0]] = head.columns[vague[0]]._replace(quantity=None)
     if x is None or not (_has_deflection(head, "", x) or _has_deflection(head, "_y")):
         return
     for quantity, letter in POSITIONS.items():
@@ -124,6 +136,11 @@ def in_base_units(chunks: Iterable[Chunk], head: Table, reading: Reading, from_p
             typical = np.nanquantile(np.abs(deflection_of(chunk)), [0.9]) if chunk[bare[0]].size else np.zeros(1)
             sizes |= dict.fromkeys(bare, 1.0 if in_radians else reading.unit_of_bare(typical, True))
         chunk = {name: values * sizes[name] for name, values in chunk.items()}
+        if bare and reading.size and 0 < np.nanmax(np.abs(deflection_of(chunk)), initial=0) < _LEAST_DEFLECTION:
+            names = ", ".join(columns[name].header for name in bare)
+            raise InputError(
+                f"{head.source}: in {reading.unit}, {names} would be far too small. Check --unit and --columns"
+            )
         if in_radians:
             check_radians(chunk, head.source)
         yield chunk
