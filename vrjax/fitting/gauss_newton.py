@@ -116,6 +116,7 @@ def gauss_newton(
     here = linearise(likelihood, variables.values(z))
     longest = np.where(variables.is_logarithm, _LONGEST_STEP, 4 * _LONGEST_STEP)[moving]
     damping = 1e-3
+    solves = max(sum(block.uses_solver for block in likelihood.blocks), 1)  # each map may be as far off as it is alone
     for count in range(_MOST_STEPS if moving.size else 0):
         if not (np.isfinite(here.cost) and np.isfinite(here.curvature).all()):
             return here, False
@@ -129,7 +130,8 @@ def gauss_newton(
             f"step {count}: cost {here.cost:.1f} over {here.expected.size} points, predicted decrease {decrease:.2g}"
         )
         # Where the curvature is too low, damped steps have found the true decrease to be small.
-        if decrease < here.tolerance or (predicted < here.tolerance / 10 and decrease < 50 * here.tolerance):
+        tolerance = solves * here.tolerance
+        if decrease < tolerance or (predicted < tolerance / 10 and decrease < 50 * tolerance):
             return here, True
         moved = z.copy()
         moved[moving] += step
