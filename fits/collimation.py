@@ -27,11 +27,12 @@ def ring(crystal):
             elements["absorber"] = xc.BlackAbsorber(length=1.0, gap=7)
             elements["absorber_after"] = xt.LimitEllipse(a=0.03, b=0.03)
         elements[f"drift_{half}"] = xt.Drift(length=30.0)
-        elements[f"aperture_{half}"] = xt.LimitEllipse(a=0.012, b=0.012)
+        elements[f"aperture_{half}"] = xt.LimitEllipse(a=0.02, b=0.02)
         elements[f"quadrupole_{half}"] = xt.Multipole(knl=[0, 0.0487 * (-1) ** (half + 1)])
     line = xt.Line(elements=elements)
     line.particle_ref = xt.Particles(p0c=MOMENTUM)
     line.build_tracker()
+    line.xcoll.scattering.disable()  # for the optics
     line.xcoll.collimators.assign_optics(nemitt_x=EMITTANCE, nemitt_y=EMITTANCE, twiss=line.twiss4d())
     line.xcoll.collimators.align_to_beam_divergence()
     return line

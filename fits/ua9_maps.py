@@ -1,4 +1,4 @@
-"""All seven UA9 maps, alone and together. It rewrites data/ua9-maps.csv and data/ua9-si111-180gev.csv."""
+"""UA9's seven maps alone, and those of (110) together. It rewrites data/ua9-maps.csv and data/ua9-si111-180gev.csv."""
 
 import csv
 import warnings
@@ -131,5 +131,6 @@ with open(DATA / "ua9-maps.csv", "w", newline="") as file:
     csv.writer(file, lineterminator="\n").writerows([COLUMNS.split(","), *rows])
 alone["STF45"][0].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
 show_table(SHEET, [data_sheet_row(name, result) for name, (result, _) in alone.items()])
-print(together := vr.fit(*map(cost_of, MAPS), progress=True), flush=True)
+strips = [name for name in MAPS if MAPS[name][2] == "110"]
+print(together := vr.fit(*map(cost_of, strips), progress=True), flush=True)
 save_beside(__file__, together.plot())

@@ -8,6 +8,7 @@ import tempfile
 import time
 from functools import partial
 from importlib.util import find_spec
+from itertools import chain
 from pathlib import Path
 from unittest import mock
 
@@ -129,8 +130,8 @@ def averaged():
     yield Row("its gradient", slopes, f"{slopes / ours:.2g} maps")
     long, beam = vr.Crystal(SILICON, 74 / 6, 74e-3), vr.Beam(180e9, divergence=5e-6)
     ours = least_times(lambda: vr.exit_profile(long, beam, 0.0, np.linspace(-1e-3, 7e-3, 200), method="averaged"))[0]
-    tracked = least_times(lambda: vr.track(long, beam, 0, 4096, 0.0).deflection, rounds=1)[0]
-    yield Row("a profile of 74 mm", ours, "40,000 tracked particles, from 4,096", tracked * 40_000 / 4096)
+    tracked = least_times(lambda: vr.track(long, beam, 0, 2048, 0.0).deflection, rounds=1)[0]
+    yield Row("a profile of 74 mm", ours, "40,000 tracked particles, from 2,048", tracked * 40_000 / 2048)
     predict = ["predict", "--scattering", "--method", "averaged", "--radius", "13.82m", "--length", "2mm"]
     imports = sys.executable, "-c", "import jax, optax, matplotlib.pyplot"
     yield Row("a first averaged predict", run_process(*VRJAX, *predict)[0], "the imports", run_process(*imports)[0])
@@ -209,7 +210,8 @@ if __name__ == "__main__":
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}\n"
     )
-    rows = [row for name in names for row in GROUPS[name]()] + list(
-        earlier.against(given.against) if given.against else ()
-    )
+    rows = []
+    for row in chain(*(GROUPS[name]() for name in names), earlier.against(given.against) if given.against else ()):
+        print(*row.cells(), sep="  ", file=sys.stderr, flush=True)
+        rows.append(row)
     print(text_table(["work", "time", "baseline", "its time", "ratio"], [row.cells() for row in rows]))

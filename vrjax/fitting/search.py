@@ -94,7 +94,13 @@ def _corrected(found: Solution, report: Report) -> Solution:
             alternatives[number] = [each for each in solved if np.isfinite(vars(each)["correction"]).all()]
         if alternatives.get(number):
             blocks[number] = _mean_of(alternatives[number])
-    moved = _moved_to(found, problem.with_blocks(blocks), report)
+    corrected = problem.with_blocks(blocks)
+    if found.alone:
+        # Each map's own fit has already found its terms with this correction.
+        start = _from_own_fits(corrected, found.alone)
+        moved = found._replace(problem=corrected, best=lowest_minimum(corrected, [start], report=report))
+    else:
+        moved = _moved_to(found, corrected, report)
     return moved._replace(uncorrected=found.quantities, alternatives=alternatives)
 
 
@@ -111,17 +117,22 @@ def _without_absent_terms(found: Solution) -> Solution:
     return _moved_to(found, found.problem.holding(held)) if held else found
 
 
+def _from_own_fits(problem: Problem, alone: dict[str, Solution]) -> np.ndarray:
+    own_values = [each.values for each in alone.values() if np.isfinite(each.best.cost)]
+    return np.array(
+        [
+            np.median([values[each.name] for values in own_values if each.name in values] or [each.value])
+            for each in problem.free
+        ]
+    )
+
+
 def _joint(problem: Problem, report: Report) -> Solution:
     """The averaged minimum, from each map's own. It keeps each map's correction, which would hardly change."""
     alone = {}
     for term in problem.maps:
         name = term._owner()
         alone[name] = search(problem_alone(problem, term), lambda text, name=name: report(f"{name}: {text}"))  # type: ignore[misc]
-    own_values = [each.values for each in alone.values() if np.isfinite(each.best.cost)]
-    start = [
-        np.median([values[each.name] for values in own_values if each.name in values] or [each.value])
-        for each in problem.free
-    ]
     alternatives = {
         number: [
             block.replace(correction=vars(each)["correction"])
@@ -130,4 +141,6 @@ def _joint(problem: Problem, report: Report) -> Solution:
         for number, (term, block) in enumerate(zip(problem.block_terms, problem.likelihood.blocks, strict=True))
         if term and term._owner() and block.uses_solver
     }
-    return Solution(problem, lowest_minimum(problem, [np.array(start)], report=report), None, alternatives, alone)
+    return Solution(
+        problem, lowest_minimum(problem, [_from_own_fits(problem, alone)], report=report), None, alternatives, alone
+    )
