@@ -150,7 +150,7 @@ def _cross(
     is_secondary = states == _SECONDARY
     deposited = loss * views["weight"][hit]
     deposited[outcome.scattered] = 0.0  # a diffracted nucleon takes that energy away
-    ionisation = np.array([deposited.sum() - (of_secondaries := deposited @ is_secondary), of_secondaries])
+    ionisation = np.array([deposited.sum() - (of_secondaries := deposited[is_secondary].sum()), of_secondaries])
     survivors = _SECONDARY if at.marks else states
     views["state"][hit] = np.where(absorbed, np.where(is_secondary, _ABSORBED_SECONDARY, ABSORBED), survivors)
     if record:
