@@ -25,9 +25,14 @@ COMMANDS = (
 )
 
 
+def _shown(default):
+    """A module's repr has its path, which differs between installs."""
+    return default.__name__ if inspect.ismodule(default) else repr(default)
+
+
 def _arguments(function):
     return [
-        [each.name, each.kind.name, "required" if each.default is each.empty else repr(each.default)]
+        [each.name, each.kind.name, "required" if each.default is each.empty else _shown(each.default)]
         for each in inspect.signature(function).parameters.values()
         if not each.name.startswith("_")
     ]
