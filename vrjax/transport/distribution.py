@@ -62,7 +62,8 @@ class Distribution(Node):
         terms = self.spectrum[..., 1:] * jnp.expand_dims(2j / (kappa * (low - high)), range(self.spectrum.ndim - 1))
 
         def at(edge: Array) -> Array:
-            waves = (terms @ (shift(kappa, -edge) - shift(kappa, -low))).real
+            rise = shift(kappa, -edge) - shift(kappa, -low)
+            waves = terms.real @ rise.real - terms.imag @ rise.imag
             return self.spectrum[..., 0].real * (edge - low) / (high - low) + waves
 
         scaled = clamp(self._scaled(edges), low, high)

@@ -105,13 +105,12 @@ _solve_with_slopes = {True: kept_jit(_response_and_slopes, "least"), False: kept
 def _shares_and_slopes(bins: Bins, response: Response, slopes: Array, values: Array) -> tuple[Array, Array]:
     """The slopes are along each of the response's, and then by each of `values`."""
 
-    def shares(steps: Array) -> tuple[Array, Array]:
-        spectrum = response.table.spectrum + jnp.tensordot(steps[: len(slopes)], slopes, 1)
-        moved = response.replace(table=response.table.replace(spectrum=spectrum))
-        found = bins.shares(moved, values + steps[len(slopes) :])
-        return found, found
+    def shares(spectrum: Array, values: Array) -> Array:
+        return bins.shares(response.replace(table=response.table.replace(spectrum=spectrum)), values)
 
-    return jax.jacfwd(shares, has_aux=True)(jnp.zeros(len(slopes) + values.size))[::-1]
+    spectrum = response.table.spectrum
+    by_solve = jax.vmap(lambda slope: jax.jvp(lambda at: shares(at, values), (spectrum,), (slope,))[1], out_axes=-1)
+    return shares(spectrum, values), jnp.concatenate([by_solve(slopes), jax.jacfwd(shares, 1)(spectrum, values)], -1)
 
 
 class MapBlock(Block):
