@@ -1,71 +1,69 @@
-"""Designs on the transport solver, each checked with 200,000 tracked particles."""
+"""Designs with scattering, each beside the tracker and, where that is quick, a dense scan of the resolved solver."""
 
-import time
+import itertools
 
 import numpy as np
-from study import save_beside, show_table
+from study import scales, show_table
 
 import vrjax as vr
-from vrjax.plots.common import new_figure
+from vrjax.core.devices import on_every_core
+from vrjax.designing.demand import Demand, Design, Trials, survey
 from vrjax.units import GeV, mm, urad
 
-COUNT = 200_000
-SI110, PROTONS, LHC = (
-    vr.DoyleTurner("Si", "110"),
-    vr.Beam(400 * GeV, divergence=10 * urad),
-    vr.Beam(6800 * GeV, divergence=2 * urad),
-)
-DEMANDS = {
-    "400 GeV/c p, 10 µrad, beyond 5 µrad": (SI110, PROTONS, {"beyond": 5 * urad}),
-    "the same, free shape": (SI110, PROTONS, {"beyond": 5 * urad, "curvature_shape": 16}),
-    "400 GeV/c p, 5 µrad, into 130 to 170 µrad": (
-        SI110,
-        PROTONS.replace(divergence=5 * urad),
-        {"between": (130 * urad, 170 * urad)},
-    ),
-    "400 GeV/c p, 10 µrad, five crystals, beyond 40 µrad": (SI110, PROTONS, {"beyond": 40 * urad, "crystals": 5}),
-    "150 GeV/c π⁻, 10 µrad, beyond 5 µrad": (SI110, vr.Beam(150 * GeV, "pi-", 10 * urad), {"beyond": 5 * urad}),
-    "20 GeV/c e⁻, (111), 20 µrad, beyond 10 µrad": (
-        vr.DoyleTurner("Si", "111"),
-        vr.Beam(20 * GeV, "e-", 20 * urad),
-        {"beyond": 10 * urad},
-    ),
-    "6.8 TeV/c p, 2 µrad, beyond 1.5 µrad": (SI110, LHC, {"beyond": 1.5 * urad}),
-    "6.8 TeV/c p, 1 µrad, into 45 to 55 µrad": (
-        SI110,
-        LHC.replace(divergence=1 * urad),
-        {"between": (45 * urad, 55 * urad)},
-    ),
-}
+SILICON, GERMANIUM = vr.DoyleTurner("Si", "110"), vr.DoyleTurner("Ge", "110")
+# The potential, the particle, its momentum [GeV/c], the divergence and the window [µrad], and the tracked particles.
+DEMANDS = [
+    (SILICON, "proton", 400, 10, (None, -5), 200_000),
+    (SILICON, "pi-", 150, 10, (None, -5), 200_000),
+    (SILICON, "proton", 400, 5, (50, 90), 200_000),
+    (SILICON, "pi-", 150, 5, (40, 90), 200_000),
+    (SILICON, "proton", 200, 6, (2900, 3100), 30_000),
+    (GERMANIUM, "proton", 200, 6, (2900, 3100), 30_000),
+    (SILICON, "proton", 6800, 1, (6900, 7100), 6_000),
+]
 
 
-def tracked(found, beam):
+def tracked(found, beam, count):
     """The tracker has no nuclear collisions, so the design's loss to them is taken off."""
-    start = np.random.default_rng(0).normal(0, beam.divergence, COUNT)
-    turned, pencil = np.zeros(COUNT), beam.replace(divergence=0.0)
-    for seed, tilt in enumerate(found.incidences):
-        turned += vr.track(found.crystal, pencil, seed, COUNT, tilt + start + turned).deflection
+    start = np.random.default_rng(0).normal(found.incidence, beam.divergence, count)
+    turned = vr.track(found.crystal, beam.replace(divergence=0.0), 0, count, start).deflection
     share = np.mean((turned > found.window[0]) & (turned < found.window[1]))
-    return f"{100 * (share - found.losses['nuclear']):.2f} ± {100 * np.sqrt(share * (1 - share) / COUNT):.2f}%"
+    return f"{100 * (share - found.losses['nuclear']):.2f} ± {100 * np.sqrt(share * (1 - share) / count):.2f}"
 
 
-figure = new_figure(12, 13)
-for (name, (potential, beam, demand)), axes in zip(DEMANDS.items(), figure.subplots(4, 2).ravel(), strict=True):
-    start = time.perf_counter()
-    found = vr.design(potential, beam, scattering=True, progress=True, **demand)
-    seconds, quick = time.perf_counter() - start, found.quick_efficiency and f"{found.quick_efficiency:.2%}"
-    row = [
-        name,
-        f"{found.radius:.3g}",
-        f"{found.length / mm:.3g}",
-        quick or "",
-        f"{found.efficiency:.2%}",
-        tracked(found, beam),
-        f"{seconds:.0f}",
-        ", ".join(found.flags),
+def best_of_a_scan(found, potential, beam):
+    """5 sizes at each of 5 bends, and 21 incidences for each."""
+    demand = Demand(beam, np.clip(found.window, -1, 1), 0.0, 0.0, 1, 1, None)
+    theta_c = scales(potential, beam)[0]
+    bend_range = 0.4 * theta_c * found.radius / found.length if demand.is_channeling else 0.2
+    designs = [
+        Design(found.radius * size, found.length * size * bend, np.array([found.incidence * bend]))
+        for size, bend in itertools.product(*np.exp(np.outer([0.25, bend_range], np.linspace(-1, 1, 5))))
     ]
-    show_table(["demand", "R [m]", "L [mm]", "quick", "solver", "tracker", "seconds", "flags"], [row])
-    if found.curvature_shape:
-        print("shape:", np.round(found.curvature_shape, 2), flush=True)
-    found.plot(axes)
-save_beside(__file__, figure)
+    grid = vr.PhaseGrid.meeting(demand.needs(potential, designs)).replace(single=True)
+    moves = np.linspace(-0.5, 0.5, 21)[:, None] * theta_c
+
+    def best(design):
+        trials = Trials(design.tilts + moves, np.ones(len(moves)))
+        return np.diff(survey(design, potential, demand, grid, 1.0, trials, demand.window)).max()
+
+    return f"{100 * np.max([best(designs[0]), *on_every_core(best, designs[1:])]):.2f}"
+
+
+rows = []
+for potential, particle, momentum, divergence, window, count in DEMANDS:
+    beam = vr.Beam(momentum * GeV, particle, divergence * urad)
+    found = vr.design(potential, beam, between=[end and end * urad for end in window], least_efficiency=0.1)
+    model = found.options["solver"]["model"]
+    rows.append(
+        [
+            f"{momentum} GeV/c {particle} in {potential.material}, {divergence} µrad, into {window}",
+            *(f"{each:.3g}" for each in (found.radius, found.length / mm)),
+            f"{100 * found.efficiency:.2f} ({model})",
+            tracked(found, beam, count),
+            best_of_a_scan(found, potential, beam) if model == "resolved" else "",
+            ", ".join(found.flags),
+        ]
+    )
+    print(*rows[-1], sep=" | ", flush=True)
+show_table(["demand", "R [m]", "L [mm]", "stated [%]", "tracker", "best of a scan", "flags"], rows)

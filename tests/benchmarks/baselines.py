@@ -100,4 +100,4 @@ def optax_minimise(function, start, *, tolerance, most_evaluations=500):
         return (count == 0) | ((count < most_evaluations) & (optax.tree.norm(gradient) > tolerance))
 
     point, state = jax.lax.while_loop(unfinished, advance, (start, solver.init(start)))
-    return Minimum(point, optax.tree.get(state, "value"), optax.tree.get(state, "grad"), 0, None, None)
+    return Minimum(point, optax.tree.get(state, "value"), optax.tree.get(state, "grad"), 0, None)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PARABOLA, PROTONS, differences, run, run_json
-from vrjax.designing import full
+from vrjax.designing import search
 from vrjax.designing.demand import Demand, Design, Trials, survey
-from vrjax.designing.variables import shape_from
+from vrjax.designing.job import shape_from
 from vrjax.units import mm, urad
 
 SI110, COUNT = vr.DoyleTurner("Si", "110"), 200_000
@@ -32,7 +32,7 @@ def tracked(crystal, beam, tilts, window, blur=0.0, spread=0.0):
 @pytest.mark.slow
 def test_a_row_with_blur_and_a_momentum_spread_matches_the_tracker():
     crystal, beam = vr.Crystal(SI110, 5.0, 0.35 * mm), PROTONS.replace(divergence=8 * urad)
-    demand = Demand.of(beam, np.array([-45, -24]) * urad, 6 * urad, 0.08)
+    demand = Demand(beam, np.array([-45, -24]) * urad, 6 * urad, 0.08, 2, 3, None)
     design = Design(crystal.radius, crystal.length, np.array([30, 45, 55]) * urad)
     expected = tracked(crystal, beam, design.tilts, demand.window, 6 * urad, 0.08)
     for kind, limit in ((vr.PhaseGrid, 0.006), (vr.OrbitGrid, 0.02)):
@@ -82,7 +82,7 @@ def test_constraints_an_objective_and_a_failed_search(monkeypatch):
         objective=lambda crystal, *_: -(jnp.log(crystal.radius / 9) ** 2) - jnp.log(crystal.length / 0.7e-3) ** 2
     )
     assert_allclose([own.radius, own.length], [9, 0.7 * mm], rtol=1e-3)
-    monkeypatch.setattr(full, "_MOST_EVALUATIONS", 1)
+    monkeypatch.setattr(search, "_MOST_EVALUATIONS", 1)
     status, out, _ = run("design --beyond 5urad --divergence 10urad --method averaged --starts 1 --no-save")
     assert status == 1 and "NOT CONVERGED" in out
 

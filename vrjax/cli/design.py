@@ -46,7 +46,9 @@ def design(
     bound: Annotated[
         Texts, option("Like radius=2m:20m, for radius, length, incidence or curvature_shape.", "NAME=LOW:HIGH")
     ] = None,
-    least_efficiency: Annotated[str, option("Below this the demand is not met. The default is 50%.", "SHARE")] = "50%",
+    least_efficiency: Annotated[
+        Text, option("Below this the demand is not met. The default is 50%, and 10% beyond 1 mrad.", "SHARE")
+    ] = None,
     starts: Annotated[int, option("How many searches run side by side. The default is 4.", "N")] = 4,
     out: Out = None,
     no_save: NoSave = False,

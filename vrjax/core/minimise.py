@@ -13,7 +13,6 @@ from vrjax.core.numerics import epsilon
 
 _LONGEST_STEP = 10.0
 _MOST_TRIALS = 25
-_HOST_RECORD = 100
 
 
 class Coordinates(NamedTuple):
@@ -73,7 +72,6 @@ class Minimum(NamedTuple):
     gradient: Array
     evaluations: Array
     details: Any  # what the function returned beside its value
-    path: Array  # the accepted points, with the last repeated to fill the record
 
 
 class _Search(NamedTuple):
@@ -84,7 +82,6 @@ class _Search(NamedTuple):
     too_short: Array
     too_long: Array
     trials: Array
-    accepted: Array
 
     @property
     def trial(self) -> Any:
@@ -95,11 +92,11 @@ def _lbfgs(size: int) -> optax.GradientTransformation:
     return optax.scale_by_lbfgs(memory_size=min(max(2 * size, 1), 12))
 
 
-def _begin(start: Array, details: Any, path: Array) -> _Search:
+def _begin(start: Array, details: Any) -> _Search:
     zero = jnp.zeros(())
     count = jnp.array(0)
-    nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, details, path)
-    return _Search(nothing_yet, _lbfgs(start.size).init(start), jnp.zeros_like(start), zero, zero, zero, count, count)
+    nothing_yet = Minimum(start, zero, jnp.zeros_like(start), count, details)
+    return _Search(nothing_yet, _lbfgs(start.size).init(start), jnp.zeros_like(start), zero, zero, zero, count)
 
 
 def _advance(search: _Search, value: Array, details: Any, gradient: Array) -> _Search:
@@ -119,16 +116,14 @@ def _advance(search: _Search, value: Array, details: Any, gradient: Array) -> _S
     update, memory = _lbfgs(point.size).update(gradient, search.memory, point)
     # Where the curvature came out negative, fall back on the gradient.
     direction = jnp.where(update @ gradient > 0, -update, -gradient)
-    path = jnp.where(np.arange(len(best.path))[:, None] >= search.accepted, point[None], best.path)
     moved = _Search(
-        Minimum(point, value, gradient, best.evaluations + 1, details, path),
+        Minimum(point, value, gradient, best.evaluations + 1, details),
         memory,
         direction,
         jnp.minimum(1.0, _LONGEST_STEP / (jnp.linalg.norm(direction) + epsilon())),
         jnp.zeros(()),
         jnp.array(jnp.inf, float),
         jnp.array(0),
-        search.accepted + 1,
     )
 
     too_short = jnp.where(lower, step, search.too_short)
@@ -145,25 +140,14 @@ def _advance(search: _Search, value: Array, details: Any, gradient: Array) -> _S
     return jax.tree.map(lambda a, b: jnp.where(accept, a, b), moved, stayed)
 
 
-def _unfinished(search: _Search, tolerance: Any, most_evaluations: int, xp: Any) -> Any:
-    best = search.best
-    is_steep = xp.linalg.norm(best.gradient) > tolerance
-    return (best.evaluations == 0) | (is_steep & (best.evaluations < most_evaluations) & (search.trials < _MOST_TRIALS))
-
-
-_compiled_begin = jax.jit(_begin)
-_compiled_advance = jax.jit(_advance)
-
-
 def minimise(
     function: Callable[[Array], tuple[Array, Any]],
     start: Array,
     *,
     tolerance: Any,
     most_evaluations: int = 500,
-    record: int = 0,
 ) -> Minimum:
-    """Minimise until the gradient's norm is below `tolerance`, and keep the first `record` points of the path.
+    """Minimise until the gradient's norm is below `tolerance`.
 
     `function` returns its value and any details to keep.
     The weak Wolfe line search shares the outer loop, one evaluation per pass. So `function` is compiled once,
@@ -176,21 +160,10 @@ def minimise(
         (value, details), gradient = evaluate(search.trial)
         return _advance(search, value, details, gradient)
 
+    def is_unfinished(search: _Search) -> Array:
+        best = search.best
+        can_go_on = (best.evaluations < most_evaluations) & (search.trials < _MOST_TRIALS)
+        return (best.evaluations == 0) | ((jnp.linalg.norm(best.gradient) > tolerance) & can_go_on)
+
     details = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), evaluate.eval_shape(start)[0][1])
-    first = _begin(start, details, jnp.zeros((record, start.size)))
-    return lax.while_loop(lambda search: _unfinished(search, tolerance, most_evaluations, jnp), advance, first).best
-
-
-def minimise_on_host(
-    evaluate: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    start: np.ndarray,
-    *,
-    tolerance: float,
-    most_evaluations: int,
-) -> Minimum:
-    """The same search, for a function that returns its value and gradient from programs of its own."""
-    search = jax.device_get(_compiled_begin(start, None, np.zeros((_HOST_RECORD, start.size))))
-    while _unfinished(search, tolerance, most_evaluations, np):
-        value, gradient = evaluate(search.trial)
-        search = jax.device_get(_compiled_advance(search, np.float64(value), None, gradient))
-    return search.best
+    return lax.while_loop(is_unfinished, advance, _begin(start, details)).best

@@ -1,7 +1,7 @@
 """What a design is asked for, and the share of the beam that meets it, by either model of the transport solver."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,11 +43,8 @@ class Demand(Node):
     blur: Real
     momentum_spread: Real
     momentum_nodes: int = static()
-
-    @classmethod
-    def of(cls, beam: Beam, window: tuple[float, float], blur: float, momentum_spread: float) -> "Demand":
-        nodes = 1 if not momentum_spread else 2 if momentum_spread <= 0.1 else 3
-        return cls(beam, np.clip(window, -1, 1), blur, momentum_spread, nodes)
+    crystals: int = static()
+    shape_limits: Real
 
     @property
     def is_channeling(self) -> bool:
@@ -70,18 +67,19 @@ class Demand(Node):
         scales = type(each[0])(*np.transpose(each))
         unit = scales.unit.max()
         tilts = np.concatenate([design.tilts for design in designs])
-        others = designs[0].tilts.size - 1
+        others = self.crystals - 1
         turned = others * unit * max(_LARGEST_REFLECTION, scales.bend.max() * self.is_channeling)
         slack = 4 * self.width + unit + (0.1 if others else 0.0)
         incidences = np.array([tilts.min() - slack, tilts.max() + slack])
         return Needs(scales, self.beam.charge > 0, incidences, 1, turned / 2 + 2.5 * self.width, self.width)
 
-    def search_grid(self, needs: Needs, design: Design) -> OrbitGrid:
+    def search_grid(self, potential: Potential, designs: list[Design]) -> OrbitGrid:
         """One long, evenly bent crystal channels into the window only near its exit, so the rest is forgotten."""
-        grid = OrbitGrid.meeting(needs)
-        if not self.is_channeling or design.tilts.size > 1 or design.shape is not None:
-            return grid
+        needs = self.needs(potential, designs)
         scales = needs.scales
+        grid = OrbitGrid.meeting(needs if self.is_channeling and scales.bend.max() > 60 else needs.rounded_up(2.0))
+        if not self.is_channeling or self.crystals > 1 or designs[0].shape is not None or scales.bend.max() <= 60:
+            return grid
         return grid.keeping(needs, float(np.max(scales.bend - self.window[0] / scales.unit)) + _KEPT_BELOW_WINDOW)
 
     def responses(self, crystal: Crystal, grid: Grid, absorption: Real) -> Response:
@@ -97,17 +95,6 @@ class Demand(Node):
         """The share of the beam that survives and is deflected below each edge."""
         each = jax.vmap(lambda one: through_row(one, tilts, self.beam.divergence, self.blur).below(edges))(responses)
         return self.momenta()[1] @ each
-
-
-def efficiency(design: Design, potential: Potential, demand: Demand, grid: OrbitGrid) -> Array:
-    responses = demand.responses(design.crystal(potential), grid, 1.0)
-    forgotten = (1 - grid.kept_share) * design.length / design.radius
-    return jnp.diff(demand.below(responses, design.tilts, demand.window - forgotten))[0]
-
-
-def efficiency_and_gradients(design: Design, potential: Potential, demand: Demand, grid: OrbitGrid) -> Any:
-    """The gradients are by the design, the potential and the demand."""
-    return jax.value_and_grad(efficiency, (0, 1, 2))(design, potential, demand, grid)
 
 
 class Trials(NamedTuple):

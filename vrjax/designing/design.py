@@ -9,15 +9,15 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_by_name, check_pair, checks_objects
-from vrjax.core.minimise import Coordinates
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, LENGTH, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Range, whole_number
-from vrjax.crystal import Crystal, critical_radius, require_single
+from vrjax.crystal import Crystal, critical_angle, critical_radius, require_single
 from vrjax.designing.demand import Demand
-from vrjax.designing.full import Job, search_with_scattering
-from vrjax.designing.quick import quick_design
-from vrjax.designing.report import full_result
+from vrjax.designing.job import Goal, Job
+from vrjax.designing.quick import Task
+from vrjax.designing.report import summarise
 from vrjax.designing.result import DesignResult
-from vrjax.designing.search import Goal, Task
+from vrjax.designing.scattering import Found, search_with_scattering
+from vrjax.designing.search import maximise, starting_points
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import PathLike, plain
@@ -27,7 +27,7 @@ from vrjax.text.progress import reporter
 from vrjax.text.quantities import show
 from vrjax.text.setting import setting_of
 from vrjax.transport.methods import check_method
-from vrjax.units import mm, um
+from vrjax.units import mm, mrad, um
 
 # From a bent membrane to a long strip. docs/design.md gives the reasons.
 DEFAULT_BOUNDS = {"radius": (0.02, 500.0), "length": (30 * um, 50 * mm), "incidence": (-math.inf, math.inf)}
@@ -35,7 +35,7 @@ _MOST_STARTS = 256
 USUAL_SHAPE_VALUES = 16
 _USUAL_SHAPE_BOUNDS = (0.4, 1.6)
 _ROOMY_RADIUS = 60  # R_c: with scattering, the default bounds allow at least this
-_LONG_RADIUS = 8  # R_c: and the length that channels into the window at this radius
+_LONG_RADIUS = 20  # R_c: and the length that channels into the window at this radius
 _LONGEST = 1.0  # m
 _MOMENTUM_SPREAD = Range("a share from 0 to 0.25", 0.0, 0.25)
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -73,7 +73,8 @@ def design(
         alignment_error: the rms error of each tilt.
         bounds: (low, high) for "radius", "length", "incidence" or "curvature_shape". None keeps the default, and
             equal ends fix it.
-        least_efficiency: below this the demand counts as not met. The default is 1/2, or 0 with an `objective`.
+        least_efficiency: below this the demand counts as not met. The default is 1/2. It is 1/10 for channeling by
+            over 1 mrad, which loses more, and 0 with an `objective`.
         objective: a differentiable function of (crystal, beam, incidence) to maximise instead.
         constraints: functions of the same arguments that must be zero or more.
         starts: how many searches run side by side.
@@ -102,11 +103,9 @@ def design(
     require_single(Crystal(potential, 1.0), beam, "design")
     crystals = whole_number("crystals", crystals, MOST_CRYSTALS)
     starts = whole_number("starts", starts, _MOST_STARTS)
-    least = UNIT_INTERVAL.check(
-        "least_efficiency", (0.0 if objective else 0.5) if least_efficiency is None else least_efficiency
-    )
     window = _checked_window(beyond, between)
-    constraints = tuple(constraints)
+    usual_least = 0.0 if objective else 0.1 if window[0] > mrad else 0.5
+    least = UNIT_INTERVAL.check("least_efficiency", usual_least if least_efficiency is None else least_efficiency)
     error = math.hypot(ANGULAR_WIDTH.check("alignment_error", alignment_error), ANGULAR_WIDTH.check("blur", blur))
     shape_values = (
         USUAL_SHAPE_VALUES if curvature_shape is True else whole_number("curvature_shape", curvature_shape or 0, 256, 0)
@@ -116,7 +115,9 @@ def design(
     spread = _MOMENTUM_SPREAD.check("momentum_spread", momentum_spread)
     scattering = bool(scattering or between or shape_values or spread or method is not None)
     method = check_method("resolved" if method is None else method)
-    usual = _bounds_for_aim(potential, beam, window[0] / crystals) if scattering else DEFAULT_BOUNDS
+    with jax.enable_x64(True):
+        theta_c, r_c = (float(each(Crystal(potential, 1.0), beam)) for each in (critical_angle, critical_radius))
+    usual = _bounds_for_aim(r_c, window[0] / crystals) if scattering else DEFAULT_BOUNDS
     limits = _checked_bounds(check_by_name("bounds", bounds), usual, bool(shape_values))
     options = {
         "beyond": beyond,
@@ -137,19 +138,16 @@ def design(
     options["setting"] = {"defaults": setting_of(potential, beam)["defaults"]} | (fit.origin() if fit else {})
     thickness = thickness if thickness is None else LENGTH.check("thickness", thickness)
 
+    momentum_nodes = 1 if not spread else 2 if spread <= 0.1 else 3
+    shape_limits = np.array(limits.get("curvature_shape", _USUAL_SHAPE_BOUNDS))
+    demand = Demand(beam, np.clip(window, -1, 1), error, spread, momentum_nodes, crystals, shape_limits)
+    job = Job(potential, demand, shape_values, limits, starts, objective, tuple(constraints), theta_c, r_c)
     with jax.enable_x64(True):
         if scattering:
-            demand = Demand.of(beam, window, error, spread)
-            job = Job(
-                potential, demand, crystals, shape_values, limits, starts, objective, constraints, method == "resolved"
-            )
-            nowhere = Coordinates.of([], [], [])
-            quick = None if beyond is None else Task(potential, beam, beyond, error, nowhere, True, None, ())
-            result = full_result(job, search_with_scattering(job, reporter(progress)), fit, least, quick)
+            found = search_with_scattering(job, method == "resolved", reporter(progress))
         else:
-            result = quick_design(
-                potential, fit, beam, -window[1], crystals, error, limits, least, starts, objective, constraints
-            )
+            found = Found(maximise(job, starting_points(job), None))
+        result = summarise(job, found, fit, least, None if between else Task(potential, beam, -window[1], error))
     result.options = plain(options | result.options)
     if thickness is not None:
         result.strain = thickness / 2 / result.radius * max(result.curvature_shape or [1.0])
@@ -172,12 +170,10 @@ def _checked_window(beyond: float | None, between: tuple[float | None, float | N
     return low, high
 
 
-def _bounds_for_aim(potential: Potential, beam: Beam, least_bend: float) -> dict[str, tuple[float, float]]:
+def _bounds_for_aim(r_c: float, least_bend: float) -> dict[str, tuple[float, float]]:
     """The defaults, widened for a stiff beam or a large deflection."""
-    with jax.enable_x64(True):
-        r_c = float(critical_radius(Crystal(potential, 1.0), beam))
-    (least_radius, most_radius) = DEFAULT_BOUNDS["radius"]
-    (least_length, most_length) = DEFAULT_BOUNDS["length"]
+    least_radius, most_radius = DEFAULT_BOUNDS["radius"]
+    least_length, most_length = DEFAULT_BOUNDS["length"]
     radii = least_radius, max(most_radius, float(f"{_ROOMY_RADIUS * r_c:.2g}"))
     lengths = least_length, float(f"{np.clip(_LONG_RADIUS * r_c * least_bend, most_length, _LONGEST):.2g}")
     return DEFAULT_BOUNDS | {"radius": radii, "length": lengths}

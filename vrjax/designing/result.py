@@ -9,10 +9,9 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.devices import on_every_core
-from vrjax.core.minimise import Coordinates
 from vrjax.core.pytree import any_magnitude
 from vrjax.crystal import Crystal
-from vrjax.designing.search import Task, efficiency_at, evaluate_deflections
+from vrjax.designing.quick import Task, evaluate_deflections
 from vrjax.errors import InputError
 from vrjax.io.records import Record, since_format_2
 from vrjax.potentials.catalogue import from_record
@@ -34,21 +33,10 @@ _LOSS_NAMES = {
     "nuclear": "nuclear collisions",
 }
 _ROW_NAMES = {"blur": "blur (torsion × rms height)"}
-_ON_BOUND = 1e-4  # of a radius or a length, or of the incidence's scale
 
 
 def parameter_names(crystals: int) -> list[str]:
     return ["radius", "length", *(["incidence"] if crystals == 1 else [f"incidence_{i + 1}" for i in range(crystals)])]
-
-
-def active_bounds(values: np.ndarray, limits: dict[str, tuple[float, float]], incidence_scale: float) -> dict[str, str]:
-    active = {}
-    for index, (name, value) in enumerate(zip(parameter_names(values.size - 2), values, strict=True)):
-        near = _ON_BOUND * (value if index < 2 else incidence_scale)
-        low, high = (abs(value - end) < near for end in limits[name.partition("_")[0]])
-        if low or high:
-            active[name] = "fixed" if low and high else "lower" if low else "upper"
-    return active
 
 
 @dataclass(eq=False, repr=False)
@@ -97,11 +85,12 @@ class DesignResult(Record):
         if self._task is None:
             if self.options["beyond"] is None:
                 raise InputError("the quick efficiency knows only a cut on reflection, and this design is for a window")
-            beyond = self.options["beyond"]
-            nowhere = Coordinates.of([], [], [])
-            error = float(np.hypot(self.options["alignment_error"], self.options.get("blur", 0.0)))
-            self._task = Task(from_record(self.potential), Beam(**self.beam), beyond, error, nowhere, True, None, ())
+            self._task = Task(from_record(self.potential), Beam(**self.beam), self.options["beyond"], self._blur)
         return self._task
+
+    @property
+    def _blur(self) -> float:
+        return float(np.hypot(self.options["alignment_error"], self.options.get("blur", 0.0)))
 
     @property
     def crystal(self) -> Crystal:
@@ -131,7 +120,7 @@ class DesignResult(Record):
         radii = list(radii)
 
         def row(radius: float) -> list[float]:
-            return [efficiency_at(task, np.array([radius, x, *offsets + x / (2 * radius)])) for x in lengths]
+            return [task.efficiency(np.array([radius, x, *offsets + x / (2 * radius)])) for x in lengths]
 
         with jax.enable_x64(True):
             # The first row compiles the program, which every thread would otherwise do.
@@ -210,7 +199,6 @@ class DesignResult(Record):
                 for name, value in self.reachable.items()
             ]
             return "\n\n".join([title, *warnings, text_table(["within reach", "value"], rows)])
-        blur = float(np.hypot(self.options["alignment_error"], self.options.get("blur", 0.0)))
         rows = [
             [
                 _ROW_NAMES.get(name, name),
@@ -218,7 +206,7 @@ class DesignResult(Record):
                 _tolerance(name, *self.tolerances[name]),
                 self.active_bounds.get(name, ""),
             ]
-            for name, value in zip(self.tolerances, [*self.path[-1], beam["divergence"], blur], strict=False)
+            for name, value in zip(self.tolerances, [*self.path[-1], beam["divergence"], self._blur], strict=False)
         ]
         error = "" if self.efficiency_error is None else f" ± {self.efficiency_error:.2%} from the fit"
         state = f"{'converged' if self.converged else 'NOT CONVERGED'} in {self.evaluations} evaluations"

@@ -1,21 +1,23 @@
 """Gauss–Newton steps, for a likelihood that runs the transport solver.
 
 There a whole Jacobian costs only a few gradients, and it gives the curvature 2 Jᵀ V⁻¹ J, with V the observations'
-variances. Each step is the least of that quadratic form within the bounds, with Levenberg's damping.
+variances. The benchmark's group `minimisers` times that against L-BFGS.
 """
 
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from vrjax.core.devices import on_every_core
+from vrjax.core.trust_region import Box, Quadratic, descend
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.parameters import Parameter
 
 Report = Callable[[str], None]
-PREDICTED_DECREASE = 0.02  # below this, times the cost for each point, the search has converged
+_PREDICTED_DECREASE = 0.02  # below this, times the cost for each point, the search has converged
 _MOST_STEPS = 80
 _LONGEST_STEP = 0.5  # in a logarithm. Other parameters may move by four times as many of their sizes
 _INSET = 1e-3
@@ -32,10 +34,6 @@ class Linearised(NamedTuple):
     expected: np.ndarray
     deviances: np.ndarray
     jacobian: np.ndarray  # (points, free parameters)
-
-    @property
-    def tolerance(self) -> float:
-        return PREDICTED_DECREASE * max(self.cost / self.expected.size, 1.0)
 
 
 def linearise(likelihood: Likelihood, free_values: np.ndarray) -> Linearised:
@@ -70,7 +68,8 @@ class _Variables:
         self.high = self.of(np.array([each.high for each in parameters]))
         # A map's term with a prior stops just short of its bounds, where it keeps its part in the errors.
         inset = np.array([_INSET * bool(each.owner and each.prior) for each in parameters])
-        self.low, self.high = self.low + inset, self.high - inset
+        self.low += inset
+        self.high -= inset
 
     def of(self, values: np.ndarray) -> np.ndarray:
         scaled = values / self.sizes
@@ -90,18 +89,6 @@ class _Variables:
         return np.select([self.is_logarithm, self.is_square], [values, of_square], self.sizes)
 
 
-def _step(gradient: np.ndarray, curvature: np.ndarray, damping: float, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The least of g·s + sᵀ(H + damping · diag H)s/2 within a box."""
-    from scipy.optimize import lsq_linear
-
-    scale = np.sqrt(np.abs(np.diag(curvature)) + 1e-6)
-    eigenvalues, vectors = np.linalg.eigh(curvature / np.outer(scale, scale))
-    roots = np.sqrt(np.abs(eigenvalues) + damping + 1e-12)
-    wanted = -(vectors.T @ (gradient / scale)) / roots
-    box = low * scale, np.maximum(high, low + 1e-12) * scale
-    return lsq_linear(roots[:, None] * vectors.T, wanted, box, "bvls", max_iter=10 * scale.size).x / scale
-
-
 def gauss_newton(
     likelihood: Likelihood,
     parameters: list[Parameter],
@@ -111,34 +98,17 @@ def gauss_newton(
 ) -> tuple[Linearised, bool]:
     """The minimum over the free `parameters` but for the `pinned` ones, and whether it converged."""
     variables = _Variables(parameters)
-    moving = np.setdiff1d(np.arange(start.size), pinned)
-    z = np.clip(variables.of(start), variables.low, variables.high)
-    here = linearise(likelihood, variables.values(z))
-    longest = np.where(variables.is_logarithm, _LONGEST_STEP, 4 * _LONGEST_STEP)[moving]
-    damping = 1e-3
+    origin = variables.of(start)
+    low, high = np.where(np.isin(np.arange(start.size), pinned), origin, [variables.low, variables.high])
+    box = Box(low, high, np.where(variables.is_logarithm, _LONGEST_STEP, 4 * _LONGEST_STEP))
     solves = max(sum(block.uses_solver for block in likelihood.blocks), 1)  # each map may be as far off as it is alone
-    for count in range(_MOST_STEPS if moving.size else 0):
-        if not (np.isfinite(here.cost) and np.isfinite(here.curvature).all()):
-            return here, False
+
+    def evaluate(z: np.ndarray) -> Quadratic:
+        here = linearise(likelihood, variables.values(z))
         slopes = variables.slopes(here.free_values)
-        gradient = (here.gradient * slopes)[moving]
-        curvature = (here.curvature * np.outer(slopes, slopes))[np.ix_(moving, moving)]
-        box = np.maximum((variables.low - z)[moving], -longest), np.minimum((variables.high - z)[moving], longest)
-        whole, step = (_step(gradient, curvature, each, *box) for each in (0.0, damping))
-        decrease, predicted = (-(gradient @ each + each @ curvature @ each / 2) for each in (whole, step))
-        report(
-            f"step {count}: cost {here.cost:.1f} over {here.expected.size} points, predicted decrease {decrease:.2g}"
-        )
-        # Where the curvature is too low, damped steps have found the true decrease to be small.
-        tolerance = solves * here.tolerance
-        if decrease < tolerance or (predicted < tolerance / 10 and decrease < 50 * tolerance):
-            return here, True
-        moved = z.copy()
-        moved[moving] += step
-        there = linearise(likelihood, variables.values(moved))
-        gain = (here.cost - there.cost) / predicted if np.isfinite(there.curvature).all() else -1.0
-        if gain > 0:
-            z = moved
-            here = there
-        damping = damping / 5 if gain > 0.6 else damping if gain > 0.25 else max(6 * damping, 1e-4)
-    return here, not moving.size
+        tolerance = solves * _PREDICTED_DECREASE * max(here.cost / here.expected.size, 1.0)
+        return Quadratic(here.cost, here.gradient * slopes, here.curvature * np.outer(slopes, slopes), tolerance, here)
+
+    for count, found in enumerate(islice(descend(evaluate, origin, box), _MOST_STEPS)):
+        report(f"step {count}: cost {found.model.value:.1f}, predicted decrease {found.predicted_decrease:.2g}")
+    return found.model.details, found.converged

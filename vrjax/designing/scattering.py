@@ -1,0 +1,95 @@
+"""A design with scattering: the averaged model's optimum, corrected by the resolved model."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from vrjax.core.devices import on_every_core
+from vrjax.designing.demand import Trials, survey
+from vrjax.designing.job import Job, design_at
+from vrjax.designing.search import Optimum, maximise, starting_points
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.methods import affordable_resolved_grid
+
+Report = Callable[[str], None]
+_MOST_GRIDS = 3
+_ROOM = 1.5  # by which the search may change the bend and the size on one grid
+_SMALL_CORRECTION = 0.003  # of efficiency. Following its slopes gains under a tenth of a point
+_PROBE = 0.4  # of `Job.steps`, for the correction's slopes
+_SIZE_PROBE = 0.15  # in ln R at one bend
+_LINEAR_PROBES = 3  # beyond so many, the correction levels off
+
+
+class Found(NamedTuple):
+    optimum: Optimum
+    grid: OrbitGrid | None = None  # None for the quick model
+    resolved: float | None = None  # the efficiency by the resolved solver, unless that was left out
+
+
+def _grid_about(job: Job, points: list[np.ndarray]) -> OrbitGrid:
+    """Its sizes are rounded up coarsely, so that a design for other numbers finds its program in the cache."""
+    demand = job.demand
+    most = min(demand.shape_limits[1], 2)
+    steepest = np.array([2 - most, most]) if job.shape_values else None
+    designs = [design_at(each, demand)._replace(shape=steepest) for each in points]
+    larger = min(_ROOM, 1 + 12 * job.steps(points[0])[0])
+    designs += [each._replace(radius=each.radius * _ROOM / larger, length=each.length * _ROOM) for each in designs]
+    return demand.search_grid(job.potential, designs)
+
+
+def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> Found:
+    """One resolved solve gives the correction. If that is large, two more give its slopes, and a last checks the move."""
+    demand = job.demand
+    start = optimum.point
+    is_even = not job.shape_values
+    needs = demand.needs(job.potential, [design_at(start, demand)]).rounded_up(2**0.25)
+    resolved_grid = affordable_resolved_grid(needs, lambda each: demand.momentum_nodes * each.map_seconds(is_even))
+    if resolved_grid is None:
+        return Found(optimum, grid)
+    report(f"correcting by the resolved solver: {resolved_grid.describe(resolved_grid.rows(is_even).solves)}")
+    bend_step, tilt_step = job.steps(start)
+    probes = np.eye(2 + demand.crystals, start.size) * _PROBE * tilt_step
+    probes[:2, :2] = -np.array([[_SIZE_PROBE, _SIZE_PROBE], [0, _PROBE * bend_step]])
+    moves = np.vstack([0 * start, probes[2:], -probes[2:]])[:, 2 : 2 + demand.crystals]
+
+    def resolved(point: np.ndarray) -> np.ndarray:
+        """The efficiency, and then that with each tilt moved up by its probe and down by it."""
+        design = design_at(point, demand)
+        trials = Trials(design.tilts + moves, np.ones(len(moves)))
+        return np.diff(survey(design, job.potential, demand, resolved_grid, 1.0, trials, demand.window))[:, 0]
+
+    here = resolved(start)
+    unmoved = Found(optimum, grid, here[0] if np.isfinite(here[0]) else None)
+    if job.objective or not abs(here[0] - optimum.goals[0]) > _SMALL_CORRECTION:
+        return unmoved
+    points = start + np.vstack([0 * start, probes[:2]])
+    solved = np.array([here, *on_every_core(resolved, points[1:])])
+    if not np.isfinite(solved).all():
+        return unmoved
+    values, gradients = zip(*(job.evaluate(each, grid) for each in points), strict=True)
+    gaps = solved[:, 0] - values
+    up, down = here[1:].reshape(2, -1)
+    rises = np.append(gaps[1:] - gaps[0], (up - down) / 2 - probes[2:] @ gradients[0])
+    in_probes = np.linalg.pinv(probes)
+
+    def correction(point: np.ndarray) -> tuple[float, np.ndarray]:
+        levels = np.tanh((point - start) @ in_probes / _LINEAR_PROBES)
+        return _LINEAR_PROBES * rises @ levels, in_probes @ (rises * (1 - levels**2))
+
+    moved = maximise(job, [start], grid, correction).after(optimum)
+    there = resolved(moved.point)[0]
+    return Found(moved, grid, there) if there > here[0] and moved.converged and not moved.violation else unmoved
+
+
+def search_with_scattering(job: Job, corrects: bool, report: Report) -> Found:
+    points = starting_points(job)
+    grid = _grid_about(job, points)
+    report(f"searching on the averaged model: {grid.describe(grid.rows(True).size)}")
+    optimum = maximise(job, points, grid)
+    # A search that stops short has usually met the end of its grid. That of an objective has used none.
+    for _ in range(_MOST_GRIDS - 1):
+        if job.objective or not optimum.converged:
+            grid = _grid_about(job, [optimum.point])
+            optimum = maximise(job, [optimum.point], grid).after(optimum)
+    return _corrected(job, optimum, grid, report) if corrects else Found(optimum, grid)
