@@ -136,3 +136,14 @@ def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     if jnp.iscomplexobj(a):
         return matmul(a.real, b) + 1j * matmul(a.imag, b)
     return lax.complex(jnp.matmul(a, b.real), jnp.matmul(a, b.imag)) if jnp.iscomplexobj(b) else jnp.matmul(a, b)
+
+
+def inverse_diagonal(matrix: Array) -> Array:
+    """By Gauss–Jordan, which for a positive matrix needs no pivoting and, unlike LAPACK, vectorises over a batch."""
+
+    def eliminate(i: Array, table: Array) -> Array:
+        row = table[i] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
+        return jnp.where(jnp.arange(size)[:, None] == i, row[None], table - jnp.outer(table[:, i], row))
+
+    size = matrix.shape[0]
+    return jnp.diag(lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:])

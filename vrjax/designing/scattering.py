@@ -15,9 +15,9 @@ from vrjax.transport.methods import affordable_resolved_grid
 Report = Callable[[str], None]
 _MOST_GRIDS = 3
 _ROOM = 1.5  # by which the search may change the bend and the size on one grid
-_SMALL_CORRECTION = 0.003  # of efficiency. Following its slopes gains under a tenth of a point
+_REFINEMENT = {True: 1.0, False: 1.5}  # by whether the charge is positive: what holds an efficiency to half a point
 _PROBE = 0.4  # of `Job.steps`, for the correction's slopes
-_SIZE_PROBE = 0.15  # in ln R at one bend
+_SIZE_PROBE = 0.2  # in ln R at one bend
 _LINEAR_PROBES = 3  # beyond so many, the correction levels off
 
 
@@ -39,19 +39,24 @@ def _grid_about(job: Job, points: list[np.ndarray]) -> OrbitGrid:
 
 
 def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> Found:
-    """One resolved solve gives the correction. If that is large, two more give its slopes, and a last checks the move."""
+    """The best of four resolved solves.
+
+    The first two, at the optimum and at a smaller crystal, give the correction's slopes by the size and the tilts. The
+    others are at the corrected optimum and at a slightly smaller bend.
+    """
     demand = job.demand
     start = optimum.point
     is_even = not job.shape_values
     needs = demand.needs(job.potential, [design_at(start, demand)]).rounded_up(2**0.25)
+    needs = needs._replace(refinement=_REFINEMENT[needs.positive])
     resolved_grid = affordable_resolved_grid(needs, lambda each: demand.momentum_nodes * each.map_seconds(is_even))
     if resolved_grid is None:
         return Found(optimum, grid)
     report(f"correcting by the resolved solver: {resolved_grid.describe(resolved_grid.rows(is_even).solves)}")
     bend_step, tilt_step = job.steps(start)
-    probes = np.eye(2 + demand.crystals, start.size) * _PROBE * tilt_step
-    probes[:2, :2] = -np.array([[_SIZE_PROBE, _SIZE_PROBE], [0, _PROBE * bend_step]])
-    moves = np.vstack([0 * start, probes[2:], -probes[2:]])[:, 2 : 2 + demand.crystals]
+    probes = np.eye(1 + demand.crystals, start.size, 1) * _PROBE * tilt_step
+    probes[0, :2] = -_SIZE_PROBE
+    moves = np.vstack([0 * start, probes[1:], -probes[1:]])[:, 2 : 2 + demand.crystals]
 
     def resolved(point: np.ndarray) -> np.ndarray:
         """The efficiency, and then that with each tilt moved up by its probe and down by it."""
@@ -59,18 +64,14 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
         trials = Trials(design.tilts + moves, np.ones(len(moves)))
         return np.diff(survey(design, job.potential, demand, resolved_grid, 1.0, trials, demand.window))[:, 0]
 
-    here = resolved(start)
-    unmoved = Found(optimum, grid, here[0] if np.isfinite(here[0]) else None)
-    if job.objective or not abs(here[0] - optimum.goals[0]) > _SMALL_CORRECTION:
-        return unmoved
-    points = start + np.vstack([0 * start, probes[:2]])
-    solved = np.array([here, *on_every_core(resolved, points[1:])])
-    if not np.isfinite(solved).all():
-        return unmoved
-    values, gradients = zip(*(job.evaluate(each, grid) for each in points), strict=True)
-    gaps = solved[:, 0] - values
+    here, *smaller = on_every_core(resolved, [start] if job.objective else [start, start + probes[0]])
+    found = [Found(optimum, grid, here[0] if np.isfinite(here[0]) else None)]
+    if job.objective or not np.isfinite([here, *smaller]).all():
+        return found[0]
+    averaged, gradient = job.evaluate(start, grid)
+    by_size = smaller[0][0] - job.evaluate(start + probes[0], grid)[0] - (here[0] - averaged)
     up, down = here[1:].reshape(2, -1)
-    rises = np.append(gaps[1:] - gaps[0], (up - down) / 2 - probes[2:] @ gradients[0])
+    rises = np.append(by_size, (up - down) / 2 - probes[1:] @ gradient)
     in_probes = np.linalg.pinv(probes)
 
     def correction(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -78,8 +79,17 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
         return _LINEAR_PROBES * rises @ levels, in_probes @ (rises * (1 - levels**2))
 
     moved = maximise(job, [start], grid, correction).after(optimum)
-    there = resolved(moved.point)[0]
-    return Found(moved, grid, there) if there > here[0] and moved.converged and not moved.violation else unmoved
+    lowest = np.log([job.limits["radius"][0], job.limits["length"][0]])
+    shorter = moved.point - _PROBE * bend_step * (np.arange(start.size) == 1)
+
+    def probed(point: np.ndarray) -> list[Optimum]:
+        """A probe is a candidate too, if it is sure to be allowed."""
+        return [moved._replace(path=[*moved.path, point])] if not job.constraints and all(point[:2] >= lowest) else []
+
+    if moved.converged and not moved.violation:
+        found += [Found(each, grid, smaller[0][0]) for each in probed(start + probes[0])]
+        found += on_every_core(lambda each: Found(each, grid, resolved(each.point)[0]), [moved, *probed(shorter)])
+    return max(found, key=lambda each: np.nan_to_num(each.resolved or 0.0))
 
 
 def search_with_scattering(job: Job, corrects: bool, report: Report) -> Found:

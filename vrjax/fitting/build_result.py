@@ -47,8 +47,8 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
         flags |= doubts
     if found.uncorrected is not None:
         options = options | {"correction": _correction(found)}
-        if not all((found.alternatives or {}).values()):
-            flags["uncorrected"] = "a resolved solve would take over a minute, so the averaged model stands uncorrected"
+    if found.lacks_correction:
+        flags["uncorrected"] = "a resolved solve would take over a minute, so the averaged model stands uncorrected"
     if limited:
         flags["at_limit"] = (
             f"at a limit: {', '.join(limited)}. The other errors take that as fixed; profile intervals do not"

@@ -41,11 +41,9 @@ class Block(Node):
     def compile_correction(self, values: np.ndarray, family: Family) -> None:
         """So that a second core can do it during the search."""
 
-    def corrections(
-        self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray
-    ) -> list["Block"]:
-        """Copies whose `correction` makes each agree with a resolved solve at these values."""
-        return []
+    def corrected(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> "Block":
+        """A copy that agrees with the resolved solver at these values, or itself if there is none to be had."""
+        return self
 
     def sharpened(self, values: np.ndarray | None, family: Family) -> "Block":
         """Without any short cut that fails at these values, or with None at any."""

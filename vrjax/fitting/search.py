@@ -6,7 +6,6 @@ import numpy as np
 
 from vrjax.core.devices import meanwhile
 from vrjax.fitting.gauss_newton import Report
-from vrjax.fitting.likelihood import Block
 from vrjax.fitting.minimum import Inspection, lowest_minimum
 from vrjax.fitting.problem import Problem, problem_alone
 
@@ -18,7 +17,7 @@ class Solution(NamedTuple):
     problem: Problem  # whose likelihood is the one that was minimised
     best: Inspection
     uncorrected: np.ndarray | None = None  # the parameters and derived quantities at the averaged model's own minimum
-    alternatives: dict[int, list[Block]] | None = None  # by a block's number, its correction from each resolved solve
+    lacks_correction: bool = False  # in some block, whose resolved solve would take too long
     alone: dict[str, "Solution"] | None = None  # in a joint fit, each map's
 
     @property
@@ -50,7 +49,7 @@ def search(problem: Problem, report: Report) -> Solution:
         compiled = meanwhile(_compile_ahead, problem)
         found = Solution(problem, lowest_minimum(problem, starts, report=report))
         compiled.result()
-    found = _corrected(found, report) if problem.request.corrects else found
+    found = _corrected(found, report) if problem.request.corrects and np.isfinite(found.best.cost) else found
     return _sharpened(_without_absent_terms(found))
 
 
@@ -61,10 +60,10 @@ def _compile_ahead(problem: Problem) -> None:
         block.compile_correction(likelihood.all_values, likelihood.family)
 
 
-def _moved_to(found: Solution, problem: Problem, report: Report = lambda _: None) -> Solution:
+def _moved_to(found: Solution, problem: Problem) -> Solution:
     """The minimum of a slightly different problem."""
     start = found.quantities[problem.likelihood.free_at]
-    return found._replace(problem=problem, best=lowest_minimum(problem, [start], report=report))
+    return found._replace(problem=problem, best=lowest_minimum(problem, [start]))
 
 
 def _sharpened(found: Solution) -> Solution:
@@ -76,32 +75,29 @@ def _sharpened(found: Solution) -> Solution:
     return found if is_same else _moved_to(found, problem.with_blocks(blocks))
 
 
-def _mean_of(alternatives: list[Block]) -> Block:
-    return alternatives[0].replace(correction=np.mean([vars(each)["correction"] for each in alternatives], 0))
-
-
 def _corrected(found: Solution, report: Report) -> Solution:
     """model(p) = averaged(p) corrected to resolved(p₀) at the averaged minimum p₀, and then the minimum of that."""
     problem = found.problem
-    likelihood = found.problem.likelihood
+    likelihood = problem.likelihood
     values = found.quantities[: len(problem.parameters)]
-    alternatives = dict(found.alternatives or {})
-    blocks = list(likelihood.blocks)
-    for number, expected in enumerate(problem.by_block(found.best.expected)):
-        if blocks[number].uses_solver and number not in alternatives and np.isfinite(found.best.cost):
-            report("correcting by the resolved solver")
-            solved = blocks[number].corrections(values, likelihood.family, likelihood.free_at, expected)
-            alternatives[number] = [each for each in solved if np.isfinite(vars(each)["correction"]).all()]
-        if alternatives.get(number):
-            blocks[number] = _mean_of(alternatives[number])
+    report("correcting by the resolved solver")
+    blocks = []
+    is_whole = True
+    for term, block, expected in zip(
+        problem.block_terms, likelihood.blocks, problem.by_block(found.best.expected), strict=True
+    ):
+        if own := block.uses_solver and term and (found.alone or {}).get(term._owner()):
+            # A map keeps the correction of its own fit, which would hardly change.
+            blocks.append(block.replace(corrections=vars(own.problem.likelihood.blocks[0])["corrections"]))
+            is_whole &= not own.lacks_correction
+        else:
+            blocks.append(block.corrected(values, likelihood.family, likelihood.free_at, expected))
+            is_whole &= not (block.uses_solver and blocks[-1] is block)
     corrected = problem.with_blocks(blocks)
-    if found.alone:
-        # Each map's own fit has already found its terms with this correction.
-        start = _from_own_fits(corrected, found.alone)
-        moved = found._replace(problem=corrected, best=lowest_minimum(corrected, [start], report=report))
-    else:
-        moved = _moved_to(found, corrected, report)
-    return moved._replace(uncorrected=found.quantities, alternatives=alternatives)
+    start = _from_own_fits(corrected, found.alone, False) if found.alone else values[likelihood.free_at]
+    return Solution(
+        corrected, lowest_minimum(corrected, [start], report=report), found.quantities, not is_whole, found.alone
+    )
 
 
 def _without_absent_terms(found: Solution) -> Solution:
@@ -117,30 +113,22 @@ def _without_absent_terms(found: Solution) -> Solution:
     return _moved_to(found, found.problem.holding(held)) if held else found
 
 
-def _from_own_fits(problem: Problem, alone: dict[str, Solution]) -> np.ndarray:
-    own_values = [each.values for each in alone.values() if np.isfinite(each.best.cost)]
-    return np.array(
-        [
-            np.median([values[each.name] for values in own_values if each.name in values] or [each.value])
-            for each in problem.free
-        ]
-    )
+def _from_own_fits(problem: Problem, alone: dict[str, Solution], uncorrected: bool) -> np.ndarray:
+    """A joint fit's start: the median of what each map's own fit found."""
+    found: dict[str, list[float]] = {}
+    for own in alone.values():
+        quantities = own.uncorrected if uncorrected and own.uncorrected is not None else own.quantities
+        for name, value in zip(own.problem.names, quantities, strict=True) if np.isfinite(own.best.cost) else ():
+            found.setdefault(name, []).append(value)
+    return np.array([np.median(found.get(each.name, each.value)) for each in problem.free])
 
 
 def _joint(problem: Problem, report: Report) -> Solution:
-    """The averaged minimum, from each map's own. It keeps each map's correction, which would hardly change."""
+    """The averaged minimum, from each map's own."""
     alone = {}
     for term in problem.maps:
         name = term._owner()
         alone[name] = search(problem_alone(problem, term), lambda text, name=name: report(f"{name}: {text}"))  # type: ignore[misc]
-    alternatives = {
-        number: [
-            block.replace(correction=vars(each)["correction"])
-            for each in (alone[term._owner()].alternatives or {}).get(0, [])
-        ]
-        for number, (term, block) in enumerate(zip(problem.block_terms, problem.likelihood.blocks, strict=True))
-        if term and term._owner() and block.uses_solver
-    }
     return Solution(
-        problem, lowest_minimum(problem, [_from_own_fits(problem, alone)], report=report), None, alternatives, alone
+        problem, lowest_minimum(problem, [_from_own_fits(problem, alone, True)], report=report), alone=alone
     )

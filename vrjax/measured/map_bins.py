@@ -3,6 +3,7 @@
 import numpy as np
 
 from vrjax.errors import InputError
+from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 
 _DEFLECTION_BIN, _INCIDENCE_BIN = 0.85, 0.45  # in the main peak's sigma
@@ -11,6 +12,21 @@ _MOST_COLUMNS = 64
 _MOST_BINS = 160
 _FINEST_PHYSICS = 5  # κ·sigma, beyond which a peak has nothing left
 _CLEAR_COMB = 20  # times the power of the noise
+
+
+def usual_window(data: MeasuredMap) -> Window:
+    """The incidences without the outer 0.1% of the entries."""
+    entries = np.maximum(data.counts.sum(1), 0)
+    below = np.append(0, np.cumsum(entries)) / entries.sum()
+    low, high = data.incidence_edges[np.searchsorted(below, [1e-3, 1 - 1e-3]) - [1, 0]]
+    return float(low), float(high)
+
+
+def usual_span(data: MeasuredMap, sigma: float, bend: float) -> Window:
+    """The deflections from below the reflected peak to above the channeled one."""
+    lowest = np.quantile(data.deflections, 0.01, weights=np.maximum(data.counts.sum(0), 0), method="inverted_cdf")
+    first, last = data.deflection_edges[[0, -1]]
+    return max(float(lowest) - 2.5 * sigma, first), min(bend + 5 * sigma, last)
 
 
 def comb_period(data: MeasuredMap, sigma: float) -> float | None:

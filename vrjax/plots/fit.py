@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vrjax.errors import InputError
-from vrjax.fitting.curves import Curve, mean_angle_curves
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.result_text import setting_lines
 from vrjax.plots.common import axes_or_new, drawing, label, literal, new_figure, titled
+from vrjax.plots.fit_curves import Curve, mean_angle_curves
 from vrjax.plots.map_fit import PANELS, draw_map_fit, draw_pulls
 from vrjax.text.quantities import field_unit, show
 from vrjax.units import urad

@@ -1,9 +1,8 @@
 """`MapCost`: a whole measured map, cut, binned and checked against its stated beam."""
 
 import dataclasses
-import math
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,14 +17,12 @@ from vrjax.fitting.likelihood import Label, Part
 from vrjax.fitting.parameters import Family, Parameter, Setup
 from vrjax.io.maps.read import read_map
 from vrjax.matter.materials import material_symbol, plane_name
+from vrjax.measured import map_bins
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
-from vrjax.measured.map_bins import beam_profile, choose_bins, column_shapes, comb_period, poisson_equivalent, with_bins
-from vrjax.measured.peak import measure_peak, peak_moments
 from vrjax.measured.regions import find_regions
+from vrjax.measuring.rough import rough_values
 from vrjax.potentials.atomic import DoyleTurner
-from vrjax.reflection.angles import mean_angle
-from vrjax.scattering.amorphous import scattering_angle
 from vrjax.text.quantities import show
 from vrjax.text.setting import Default, defaults_among
 from vrjax.transport.averaged.grid import OrbitGrid
@@ -40,14 +37,8 @@ MOST_SHAPE_TERMS = 6
 _MOST_BINS = 20_000
 _STRETCH_ERROR = 0.05
 _STEEPEST_SHAPE = (1.0, 1.7)  # what the grids leave room for
+_DEAREST_SHAPE = 2.5  # times the cost of an even crystal's resolved solve
 _ROW_SPREAD = 0.5  # θ_c: the bins and the detector hide anything finer in the incidence
-# A reflected peak over the mean angle without scattering, by whether the charge is positive.
-_POSSIBLE_PEAKS = {True: (0.75, 1.3), False: (0.6, 1.25)}
-
-
-class _RoughPeak(NamedTuple):
-    angle: float
-    sigma: float
 
 
 class MapCost(Cost):
@@ -108,7 +99,8 @@ class MapCost(Cost):
             if curvature_shape is True
             else whole_number("curvature_shape", curvature_shape or 0, MOST_SHAPE_TERMS, 0)
         )
-        require_single(Crystal(DoyleTurner(material, plane), radius, length), beam, "MapCost")
+        crystal = Crystal(DoyleTurner(self.material, self.plane), radius, length)
+        require_single(crystal, beam, "MapCost")
         if beam.divergence:
             warn_of_data(
                 f"{whole.source}: a map measures each particle's incidence, so the beam's divergence is unused"
@@ -120,30 +112,25 @@ class MapCost(Cost):
             ANGLE.check("an end of the window or the range", ends)
 
         self.regions = regions = find_regions(whole)
-        if regions.flip:
-            axes = "incidence and the deflection look" if regions.flip == "both" else f"{regions.flip} looks"
-            raise InputError(
-                f"{whole.source}: the {axes} flipped: channeling is positive here, and reflection follows "
-                f"it. Use --flip {regions.flip}"
-            )
-        self.start = self._starting_values(whole)
-        self.window, self.span = window or self._usual_window(whole), span or self._usual_span(whole)
+        stated = f"{show('momentum', beam.momentum)} {beam.particle} in {self.material} ({self.plane})"
+        self.start = rough_values(whole, regions, crystal, self.beam, stated)
+        self.window = window or map_bins.usual_window(whole)
+        self.span = span or map_bins.usual_span(whole, regions.sigma, self.length / self.start["radius"])
         fine = whole.within(self.window, self.span)
-        self.comb = comb_period(whole.within(self.window), regions.sigma)
+        self.comb = map_bins.comb_period(whole.within(self.window), regions.sigma)
         self.bins = (
-            choose_bins(fine, regions.sigma, self.comb)
+            map_bins.choose_bins(fine, regions.sigma, self.comb)
             if bins is None
             else tuple(POSITIVE.of_size(SMALL).check("bins", bins))
         )
-        self.data = with_bins(fine, (self.bins[0], self.bins[1]))
+        self.data = map_bins.with_bins(fine, (self.bins[0], self.bins[1]))
         entries = self.data.counts.sum() / self.data.projected().weight
         if self.data.counts.size > _MOST_BINS or min(self.data.counts.shape[1], entries / 100) < 5:
             raise InputError(
-                f"{whole.source}: has {entries:.0f} entries in "
-                f"{' × '.join(map(str, self.data.counts.shape))} "
-                f"bins to fit. It needs 500 entries and 5 bins of deflection, and the limit is {_MOST_BINS:,} bins"
+                f"{whole.source}: has {entries:.0f} entries in {' × '.join(map(str, self.data.counts.shape))} bins to "
+                f"fit. It needs 500 entries and 5 bins of deflection, and the limit is {_MOST_BINS:,} bins"
             )
-        self.columns = column_shapes(beam_profile(whole, regions.sigma), self.data.incidence_edges)
+        self.columns = map_bins.column_shapes(map_bins.beam_profile(whole, regions.sigma), self.data.incidence_edges)
         self.shows_alignment = (
             regions.alignment is not None
             and self.window[0] < regions.alignment + regions.sigma < self.window[1] + 2 * regions.sigma
@@ -155,75 +142,6 @@ class MapCost(Cost):
         """Whether the map holds both ends of the reflection, which alone tell the goniometer's scale."""
         bend = self.length / self.start["radius"]
         return self.shows_alignment and self.window[1] > self.start["incidence_zero"] + bend
-
-    def _starting_values(self, data: MeasuredMap) -> dict[str, float]:
-        regions = self.regions
-
-        def peak_in(window: Window | None) -> _RoughPeak | None:
-            if window is None:
-                return None
-            part = data.projected(window).within((-np.inf, 4 * regions.sigma))
-            try:
-                peak = measure_peak(part)
-            except InputError:
-                return _RoughPeak(*peak_moments(part))
-            return _RoughPeak(peak.angle, peak.sigma)
-
-        reflected = peak_in(regions.reflection)
-        amorphous = peak_in(regions.amorphous)
-        zero = amorphous.angle if amorphous and abs(amorphous.angle) < regions.sigma else 0.0
-        radius = self.length / (regions.channeling - zero) if regions.channeling else self.radius
-        if not 0.5 < radius / self.radius < 2:
-            if self.beam.charge > 0:
-                raise InputError(
-                    f"{data.source}: its channeling spot at {show('deflection', regions.channeling or 0)} "
-                    f"means a radius of "
-                    f"{show('radius', radius)} for this length, not {show('radius', self.radius)}. Check "
-                    f"both, and the unit"
-                )
-            radius = self.radius  # few negative particles stay in a channel to its end
-        crystal = Crystal(DoyleTurner(self.material, self.plane), radius, self.length)
-        scattering = float(scattering_angle(crystal, self.beam))
-        mean = float(mean_angle(crystal.replace(length=None), self.beam))
-        stated = f"{show('momentum', self.beam.momentum)} {self.beam.particle} in {self.material} ({self.plane})"
-        low, high = _POSSIBLE_PEAKS[self.beam.charge > 0]
-        if reflected and mean < -regions.sigma / 2 and not low < (ratio := (reflected.angle - zero) / mean) < high:
-            raise InputError(
-                f"{data.source}: the beam cannot be {stated}: that reflects by about "
-                f"{show('deflection', mean)}, and the map "
-                f"shows {show('deflection', reflected.angle - zero)}. Check the charge, the crystal and the unit. "
-                f"The momentum would be about {show('momentum', float(f'{self.beam.momentum / ratio**2:.2g}'))}"
-            )
-        sigma = amorphous.sigma if amorphous else regions.sigma
-        if amorphous and sigma < 0.7 * scattering:
-            raise InputError(
-                f"{data.source}: the beam cannot be {stated}: that scatters by "
-                f"{show('deflection', scattering)} in this "
-                f"length, and the map's amorphous peak has a sigma of {show('deflection', sigma)}"
-            )
-        track = math.sqrt(max(sigma**2 - scattering**2, (0.3 * sigma) ** 2) / 2)
-        return {
-            "radius": radius,
-            "incoming": track,
-            "outgoing": track,
-            "incidence_zero": regions.alignment or 0.0,
-            "deflection_zero": zero,
-        }
-
-    @staticmethod
-    def _usual_window(data: MeasuredMap) -> Window:
-        entries = np.maximum(data.counts.sum(1), 0)
-        below = np.append(0, np.cumsum(entries)) / entries.sum()
-        low, high = data.incidence_edges[np.searchsorted(below, [1e-3, 1 - 1e-3]) - [1, 0]]
-        return float(low), float(high)
-
-    def _usual_span(self, data: MeasuredMap) -> Window:
-        sigma = self.regions.sigma
-        bend = self.length / self.start["radius"]
-        lowest = np.quantile(data.deflections, 0.01, weights=np.maximum(data.counts.sum(0), 0), method="inverted_cdf")
-        return max(float(lowest) - 2.5 * sigma, data.deflection_edges[0]), min(
-            bend + 5 * sigma, data.deflection_edges[-1]
-        )
 
     def _setups(self) -> list[Setup]:
         return [(self.material, self.plane)]
@@ -288,9 +206,13 @@ class MapCost(Cost):
         unit = float(scales.unit)
         ends = np.array(self.window) - self.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]
         needs = Needs(scales, self.beam.charge > 0, ends, context.refinement, 4 * sigma, _ROW_SPREAD * unit)
-        resolved_grid = affordable_resolved_grid(
-            needs._replace(scales=scales._replace(steepest=1.0)), lambda grid: grid.map_seconds(True)
-        )
+        even = needs._replace(scales=scales._replace(steepest=1.0))
+        resolved_grid = affordable_resolved_grid(even, lambda grid: grid.map_seconds(True))
+        if resolved_grid and not is_even:
+            # An uneven bend costs a resolved solve for every incidence, so a long scan is corrected as if it were even.
+            uneven = affordable_resolved_grid(needs, lambda grid: grid.map_seconds(False))
+            if uneven and uneven.map_seconds(False) < _DEAREST_SHAPE * resolved_grid.map_seconds(True):
+                resolved_grid = uneven
 
         def at(*names: str) -> list[int]:
             return [context.at(f"{self.name}.{name}") for name in names]
@@ -304,10 +226,10 @@ class MapCost(Cost):
             solve_at=np.array([*range(len(family.names)), *at(*CRYSTAL_TERMS, *self._shape_names())]),
             detector_at=np.array(at(*DETECTOR_TERMS, "background")),
             entries=np.maximum(data.counts.sum(1), 0),
-            correction=np.ones(data.counts.shape),
+            corrections=np.ones((1, *data.counts.shape)),
         )
         labels = [Label("map", self.name, centre) for centre in data.deflections.tolist()] * data.counts.shape[0]
-        weights, offsets = (each.ravel() for each in poisson_equivalent(data))
+        weights, offsets = (each.ravel() for each in map_bins.poisson_equivalent(data))
         return [Part(block, labels, data.counts.ravel(), np.zeros(data.counts.size), None, weights, offsets)]
 
     def _inputs(self) -> list[dict[str, Any]]:

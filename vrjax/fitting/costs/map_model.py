@@ -121,14 +121,14 @@ class MapBlock(Block):
     solve_at: Real
     detector_at: Real
     entries: Real  # of each column
-    correction: Real  # (columns, bins): a factor on each share
+    corrections: Real  # (resolved solves, columns, bins). Their mean is a factor on each share
 
     holds_counts = True
     uses_solver = True
 
     def expected(self, values: Array, family: Family) -> Array:
         shares = _shares(self.solve, self.bins, values[self.solve_at], values[self.detector_at], self.grid)
-        shares *= self.correction
+        shares *= self.corrections.mean(0)
         return (self.entries[:, None] * shares / shares.sum(1, keepdims=True)).ravel()
 
     def linearised(self, values: np.ndarray, family: Family, free_at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,8 +137,8 @@ class MapBlock(Block):
         directions = np.eye(self.solve_at.size)[varied]
         solved = _solve_with_slopes[self.grid.pieces == 1](self.solve, values[self.solve_at], directions, self.grid)
         shares, slopes = map(np.asarray, _shares_and_slopes(self.bins, *solved, values[self.detector_at]))
-        shares = shares * self.correction
-        slopes = slopes * self.correction[..., None]
+        shares = shares * self.corrections.mean(0)
+        slopes = slopes * self.corrections.mean(0)[..., None]
         totals = shares.sum(1, keepdims=True)
         slopes = (slopes - (shares / totals)[..., None] * slopes.sum(1, keepdims=True)) / totals[..., None]
         columns = np.append(self.solve_at[varied], self.detector_at)[:, None] == free_at[None]
@@ -146,38 +146,33 @@ class MapBlock(Block):
         return expected.ravel(), (self.entries[:, None, None] * slopes).reshape(expected.size, -1) @ columns
 
     @property
-    def _even_terms(self) -> int:
-        """How many of the solve's parameters come before the shape's."""
-        return len(self.solve.family.names) + len(CRYSTAL_TERMS)
+    def _resolved_at(self) -> np.ndarray:
+        """`solve_at`, without the shape if the resolved grid is for an even bend."""
+        is_even = self.resolved_grid is None or np.isinf(self.resolved_grid.incidences[0])
+        return self.solve_at[: len(self.solve.family.names) + len(CRYSTAL_TERMS) if is_even else None]
 
     def compile_correction(self, values: np.ndarray, family: Family) -> None:
-        if self.resolved_grid is not None:
-            _shares.compile_for(
-                self.solve,
-                self.bins,
-                values[self.solve_at[: self._even_terms]],
-                values[self.detector_at],
-                self.resolved_grid,
-            )
+        if grid := self.resolved_grid:
+            _shares.compile_for(self.solve, self.bins, values[self._resolved_at], values[self.detector_at], grid)
 
-    def corrections(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> list[Block]:
-        """One for each of `PHASES`. The block must have no correction yet."""
+    def corrected(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> Block:
         if self.resolved_grid is None:
-            return []
-        # An uneven bend would cost a resolved solve for every incidence, so the ratio is that of the even crystal.
-        even = values.copy()
-        even[self.solve_at[self._even_terms :]] = 0.0
-        if self.grid.pieces > 1:
-            expected = self.linearised(even, family, free_at)[0]
-        of_solve = values[self.solve_at[: self._even_terms]]
-        potential = self.solve.family.potential(of_solve, 0)
-        period = float(channel_wavelength(potential, self.solve.beam)) / self.solve.length
+            return self
+        of_solve = values[self._resolved_at]
+        if (shape_at := self.solve_at[of_solve.size :]).size:
+            expected = self.linearised(np.where(np.isin(np.arange(values.size), shape_at), 0, values), family, free_at)[
+                0
+            ]
+        period = (
+            float(channel_wavelength(self.solve.family.potential(of_solve, 0), self.solve.beam)) / self.solve.length
+        )
         is_stretch = np.arange(of_solve.size) == len(self.solve.family.names) + CRYSTAL_TERMS.index("stretch")
-        averaged = expected.reshape(self.correction.shape) / np.maximum(self.entries[:, None], 1e-30)
+        averaged = expected.reshape(self.entries.size, -1) / np.maximum(self.entries[:, None], 1e-30)
 
-        def at(phase: float) -> Block:
+        def ratio(phase: float) -> np.ndarray:
             stretched = of_solve + is_stretch * np.clip(phase * period, -0.1, 0.1)
             resolved = _shares(self.solve, self.bins, stretched, values[self.detector_at], self.resolved_grid)
-            return self.replace(correction=(np.asarray(resolved) + _RIPPLE) / (averaged + _RIPPLE))
+            return (np.asarray(resolved) + _RIPPLE) / (averaged + _RIPPLE)
 
-        return list(on_every_core(at, PHASES, at_once=len(PHASES)))
+        ratios = np.array(list(on_every_core(ratio, PHASES, at_once=len(PHASES))))
+        return self.replace(corrections=ratios) if np.isfinite(ratios).all() else self

@@ -77,12 +77,12 @@ class PeakBlock(Block):
         found = _peaks(self.target, self.runs, values, family, self.grid)[:, int(self.is_width)] + self.correction
         return found * (1 + pick(values, self.scale_at, 0.0)) + pick(values, self.offset_at, 0.0)
 
-    def corrections(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> list[Block]:
+    def corrected(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> Block:
         if self.resolved_grid is None:
-            return []
+            return self
         resolved = _peaks(self.target, self.runs, values, family, self.resolved_grid)[:, int(self.is_width)]
         averaged = (expected - pick(values, self.offset_at, 0.0)) / (1 + pick(values, self.scale_at, 0.0))
-        return [self.replace(correction=np.asarray(self.correction + resolved - averaged))]
+        return self.replace(correction=np.asarray(resolved - averaged)) if np.isfinite(resolved).all() else self
 
 
 def peak_block(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.numerics import inverse_diagonal
 from vrjax.core.pytree import check_seed
 from vrjax.errors import InputError
 from vrjax.fitting.likelihood import Likelihood
@@ -171,17 +172,6 @@ class Neighbourhood:
         )
 
 
-def _inverse_diagonal(matrix: Array) -> Array:
-    """By Gauss–Jordan, which for a positive matrix needs no pivoting and, unlike LAPACK, vectorises over toys."""
-
-    def eliminate(i: Any, table: Array) -> Array:
-        row = table[i] / jnp.where(table[i, i] > 0, table[i, i], jnp.nan)
-        return jnp.where(jnp.arange(size)[:, None] == i, row[None], table - jnp.outer(table[:, i], row))
-
-    size = matrix.shape[0]
-    return jnp.diag(jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:])
-
-
 @functools.partial(jax.jit, static_argnames="count")
 def _fit_toys(
     likelihood: Likelihood, expected: Array, start: Array, axes: Array, seed: int, first: int, count: int
@@ -193,7 +183,7 @@ def _fit_toys(
         values, stretch = jax.jvp(toy.coordinates.values, (point,), (jnp.ones_like(point),))
         return (
             values,
-            jnp.abs(stretch) * jnp.sqrt(2 * _inverse_diagonal(hessian)),
+            jnp.abs(stretch) * jnp.sqrt(2 * inverse_diagonal(hessian)),
             cost,
             jnp.linalg.norm(gradient) <= 10 * PROFILE_TOLERANCE,
             toy.observed,

@@ -80,18 +80,14 @@ def widen(found: Solution) -> Widened:
     return Widened(statistical, phase, terms, covariance + phase + terms, factors, np.sqrt(worst))
 
 
-def _phase_changes(found: Solution, term: Cost) -> list[np.ndarray]:
-    """In the expected counts, if one resolved solve's correction took the place of their mean."""
+def _phase_changes(found: Solution, term: Cost) -> np.ndarray:
+    """(solves, bins): in the expected counts, if one resolved solve's correction took the place of their mean."""
     number = found.problem.block_terms.index(term)
-    mean = vars(found.problem.likelihood.blocks[number])["correction"]
-    expected = found.problem.by_block(found.best.expected)[number].reshape(mean.shape)
-    changes = []
-    for block in (found.alternatives or {}).get(number, []):
-        other = expected * vars(block)["correction"] / mean
-        changes.append(
-            (other * expected.sum(1, keepdims=True) / (other.sum(1, keepdims=True) + 1e-30) - expected).ravel()
-        )
-    return changes
+    corrections = vars(found.problem.likelihood.blocks[number])["corrections"]
+    expected = found.problem.by_block(found.best.expected)[number].reshape(corrections.shape[1:])
+    others = expected * corrections / corrections.mean(0)
+    changes = others * expected.sum(-1, keepdims=True) / (others.sum(-1, keepdims=True) + 1e-30) - expected
+    return changes.reshape(len(changes), -1)[: len(changes) * (len(changes) > 1)]
 
 
 def _largest_shift_by_a_term(
