@@ -19,6 +19,11 @@ import vrjax as vr
 from tests.benchmarks import baselines, earlier, works
 from tests.benchmarks.timing import Row, least_times, run_process
 from tests.benchmarks.works import PARABOLA, PROTONS, SILICON, STF45
+from tests.synthetic import synthetic_map
+from vrjax.fitting import minimum
+from vrjax.fitting.problem import build_problem
+from vrjax.fitting.request import make_request
+from vrjax.fitting.search import starts_of
 from vrjax.scanning.tally import Tally
 from vrjax.text.tables import text_table
 from vrjax.tracking.medium import build_medium
@@ -65,6 +70,19 @@ def toys():
         jax.clear_caches()
         yield Row("the same", row.seconds, "optax's line search", least_times(lambda: result.toys(10_000))[0] / 10_000)
     jax.clear_caches()
+
+
+def minimisers():
+    """L-BFGS starts along the axes of the first Gauss–Newton curvature, and stops at the same predicted decrease."""
+    data = vr.read_map(synthetic_map(vr.Crystal(SILICON, 8.6, 0.8e-3), PROTONS, 100_000), unit="urad")
+    cost = vr.MapCost(data, radius=8.0, length=0.8e-3, beam=PROTONS)
+    problem = build_problem(make_request((cost,), vr.fit.__kwdefaults__)[0])
+    start = starts_of(problem)[0]
+    first = minimum._by_gauss_newton(problem, start, tuple(range(start.size)), lambda _: None)
+    ours = partial(minimum.minimum_from, problem, start)
+    theirs = partial(minimum.compiled_descend, problem.likelihood, first.point, first.axes(), 0.2)
+    row = beside("a map's minimum by Gauss–Newton", (ours, 1), "", (theirs, 1))
+    yield row._replace(baseline=f"optax's L-BFGS, which ends {float(theirs().value) - ours().cost:+.2f} from it")
 
 
 def tracker():
@@ -135,15 +153,18 @@ def averaged():
     predict = ["predict", "--scattering", "--method", "averaged", "--radius", "13.82m", "--length", "2mm"]
     imports = sys.executable, "-c", "import jax, optax, matplotlib.pyplot"
     yield Row("a first averaged predict", run_process(*VRJAX, *predict)[0], "the imports", run_process(*imports)[0])
-    sides = []
-    for method, size in (("averaged", 40), ("resolved", 2)):
+
+
+def grids():
+    """The averaged scan's time includes its compiling, and the resolved one's does not."""
+    beam, options = PROTONS.replace(divergence=1e-5), {"observables": ["efficiency"], "scattering": True}
+    times = []
+    for method, size in (("averaged", 40), ("resolved", 2), ("resolved", 2)):
         axes = {"radius": np.linspace(4, 12, size), "length": np.linspace(0.5e-3, 1e-3, size), "beyond": [5e-6]}
-        options = {"scattering": True, "method": method}
-        sides.append(
-            (partial(vr.scan, STF45, PROTONS.replace(divergence=1e-5), axes, ["efficiency"], **options), size**2)
-        )
-    ours, theirs = least_times(sides[0][0], sides[1][0], rounds=1)
-    yield Row("an averaged scan of the efficiency, a point", ours / sides[0][1], "resolved", theirs / sides[1][1])
+        start = time.perf_counter()
+        vr.scan(STF45, beam, axes, method=method, **options)
+        times.append((time.perf_counter() - start) / size**2)
+    yield Row("a 40 × 40 averaged scan of the efficiency, a point", times[0], "resolved, on its corners", times[2])
 
 
 def compiling():
@@ -193,25 +214,36 @@ def scans():
 
 
 GROUPS = {
-    group.__name__: group for group in (exact, batching, toys, tracker, transport, averaged, compiling, xsuite, scans)
+    group.__name__: group
+    for group in (exact, batching, toys, minimisers, tracker, transport, averaged, grids, compiling, xsuite, scans)
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    map_names = [*earlier.MAPS, "joint"]
     parser.add_argument(
-        "groups", nargs="*", metavar="GROUP", help=f"{', '.join(GROUPS)}. The default is all, or none with --against"
+        "groups",
+        nargs="*",
+        metavar="GROUP",
+        help=f"{', '.join(GROUPS)}. With --against: {', '.join([*earlier.GROUPS, *map_names])}. The default is all",
     )
-    parser.add_argument("--against", metavar="COMMIT", help="also time this commit")
+    parser.add_argument("--against", metavar="COMMIT", help="time this checkout beside that commit")
+    parser.add_argument("--ua9", type=Path, metavar="FOLDER", help="holds the maps, named as in STF45.root")
     given = parser.parse_args()
-    if unknown := set(given.groups) - GROUPS.keys():
-        parser.error(f"there is no group {unknown.pop()!r}")
-    names = given.groups or [name for name in GROUPS if not given.against and (name != "xsuite" or find_spec("xcoll"))]
+    known = [*earlier.GROUPS, *map_names * bool(given.ua9)] if given.against else list(GROUPS)
+    if unknown := set(given.groups) - set(known):
+        parser.error(f"there is no group {unknown.pop()!r} with these options")
+    names = given.groups or [name for name in known if name != "xsuite" or find_spec("xcoll")]
     jax.config.update("jax_enable_x64", True)
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}\n"
     )
     rows = []
-    for row in chain(*(GROUPS[name]() for name in names), earlier.against(given.against) if given.against else ()):
+    for row in (
+        earlier.against(given.against, names, given.ua9)
+        if given.against
+        else chain(*(GROUPS[name]() for name in names))
+    ):
         print(*row.cells(), sep="  ", file=sys.stderr, flush=True)
         rows.append(row)
     print(text_table(["work", "time", "baseline", "its time", "ratio"], [row.cells() for row in rows]))

@@ -22,9 +22,18 @@ WORKS = {
 ROUNDS = {"mean_with_gradient": 30, "thick_angle": 60}  # short work needs more to meet a quiet moment
 PREDICT = "predict --model doyle-turner --radius 10m --length 2mm"
 DESIGNS = "--beyond 5urad --divergence 10urad", "--beyond 4.5urad --divergence 11urad --momentum 350GeV"
-STF45_MAP = (
-    "--histogram dTheta_x_vs_Impact_x_cor --radius 13.82m --length 2mm --momentum 400GeV --window -70urad:214urad"
-)
+CORRECTED = "dTheta_x_vs_Impact_x_cor"
+MAP_COLUMNS = "file,histogram,radius [m],length [mm],momentum [GeV/c],particle,plane,curvature_shape,window [urad]"
+# Only the runs at one alignment get a shape, since 0.2.0 cannot afford one in a scan.
+MAPS = {
+    "STF45": f"{CORRECTED},13.82,2,400,proton,110,,-70:214",
+    "ST101": f"{CORRECTED},12.24,1.988,400,proton,110,,",
+    "STF99": f"{CORRECTED},16.35,1.994,400,proton,110,,",
+    "STF49": "hH8,3.24,0.8,400,proton,110,free,",
+    "STF38": f"{CORRECTED},8.8,1.89,400,proton,110,free,",
+    "QMP27": "hH8,16.28,1.77,400,proton,111,free,",
+    "QMP25": f"{CORRECTED},12.24,2.1,180,pi+,111,free,",
+}
 ELEMENT = "import vrjax as vr, vrjax.xsuite as x\n"
 ELEMENT += "x.BentCrystal(vr.Crystal(vr.DoyleTurner('Si', '110'), 80.0, 4e-3), vr.Beam(6.8e12){})"
 
@@ -47,40 +56,57 @@ def worker(tree):
         yield time_of
 
 
-def against(commit):
-    with tempfile.TemporaryDirectory() as older, tempfile.TemporaryDirectory() as cache:
+def command(words, tree, **variables):
+    """Its seconds and its peak memory in GB."""
+    return run_process(sys.executable, "-m", "vrjax", *words.split(), PYTHONPATH=tree, **variables)
+
+
+def works(commit, older):
+    with worker(str(ROOT)) as now, worker(older) as then:
+        for work, (ours, theirs) in WORKS.items():
+            times = np.min([(now(ours), then(theirs)) for _ in range(ROUNDS.get(ours, 8))], 0)
+            yield Row(work, times[0], commit, times[1])
+    times = np.min([[command(PREDICT, tree)[0] for tree in (str(ROOT), older)] for _ in range(3)], 0)
+    yield Row("a first predict --model doyle-turner", times[0], commit, times[1])
+
+
+def twice(names, commands, commit, older):
+    """A first command from an empty cache and a second after it, each beside the earlier commit's first."""
+    with tempfile.TemporaryDirectory() as cache:
+        ours = [command(each, str(ROOT), XDG_CACHE_HOME=cache) for each in commands]
+    theirs = command(f"{commands[0]} --no-cache", older)[0]
+    for name, (seconds, memory) in zip(names, ours, strict=True):
+        yield Row(f"{name}, in {memory:.1f} GB", seconds, commit, theirs)
+
+
+def design(commit, older):
+    names = "a first design with scattering", "a second, with other numbers"
+    yield from twice(names, [f"design --scattering {each}" for each in DESIGNS], commit, older)
+
+
+def element(commit, older):
+    ours = run_process(sys.executable, "-c", ELEMENT.format(", method='averaged'"), PYTHONPATH=str(ROOT))[0]
+    theirs = run_process(sys.executable, "-c", ELEMENT.format(""), PYTHONPATH=older)[0]
+    yield Row("an LHC crystal for Xsuite, with the imports", ours, commit, theirs)
+
+
+def maps(commit, older, name, folder):
+    """One of UA9's, or "joint" for all seven together."""
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = [f"{folder.resolve() / each}.root,{MAPS[each]}" for each in (MAPS if name == "joint" else [name])]
+        (table := Path(scratch, "maps.csv")).write_text("\n".join([MAP_COLUMNS, *rows]))
+        commands = [f"fit --maps {table}", f"fit --maps {table} --method averaged"]
+        yield from twice([f"a first fit of {name}", "a second, averaged"], commands, commit, older)
+
+
+GROUPS = {group.__name__: group for group in (works, design, element)}
+
+
+def against(commit, names, folder):
+    with tempfile.TemporaryDirectory() as older:
         archive = subprocess.run(["git", "archive", commit], cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "-x", "-C", older], input=archive, check=True)
-        trees = str(ROOT), older
-        for tree in trees:  # as an installer does
+        for tree in (ROOT, older):  # as an installer does
             compileall.compile_dir(Path(tree, "vrjax"), quiet=1)
-        with worker(trees[0]) as now, worker(trees[1]) as then:
-            for work, (ours, theirs) in WORKS.items():
-                times = np.min([(now(ours), then(theirs)) for _ in range(ROUNDS.get(ours, 8))], 0)
-                yield Row(work, times[0], commit, times[1])
-
-        def command(words, tree, **variables):
-            return run_process(sys.executable, "-m", "vrjax", *words.split(), PYTHONPATH=tree, **variables)[0]
-
-        times = np.min([[command(PREDICT, tree) for tree in trees] for _ in range(3)], 0)
-        yield Row("a first predict --model doyle-turner", times[0], commit, times[1])
-        first, second = (f"design --scattering {each}" for each in DESIGNS)
-        theirs = command(f"{first} --no-cache", trees[1])
-        yield Row("a first design with scattering", command(first, trees[0], XDG_CACHE_HOME=cache), commit, theirs)
-        yield Row("a second, with other numbers", command(second, trees[0], XDG_CACHE_HOME=cache), commit, theirs)
-        scripts = ELEMENT.format(", method='averaged'"), ELEMENT.format("")
-        times = [
-            run_process(sys.executable, "-c", *each[:1], PYTHONPATH=each[1])[0]
-            for each in zip(scripts, trees, strict=True)
-        ]
-        yield Row("an LHC crystal for Xsuite, with the imports", times[0], commit, times[1])
-        if (data := ROOT.parent / "shared/ua9/STF45.root").exists():
-            fit = f"fit --map {data} {STF45_MAP}"
-            theirs = command(f"{fit} --no-cache", trees[1])
-            yield Row("a first fit of STF45's map", command(fit, trees[0], XDG_CACHE_HOME=cache), commit, theirs)
-            yield Row(
-                "a second, averaged",
-                command(f"{fit} --method averaged", trees[0], XDG_CACHE_HOME=cache),
-                commit,
-                theirs,
-            )
+        for name in names:
+            yield from GROUPS[name](commit, older) if name in GROUPS else maps(commit, older, name, folder)

@@ -41,7 +41,7 @@ def grid_kind(method: str | None, grid: Grid | None = None) -> type[Grid]:
     return type(grid)
 
 
-def affordable_resolved_grid(needs: Needs, seconds: Callable[[Grid], float]) -> Grid | None:
+def affordable_resolved_grid(needs: Needs, seconds: Callable[[Grid], float]) -> PhaseGrid | None:
     """For correcting the averaged model, in single precision. None if one solve would take too long."""
     try:
         grid = PhaseGrid.meeting(needs).replace(single=True)

@@ -27,7 +27,7 @@ from vrjax.text.quantities import show
 from vrjax.text.setting import Default, defaults_among
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.detector import MOST_BEND_SPREAD
-from vrjax.transport.grid import Needs
+from vrjax.transport.grid import MARGIN, Needs
 from vrjax.transport.maps import ROW_SHARE
 from vrjax.transport.methods import affordable_resolved_grid, warn_if_too_short
 from vrjax.transport.scales import scales_of
@@ -211,6 +211,7 @@ class MapCost(Cost):
         if resolved_grid and not is_even:
             # An uneven bend costs a resolved solve for every incidence, so a long scan is corrected as if it were even.
             uneven = affordable_resolved_grid(needs, lambda grid: grid.map_seconds(False))
+            uneven = uneven and uneven.for_incidences(-np.inf, (ends[1] + sigma) / unit - MARGIN, float(scales.bend))
             if uneven and uneven.map_seconds(False) < _DEAREST_SHAPE * resolved_grid.map_seconds(True):
                 resolved_grid = uneven
 
