@@ -41,5 +41,8 @@ def distances(particle, momentum, plane, radius, length, shape=None):
 
 
 warnings.simplefilter("ignore", vr.ModelWarning)
-rows = [[name, *distances(*case)] for name, case in CASES.items()]
+rows = []
+for name, case in CASES.items():
+    rows.append([name, *distances(*case)])
+    print(*rows[-1], flush=True)
 show_table(["case", "aligned", "0.8 θ_c", "1.6 θ_c", "L/2R", "L/R"], rows)

@@ -1,6 +1,8 @@
-"""UA9's seven maps alone, and those of (110) together. It rewrites data/ua9-maps.csv and data/ua9-si111-180gev.csv."""
+"""UA9's seven maps together, and each alone. It rewrites data/ua9-maps.csv and data/ua9-si111-180gev.csv."""
 
 import csv
+import resource
+import time
 import warnings
 from pathlib import Path
 
@@ -8,8 +10,13 @@ import numpy as np
 from study import save_beside, show_table, ua9_folder
 
 import vrjax as vr
+from vrjax.fitting.build_result import summarise
 from vrjax.fitting.costs.map import USUAL_SHAPE_TERMS
+from vrjax.fitting.problem import build_problem
+from vrjax.fitting.request import make_request
+from vrjax.fitting.search import search
 from vrjax.io.measurements.angles import OWN_HEADER
+from vrjax.text.progress import reporter
 from vrjax.units import GeV, cm, mm, urad
 
 DATA, CORRECTED = Path(__file__).parent.parent / "data", "dTheta_x_vs_Impact_x_cor"
@@ -39,7 +46,7 @@ def read(name):
 
 
 def cost_of(name):
-    """One recipe for every map, which is also that of `vrjax fit --map`."""
+    """One recipe for every map: that of `vrjax fit --map --curvature-shape free`."""
     _, beam, plane, length, radius = MAPS[name]
     crystal = {"radius": radius, "length": length * mm, "material": "Si", "plane": plane}
     return vr.MapCost(read(name), beam=beam, **crystal, curvature_shape=USUAL_SHAPE_TERMS, window=WINDOWS.get(name))
@@ -111,26 +118,32 @@ def data_sheet_row(name, result):
     return row
 
 
-def fit_alone(name):
-    """The fit, and the map's row of the table."""
+def table_row(name, result):
     _, beam, plane, *_ = MAPS[name]
-    result = vr.fit(cost_of(name), progress=True)
-    print(result, by_region(result), sep="\n\n", flush=True)
     row = [name, beam.particle, f"{beam.momentum / GeV:g}", plane, *cells(result, "scale")]
-    row += [*cells(result, f"{name}.radius"), *cells(result, "depth"), *cells(result, "max_force", GeV / cm)]
-    row += [f"{result.inputs[0]['chi2']:.0f}", str(result.inputs[0]["counted_bins"])]
-    return result, [*row, f"{result.options['correction']['scale']:.3f}"]
+    row += [*cells(result, f"{name}.radius"), *cells(result, f"Si{plane}.depth")]
+    row += [*cells(result, f"Si{plane}.max_force", GeV / cm), f"{result.inputs[0]['chi2']:.0f}"]
+    return [*row, str(result.inputs[0]["counted_bins"]), f"{result.options['correction']['scale']:.3f}"]
 
 
 FOLDER = ua9_folder(__doc__)
 write_qmp25_peak()
-alone = {name: fit_alone(name) for name in MAPS}
-rows = [row for _, row in alone.values()]
+# These are the steps of `vr.fit`. Taken one by one, they also give each map's own fit, which the joint one starts from.
+start = time.perf_counter()
+request, options = make_request(tuple(map(cost_of, MAPS)), vr.fit.__kwdefaults__)
+found = search(build_problem(request), reporter(True))
+print(together := summarise(found, options))
+memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+print(f"That took {time.perf_counter() - start:.0f} s and {memory:.2f} GB.\n", flush=True)
+save_beside(__file__, together.plot())
+
+alone = {name: summarise(own, options) for name, own in found.alone.items()}
+rows = [table_row(*each) for each in alone.items()]
 show_table(COLUMNS.split(","), rows)
 with open(DATA / "ua9-maps.csv", "w", newline="") as file:
     csv.writer(file, lineterminator="\n").writerows([COLUMNS.split(","), *rows])
-alone["STF45"][0].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
-show_table(SHEET, [data_sheet_row(name, result) for name, (result, _) in alone.items()])
-strips = [name for name in MAPS if MAPS[name][2] == "110"]
-print(together := vr.fit(*map(cost_of, strips), progress=True), flush=True)
-save_beside(__file__, together.plot())
+show_table(
+    ["crystal", "χ² per bin", "flags"], [[name, by_region(each), ", ".join(each.flags)] for name, each in alone.items()]
+)
+alone["STF45"].plot().savefig(DATA.parent / "docs/stf45-map.png", dpi=80)
+show_table(SHEET, [data_sheet_row(*each) for each in alone.items()])

@@ -1,13 +1,19 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import vrjax as vr
+from tests.support import differences
 from vrjax.core import numerics, programs
 from vrjax.core.numerics import bisect, smooth_root
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import program_key
+from vrjax.core.trust_region import Box, Quadratic, descend
 from vrjax.text.setting import Default
 
 
@@ -44,3 +50,39 @@ def test_a_function_and_its_gradient_share_no_kept_program(monkeypatch, tmp_path
         slope = programs.kept_jit(jax.grad(numerics.normal_cdf))(0.0)
         np.testing.assert_allclose([value, slope], [0.5, (2 * np.pi) ** -0.5])
     assert len(list(tmp_path.glob("traced-*"))) == 1
+
+
+def test_a_product_from_real_parts_is_the_complex_one():
+    real, imaginary = np.random.default_rng(0).normal(size=(2, 5, 5))
+    for a, b in itertools.product([real, real + 1j * imaginary, real[0] - 1j * imaginary[1]], repeat=2):
+        assert_allclose(numerics.matmul(a, b), a @ b)
+    assert_allclose(jax.grad(lambda x: numerics.matmul(1j * x, 1j * real).real.sum())(real[0]), -real.sum(1))
+
+
+@pytest.mark.parametrize("learns", [False, True])
+@pytest.mark.parametrize("high", [[2, 2, 2], [0.6, 2, 2], [2, -0.5, 2]])
+def test_the_trust_region_finds_scipys_minimum_within_bounds(learns, high):
+    """On Rosenbrock's valley, with Gauss–Newton's curvature or with none. It is NaN a little beyond the minimum."""
+
+    def residuals(x):
+        return np.append(10 * (x[1:] - x[:-1] ** 2), 1 - x[:-1])
+
+    def evaluate(x):
+        jacobian, value = differences(residuals, x, 1e-4), np.nan if x[0] > 1.05 else residuals(x) @ residuals(x)
+        return Quadratic(value, 2 * residuals(x) @ jacobian, 2 * jacobian.T @ jacobian * (not learns), 1e-12)
+
+    box, start = Box(np.full(3, -0.5), np.array(high, float), np.ones(3)), np.array([0.2, -0.5, 0.0])
+    iterates = list(descend(evaluate, start, box, np.eye(3) if learns else None))
+    expected = optimize.minimize(optimize.rosen, start, bounds=np.transpose(box[:2]), jac=optimize.rosen_der, tol=1e-14)
+    assert iterates[-1].converged and len(iterates) < 80
+    assert_allclose(iterates[-1].point, expected.x, atol=1e-5)
+
+
+def test_a_search_that_cannot_reach_a_minimum_says_so():
+    def evaluate(x):
+        return Quadratic(np.nan if x[0] > 1 else -x[0], -np.ones(1), np.zeros((1, 1)), 1e-6)
+
+    box = Box(np.zeros(1), np.full(1, np.inf), np.ones(1))
+    *_, last = descend(evaluate, np.array([0.3]), box, np.eye(1))
+    assert not last.converged and abs(last.point[0] - 1) < 1e-4
+    assert not next(descend(evaluate, np.array([2.0]), box)).converged

@@ -30,6 +30,11 @@ from vrjax.tracking.medium import build_medium
 from vrjax.tracking.stepping import cross
 
 VRJAX = sys.executable, "-m", "vrjax"
+OTHER_BEAMS = {
+    "855 MeV/c e⁻": (vr.Crystal(vr.DoyleTurner("Si", "111"), 0.0335, 30.5e-6), vr.Beam(855e6, "e-")),
+    "150 GeV/c π⁻": (vr.Crystal(SILICON, 8.0, 1e-3), vr.Beam(150e9, "pi-")),
+    "6.8 TeV/c p": (vr.Crystal(SILICON, 80.0, 4e-3), vr.Beam(6.8e12)),
+}
 
 
 def beside(work, ours, baseline, theirs):
@@ -78,7 +83,7 @@ def minimisers():
     cost = vr.MapCost(data, radius=8.0, length=0.8e-3, beam=PROTONS)
     problem = build_problem(make_request((cost,), vr.fit.__kwdefaults__)[0])
     start = starts_of(problem)[0]
-    first = minimum._by_gauss_newton(problem, start, tuple(range(start.size)), lambda _: None)
+    first = minimum.inspect_at(problem, start)
     ours = partial(minimum.minimum_from, problem, start)
     theirs = partial(minimum.compiled_descend, problem.likelihood, first.point, first.axes(), 0.2)
     row = beside("a map's minimum by Gauss–Newton", (ours, 1), "", (theirs, 1))
@@ -146,6 +151,13 @@ def averaged():
     ours, slopes = least_times(lambda: whole_map(STF45, grid=grid), lambda: gradient(STF45), rounds=8)
     yield Row("STF45's averaged map", ours, "resolved", least_times(lambda: whole_map(STF45), rounds=1)[0])
     yield Row("its gradient", slopes, f"{slopes / ours:.2g} maps")
+    for name, (crystal, beam) in OTHER_BEAMS.items():
+        angles = np.linspace(-4, 4, 77) * vr.critical_angle(crystal, beam) + np.linspace(
+            0, crystal.length / crystal.radius, 77
+        )
+        other = partial(vr.deflection_map, crystal, beam, angles, angles, vr.Detector(angles[1] - angles[0]))
+        ours = least_times(partial(other, method="averaged"))[0]
+        yield Row(f"an averaged map of {name}", ours, "resolved", least_times(other, rounds=1)[0])
     long, beam = vr.Crystal(SILICON, 74 / 6, 74e-3), vr.Beam(180e9, divergence=5e-6)
     ours = least_times(lambda: vr.exit_profile(long, beam, 0.0, np.linspace(-1e-3, 7e-3, 200), method="averaged"))[0]
     tracked = least_times(lambda: vr.track(long, beam, 0, 2048, 0.0).deflection, rounds=1)[0]

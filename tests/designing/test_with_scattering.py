@@ -52,6 +52,7 @@ def test_a_reflecting_design_matches_the_tracker_in_its_efficiency_losses_and_to
     losses, tilts = found["losses"], found["incidences"]
     expected = tracked(crystal, beam, tilts, window)
     assert found["converged"] and abs(found["efficiency"] + losses["nuclear"] - expected) < 0.005
+    assert crystal.radius < 8.5  # the tracker's best is near 7 m, and the averaged model's alone is above 9 m
     assert_allclose(found["options"]["solver"]["absorbed"], crystal.length / 0.457, rtol=0.2)
     pencil = vr.track(crystal, PROTONS, 0, 50_000, tilts[0]).deflection
     assert_allclose(losses["capture"], np.mean(pencil > -5 * urad + 2 * vr.critical_angle(crystal, beam)), atol=0.004)
@@ -66,6 +67,20 @@ def test_a_long_crystal_is_designed_within_the_default_bounds_and_matches_the_tr
     turned = vr.track(crystal, vr.Beam(**found["beam"]), 0, 30_000, found["incidence"]).deflection
     assert found["converged"] and not found["active_bounds"] and found["options"]["solver"]["model"] == "averaged"
     assert abs(found["efficiency"] + found["losses"]["nuclear"] - np.mean(np.abs(turned - 3e-3) < 1e-4)) < 0.015
+
+
+@pytest.mark.slow
+def test_the_default_bounds_and_demand_follow_a_bend_of_7_mrad_at_the_lhc():
+    found = run_json("design --momentum 6.8TeV --divergence 1urad --between 6.9mrad:7.1mrad")
+    assert found["converged"] and not found["active_bounds"] and 0.3 < found["efficiency"] < 0.5
+    assert 6.9e-3 < found["length"] / found["radius"] < 7.1e-3
+    # What is not channeled crosses amorphous silicon, whose interaction length is about 457 mm.
+    amorphous = 1 - np.exp(-found["length"] / 0.457)
+    assert (
+        found["losses"]["acceptance"]
+        < found["options"]["solver"]["absorbed"] / amorphous
+        < 1 - found["efficiency"] + 0.02
+    )
 
 
 @pytest.mark.slow

@@ -1,3 +1,9 @@
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +15,9 @@ from scipy.special import ndtr
 import vrjax as vr
 from tests.support import PARABOLA, assert_exports, run, run_json
 from vrjax.transport.averaged.collisions import kernel
+from vrjax.transport.deflections import through_row
+from vrjax.transport.kernels import Effects
+from vrjax.transport.response import Response
 from vrjax.units import GeV, MeV, TeV, mm, um, urad
 
 SI110, SI111 = vr.DoyleTurner("Si", "110"), vr.DoyleTurner("Si", "111")
@@ -193,3 +202,34 @@ def test_a_scan_of_the_efficiency_matches_its_points():
     )
     tracks = vr.track(crystal.replace(radius=9.0, length=0.8 * mm), beam, 0, 40_000, 0.4 * mm / 9)
     assert_allclose(found["efficiency"][1, 1], np.mean(tracks.deflection < -5 * urad), atol=0.01)
+
+
+@pytest.mark.parametrize("kind", [vr.OrbitGrid, pytest.param(vr.PhaseGrid, marks=slow)])
+def test_no_program_holds_a_complex_matrix_product(kind):
+    """XLA's can be wrong while another program runs, and fits, designs and scans run several at once."""
+    pencil = vr.Beam(400 * GeV)
+    grid = kind.covering(STF45, pencil, 0.0)
+
+    def everything(crystal):
+        response = Response.of(crystal, pencil, grid, 0.0, Effects())
+        row = through_row(response, jnp.zeros(2), 1 * urad, 0.0)
+        return row.peak().centre + vr.deflection_map(crystal, pencil, [0.0], EDGES, vr.Detector(), grid).sum()
+
+    products = re.findall(r"dot_general.*", jax.jit(everything).lower(STF45).as_text())
+    assert products and not [each for each in products if "complex" in each]
+
+
+@slow
+def test_an_averaged_scan_shards_over_devices_and_resumes():
+    axes = "--axis radius=6m:9m:4 --axis length=0.5mm:0.8mm:4"
+    command = f"scan --scattering --method averaged {axes} --observable efficiency --beyond 5urad --divergence 10urad"
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
+    words = [sys.executable, "-m", "vrjax", *command.split(), "--chunk", "4", "--out", "two.zarr"]
+    subprocess.run(words, check=True, env=os.environ | {"XLA_FLAGS": flags})
+    on_two = vr.ScanResult.load("two.zarr")["efficiency"]
+    kept, lost, *_ = sorted(Path("two.zarr/efficiency").glob("[0-9]*"))
+    stamp = kept.stat().st_mtime_ns
+    lost.unlink()
+    assert run(command, "--chunk 4 --out two.zarr")[0] == 0 and kept.stat().st_mtime_ns == stamp
+    assert_allclose(vr.ScanResult.load("two.zarr")["efficiency"], on_two, atol=1e-9)
+    assert on_two.min() > 0.8

@@ -95,6 +95,6 @@ class Job(NamedTuple):
 
     def evaluate(self, point: np.ndarray, grid: OrbitGrid | None) -> tuple[float, np.ndarray]:
         """The efficiency and its gradient."""
-        is_light = point.size == 5 and (grid is None or grid.map_seconds(True) < 0.02)
+        is_light = grid is None and self.demand.crystals == 1
         value, gradient = _programs["least" if is_light else "moderate"](point, self.potential, self.demand, grid)
         return float(value), np.asarray(gradient)

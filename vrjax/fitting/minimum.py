@@ -129,6 +129,11 @@ def _mapping_derivatives(coordinates: Coordinates, point: Array) -> tuple[Array,
     return slope(point), derivative(slope)(point)
 
 
+def inspect_at(problem: Problem, values: np.ndarray) -> Inspection:
+    """With Gauss–Newton's curvature at these free values, and no step."""
+    return _by_gauss_newton(problem, values, tuple(range(values.size)), lambda _: None)
+
+
 def minimum_from(problem: Problem, start: np.ndarray, report: Report = lambda _: None) -> Inspection:
     """`start` has the free parameters' values."""
     likelihood = problem.likelihood

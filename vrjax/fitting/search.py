@@ -6,7 +6,7 @@ import numpy as np
 
 from vrjax.core.devices import meanwhile
 from vrjax.fitting.gauss_newton import Report
-from vrjax.fitting.minimum import Inspection, lowest_minimum
+from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum
 from vrjax.fitting.problem import Problem, problem_alone
 
 _STRENGTHS = ("depth", "max_force", "scale")
@@ -60,19 +60,16 @@ def _compile_ahead(problem: Problem) -> None:
         block.compile_correction(likelihood.all_values, likelihood.family)
 
 
-def _moved_to(found: Solution, problem: Problem) -> Solution:
-    """The minimum of a slightly different problem."""
-    start = found.quantities[problem.likelihood.free_at]
-    return found._replace(problem=problem, best=lowest_minimum(problem, [start]))
-
-
 def _sharpened(found: Solution) -> Solution:
     problem = found.problem
-    likelihood = found.problem.likelihood
+    likelihood = problem.likelihood
     values = found.quantities[: len(problem.parameters)]
     blocks = [block.sharpened(values, likelihood.family) for block in likelihood.blocks]
     is_same = all(new is old for new, old in zip(blocks, likelihood.blocks, strict=True))
-    return found if is_same else _moved_to(found, problem.with_blocks(blocks))
+    if is_same:
+        return found
+    sharp = problem.with_blocks(blocks)
+    return found._replace(problem=sharp, best=lowest_minimum(sharp, [values[likelihood.free_at]]))
 
 
 def _corrected(found: Solution, report: Report) -> Solution:
@@ -110,7 +107,11 @@ def _without_absent_terms(found: Solution) -> Solution:
         if each.absent == each.low and not each.prior and each.name not in choices.free
         if values[each.name] - each.low < _ABSENT * (each.size or 1)
     }
-    return _moved_to(found, found.problem.holding(held)) if held else found
+    if not held:
+        return found
+    problem = found.problem.holding(held)
+    best = inspect_at(problem, found.quantities[problem.likelihood.free_at])
+    return found._replace(problem=problem, best=best._replace(converged=found.best.converged))
 
 
 def _from_own_fits(problem: Problem, alone: dict[str, Solution], uncorrected: bool) -> np.ndarray:
