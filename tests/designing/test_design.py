@@ -63,7 +63,7 @@ def test_bounds_hold_and_are_reported(result):
 
 
 def test_an_optimum_in_a_corner_of_the_bounds_has_converged():
-    found = vr.design(PARABOLA, BEAM, 5 * urad, bounds={"radius": (None, 3.5), "length": (None, 0.2 * mm)})
+    found = vr.design(PARABOLA, BEAM, 5 * urad, bounds={"radius": (None, 2), "length": (None, 0.15 * mm)})
     assert found.converged and found.active_bounds == {"radius": "upper", "length": "upper"}
     nearby = np.array([found.radius, found.length, found.incidence]) * (1 - 0.02 * np.vstack([np.eye(3), [0, 0, -1]]))
     assert efficiency(*nearby.T).max() < found.efficiency

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 import vrjax as vr
 from tests import oracles
 from tests.support import PROTONS, ROOT, count_compilations
-from vrjax.fitting.curves import mean_angle_curves
 from vrjax.fitting.minimum import refine
+from vrjax.plots.fit_curves import mean_angle_curves
 from vrjax.units import angstrom, urad
 
 DATA, PV = vr.read_measurements(), PROTONS.pv

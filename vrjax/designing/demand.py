@@ -21,6 +21,7 @@ from vrjax.transport.response import Response
 from vrjax.transport.scales import scales_of
 
 _LARGEST_REFLECTION = 1.6  # θ_c
+_LONG_BEND = 60  # θ_c
 _KEPT_BELOW_WINDOW = 12  # θ_c of exit angles that a search for channeling still follows
 
 
@@ -77,8 +78,11 @@ class Demand(Node):
         """One long, evenly bent crystal channels into the window only near its exit, so the rest is forgotten."""
         needs = self.needs(potential, designs)
         scales = needs.scales
-        grid = OrbitGrid.meeting(needs if self.is_channeling and scales.bend.max() > 60 else needs.rounded_up(2.0))
-        if not self.is_channeling or self.crystals > 1 or designs[0].shape is not None or scales.bend.max() <= 60:
+        if not (self.is_channeling and scales.bend.max() > _LONG_BEND):
+            needs = needs.rounded_up(2.0)
+            return OrbitGrid.meeting(needs).about_the_bend(needs.blur / scales.unit.min())
+        grid = OrbitGrid.meeting(needs)
+        if self.crystals > 1 or designs[0].shape is not None:
             return grid
         return grid.keeping(needs, float(np.max(scales.bend - self.window[0] / scales.unit)) + _KEPT_BELOW_WINDOW)
 

@@ -91,7 +91,7 @@ def maximise(
     """The objective, or else the efficiency plus its `correction`."""
     user_goals = _user_goals(job) if job.objective or job.constraints else None
     is_cheap = grid is None or job.objective is not None
-    tolerance = 1e-9 if is_cheap or user_goals else 1e-3  # in points of efficiency
+    tolerance = 1e-9 if is_cheap else 1e-3  # in points of efficiency
     # Tilts without bounds are searched as offsets from L/2R, which keeps the ridge straight.
     centring = np.zeros(starts[0].size)
     centring[2 : 2 + job.demand.crystals] = 0.5 * (
@@ -117,7 +117,11 @@ def maximise(
     first = np.array(list(on_every_core(lambda z: goals_at(*z)[0], origins)))
     if not (first := first[np.isfinite(first).all(1)]).size:
         raise InputError("the efficiency, the objective or a constraint is not finite at any start")
-    sizes = np.where((typical := np.median(np.abs(first), 0)) > 0, typical, 1.0)
+    typical = np.median(np.abs(first), 0)
+    # A constraint that is just met at the start is as large as its change over a step.
+    changes = np.nan_to_num(np.abs(goals_at(*origins[0])[1]) @ _geometry(job, origins[0])[0].step)
+    typical[1:] = np.maximum(typical, changes / 10)[1:]
+    sizes = np.where(typical > 0, typical, 1.0)
     sizes[0] = sizes[0] if job.objective else np.clip(10 * typical[0], 1e-3, 1)
 
     def ascent(z: np.ndarray) -> Iterator[Optimum]:

@@ -108,6 +108,15 @@ class OrbitGrid(Grid):
         short = self._recipe(needs._replace(scales=forgetting._kept(needs.scales)))
         return forgetting.replace(far_cells=short.far_cells, first_far_cell=short.first_far_cell)
 
+    def about_the_bend(self, margin: float) -> "OrbitGrid":
+        """With a map's rows only to this margin, in θ_c, on either side of the largest bend that its blocks cover.
+
+        Both ends of such a table are amorphous, so a beam may wrap round it by up to two margins.
+        """
+        largest = HEADROOM * self.blocks * _BLOCK_BEND / np.diff(piece_ends(self.pieces)).max()
+        fewer = self.replace(incidences=(-float(math.ceil(margin)), float(math.ceil(largest + margin))))
+        return fewer if fewer.rows(True).size < self.rows(True).size else self
+
     @property
     def kept_share(self) -> float:
         return 1 - self.forgotten / self.blocks
