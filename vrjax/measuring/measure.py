@@ -33,7 +33,7 @@ _STEPS = 1000  # of the progress bar, for each of the two readings
 def measure(
     files: Any,
     beam: Beam,
-    bend_plane: str | None = None,
+    bend_plane: str = Default("x"),
     x_range: Window | None = None,
     y_range: Window | None = None,
     acceptance: float | None = None,
@@ -92,7 +92,10 @@ def measure(
         if options.get("goniometer_zero") is not None:
             raise InputError("the alignment and the goniometer's zero say the same. Give one of them")
     options = {key: value for key, value in options.items() if value is not None}
-    run = Run.of(files, name, bend_plane=bend_plane, x_range=x_range, y_range=y_range, needs_positions=True, **options)
+    stated_plane = None if isinstance(bend_plane, Default) else bend_plane
+    run = Run.of(
+        files, name, bend_plane=stated_plane, x_range=x_range, y_range=y_range, needs_positions=True, **options
+    )
     stated = options | {"x_range": x_range, "y_range": y_range, "bend": bend, "alignment": alignment}
     given = [key for key, value in stated.items() if value is not None and hasattr(DataSheet, key)]
     data, corrections = _corrected_map(run, theta_c, bend, "goniometer_sign" in given, progress)
