@@ -60,10 +60,10 @@ class Coordinates(NamedTuple):
             away = np.maximum(np.where(has_low, scaled - self.low, self.high - scaled), margin)
             return np.select([has_low & has_high, has_low | has_high], [between, np.sqrt(away * (away + 2))], scaled)
 
-    def at_bounds(self, values: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    def on_a_bound(self, values: np.ndarray) -> np.ndarray:
         scaled = self._scale(np.asarray(values, float))
         with np.errstate(invalid="ignore"):
-            return scaled - self.low < tolerance, self.high - scaled < tolerance
+            return (scaled - self.low < 1e-6) | (self.high - scaled < 1e-6)
 
 
 class Minimum(NamedTuple):

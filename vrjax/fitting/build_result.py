@@ -30,7 +30,7 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
     free_at = likelihood.free_at
     near = Neighbourhood(problem, best)
     names = problem.names
-    at_limit = np.logical_or(*likelihood.coordinates.at_bounds(near.quantities[free_at], 1e-6))
+    at_limit = likelihood.coordinates.on_a_bound(near.quantities[free_at])
     limited = [name for name, stuck in zip(free, at_limit, strict=True) if stuck]
     maps = problem.maps
     used = counted(found)
@@ -46,7 +46,8 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
         options = options | {"errors": record}
         flags |= doubts
     if found.uncorrected is not None:
-        options = options | {"correction": _correction(found)}
+        moved = found.quantities - found.uncorrected
+        options = options | {"correction": {names[i]: moved[i] for i in problem.potential_at}}
     if found.lacks_correction:
         flags["uncorrected"] = "a resolved solve would take over a minute, so the averaged model stands uncorrected"
     if limited:
@@ -127,13 +128,6 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
         reason = f"the data leave {', '.join(vague)} undetermined: the error would exceed the value"
         return None, {"unconstrained": f"{reason}. {advice}"}
     return covariance, {}
-
-
-def _correction(found: Solution) -> dict[str, float]:
-    """How far the resolved solves moved the potential."""
-    problem = found.problem
-    at = [*problem.common_at, *range(len(problem.parameters), len(problem.names))]
-    return {problem.names[i]: (found.quantities - found.uncorrected)[i] for i in at}
 
 
 def _stretched(problem: Problem, values: dict[str, float]) -> dict[str, str]:

@@ -116,7 +116,7 @@ def _by_gauss_newton(problem: Problem, start: np.ndarray, pinned: tuple[int, ...
     point = coordinates.locate(found.free_values)
     slopes, curvatures = map(np.asarray, _mapping_derivatives(coordinates, point))
     # On a bound the mapping's slope vanishes, and its own curvature holds the parameter there.
-    on_bound = np.logical_or(*coordinates.at_bounds(found.free_values, 1e-6))
+    on_bound = coordinates.on_a_bound(found.free_values)
     hessian = found.curvature * np.outer(slopes, slopes) + np.diag(on_bound * (np.abs(found.gradient * curvatures) + 1))
     gradient = found.gradient * slopes
     jacobian = found.jacobian * slopes[None]

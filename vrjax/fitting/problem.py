@@ -60,6 +60,11 @@ class Problem:
         return self.likelihood.free_at[self.likelihood.free_at < len(self.likelihood.family.names)]
 
     @property
+    def potential_at(self) -> list[int]:
+        """Those and the derived quantities, among `names`."""
+        return [*self.common_at, *range(len(self.parameters), len(self.names))]
+
+    @property
     def free(self) -> list[Parameter]:
         return [parameter for parameter in self.parameters if parameter.free]
 

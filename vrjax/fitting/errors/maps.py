@@ -104,18 +104,17 @@ def _largest_shift_by_a_term(
 
 
 def _estimates(found: Solution, covariance: np.ndarray) -> dict[str, list[float]]:
-    """By name, the value and error of the potential's free parameters and of what follows from them."""
+    """By name, each value of the potential with its error."""
     problem = found.problem
     quantities = found.quantities
-    at = [*problem.common_at, *range(len(problem.parameters), len(quantities))]
-    return {problem.names[i]: [quantities[i], np.sqrt(covariance[i, i])] for i in at}
+    return {problem.names[i]: [quantities[i], np.sqrt(covariance[i, i])] for i in problem.potential_at}
 
 
 def _own_fit(found: Solution) -> OwnFit | None:
     """None if the map has no single minimum, or takes the potential to a bound."""
     likelihood = found.problem.likelihood
     common = found.problem.common_at
-    at_limit = np.logical_or(*likelihood.coordinates.at_bounds(found.quantities[likelihood.free_at], 1e-6))
+    at_limit = likelihood.coordinates.on_a_bound(found.quantities[likelihood.free_at])
     if not found.best.is_minimum() or at_limit[: common.size].any():
         return None
     widened = widen(found)
