@@ -30,10 +30,13 @@ def _in_this_precision(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def on_every_core(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-    """Results in order. XLA keeps a small batch on one core, so on a CPU several batches run side by side."""
+def on_every_core(function: Callable[[Any], T], items: Iterable[Any], at_once: int = 1) -> Iterator[T]:
+    """Results in order. XLA keeps a small batch on one core, so on a CPU several batches run side by side.
+
+    At least `at_once` do, so that the last of a few long ones does not leave the other cores idle.
+    """
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    pool = ThreadPoolExecutor(max(cores // jax.local_device_count(), 1) if jax.default_backend() == "cpu" else 1)
+    pool = ThreadPoolExecutor(max(cores // jax.local_device_count(), at_once) if jax.default_backend() == "cpu" else 1)
     try:
         yield from pool.map(_in_this_precision(function), items)
     finally:

@@ -39,8 +39,8 @@ DETECTOR_TERMS = (
 _T = np.linspace(-1, 1, 65)  # from the entrance to the exit
 # A slope, a bow, and the relaxation next to both faces. Then the same three again, in the other symmetry or finer.
 SHAPE_TERMS = np.stack([_T, 1 / 3 - _T**2, 1 / 17 - _T**16, _T**3 - 0.6 * _T, _T**15, _T**4 - 6 / 7 * _T**2 + 3 / 35])
-# Lengths that differ by these shares of a channeling oscillation. Their mean lacks its first harmonic.
-PHASES = (-0.25, 0.25)
+# Lengths that differ by these shares of a channeling oscillation. Their mean has neither its first nor second harmonic.
+PHASES = (-1 / 3, 0.0, 1 / 3)
 _LEAST_SHARE = 1e-7  # of a column, that any bin is expected to hold
 _RIPPLE = 1e-4  # of a column: the resolved solver's, below which the ratio of two bins means nothing
 
@@ -174,5 +174,5 @@ class MapBlock(Block):
             resolved = _shares(self.solve, self.bins, stretched, values[self.detector_at], self.resolved_grid)
             return (np.asarray(resolved) + _RIPPLE) / (averaged + _RIPPLE)
 
-        ratios = np.array(list(on_every_core(ratio, PHASES)))
+        ratios = np.array(list(on_every_core(ratio, PHASES, at_once=len(PHASES))))
         return self.replace(corrections=ratios) if np.isfinite(ratios).all() else self
