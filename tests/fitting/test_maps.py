@@ -13,11 +13,13 @@ from tests.support import PROTONS, run, run_json, shared
 from tests.synthetic import INCOMING, OUTGOING, ZEROS, synthetic_map
 from vrjax.fitting.build_result import _stretched
 from vrjax.fitting.costs.map_model import shape_of
+from vrjax.fitting.errors.maps import _largest_shift_by_a_term
 from vrjax.fitting.errors.scatter import OwnFit, scatter, scatter_of_the_joint_value
 from vrjax.fitting.gauss_newton import linearise
 from vrjax.fitting.minimum import minimum_from
 from vrjax.fitting.problem import build_problem, problem_alone
 from vrjax.fitting.request import make_request
+from vrjax.fitting.search import Solution
 from vrjax.units import mm, urad
 
 LENGTH, RADIUS = 0.8 * mm, 8.6
@@ -189,6 +191,22 @@ def test_a_cost_of_ones_own_acts_as_the_same_constraint_would():
     own, built_in = vr.fit("ua9-si110", DepthPrior()), vr.fit("ua9-si110", constraints={"depth": (22.0, 0.5)})
     assert own.ndof == built_in.ndof and "DepthPrior" in str(own) and own.plot().axes
     assert_allclose([own.chi2, own.errors["depth"]], [built_in.chi2, built_in.errors["depth"]], rtol=1e-5)
+
+
+def test_the_shift_by_a_doubtful_term_grows_with_the_misfit_without_a_jump(even):
+    """The term is 10 errors from absent, so it gains 100 in χ². The scale moves 0.8 of an error for each."""
+    problem = problem_of(cost_of(even))
+    pair = [problem.names.index(name) for name in ("scale", "map.tail_share")]
+    quantities = np.zeros(len(problem.names))
+    quantities[pair] = 1.0, 0.1
+    covariance = np.zeros((quantities.size,) * 2)
+    covariance[np.ix_(pair, pair)] = np.array([[1, 0.8], [0.8, 1]]) * 0.01**2
+    shifts = [
+        _largest_shift_by_a_term(Solution(problem, None), "map", quantities, covariance, unexplained)[pair[0]]
+        for unexplained in range(200)
+    ]
+    assert shifts[0] == 0 and np.abs(np.diff(shifts)).max() < 0.004
+    assert_allclose(shifts[100:], -0.08)
 
 
 def test_the_scatter_between_maps_is_found_only_where_there_is_one():

@@ -93,13 +93,17 @@ def _phase_changes(found: Solution, term: Cost) -> np.ndarray:
 def _largest_shift_by_a_term(
     found: Solution, owner: str, quantities: np.ndarray, statistical: np.ndarray, unexplained: float
 ) -> np.ndarray:
-    """Of the optional terms that could be left out for less than the χ² that is unexplained anyway."""
+    """Of the optional terms that could be left out for less than the χ² that is unexplained anyway.
+
+    The shift fades out up to twice that χ², since a threshold would let the error jump between two like fits.
+    """
     shifts = [np.zeros(len(statistical))]
     for index, each in enumerate(found.problem.parameters):
         if each.free and each.owner == owner and each.absent is not None and statistical[index, index] > 0:
             change = (each.absent - quantities[index]) / (2 if each.in_quadrature else 1)
-            if change**2 < unexplained * statistical[index, index]:
-                shifts.append(statistical[index] / statistical[index, index] * change)
+            gain = change**2 / statistical[index, index]
+            if gain < 2 * unexplained:
+                shifts.append(min(2 - gain / unexplained, 1) * statistical[index] / statistical[index, index] * change)
     return max(shifts, key=lambda shift: np.abs(shift[found.problem.common_at[:1]]).sum())
 
 
