@@ -160,3 +160,17 @@ def test_wrong_and_truncated_files_are_refused():
     ]:
         with pytest.raises(vr.InputError, match=message):
             vr.read_histogram(path, **options)
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_counts_with_points_between_their_thousands_are_not_read_as_decimals(tmp_path, separator):
+    path = tmp_path / "grouped.csv"
+
+    def read(*counts):
+        rows = [("low [urad]", "high [urad]", "counts"), *((str(i), str(i + 1), n) for i, n in enumerate(counts))]
+        path.write_text("\n".join(map(separator.join, rows)))
+        return vr.read_histogram(path)
+
+    with pytest.raises(vr.InputError, match=r"line 4: column 3 '1\.288' may be thousands or a decimal"):
+        read("12", "961", "1.288", "2.060", "616")
+    assert_allclose(read("12.5", "961", "1.288", "2.060", "616").counts, [12.5, 961, 1.288, 2.06, 616])

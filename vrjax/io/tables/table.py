@@ -22,6 +22,7 @@ _ROWS_THAT_CONFIRM_A_HEADER = 40
 BASE_UNITS = {"angle": "rad", "length": "m", "curvature": "1/m", "momentum": "eV", "energy": "eV"}
 _LONGEST_LINE = 20_000
 _LONGEST_NUMBER = 200  # characters, with its errors and unit
+_MARK_WITHIN = 2000  # rows that are searched for the decimal mark
 _FOLLOWED_BY_NUMBERS, _SAME_WIDTH = 1e6, 1e3  # each outranks any count of known columns
 PLUS_MINUS = r"\s*(?:±|\+/-|\+-|\\pm)\s*"
 _NUMERIC = re.compile(rf"[-+]?[.,]?\d[\d.,' ]*(?:[eEdD][-+]?\d+)?(?:{PLUS_MINUS}\S+)*%?")
@@ -113,15 +114,34 @@ class Table:
     used: set[int] = field(default_factory=set)  # the columns that a reader has asked for
     overflows: tuple[int, ...] = ()  # the lines that are all stars, as Fortran writes numbers that do not fit
 
+    def __post_init__(self) -> None:
+        """Refuses a column such as 961, 1.288, 2.060, unless another cell shows that points are decimal marks."""
+        rows = self.rows[:_MARK_WITHIN]
+        pointed = [
+            (row.line, index, cell)
+            for row in rows
+            for index, cell in enumerate(row.cells)
+            if "." in cell and is_numeric(cell)
+        ]
+        if self.separator == "," or not all(_THOUSANDS["."].fullmatch(cell) for *_, cell in pointed):
+            return
+        hundreds = {index for row in rows for index, cell in enumerate(row.cells) if re.fullmatch(r"\d{3}", cell)}
+        for line, index, cell in pointed:
+            if index in hundreds and "," not in cell:
+                raise self._ambiguous(cell, line, f"column {index + 1}")
+
+    def _ambiguous(self, text: str, line: int, what: str) -> InputError:
+        return InputError(
+            f"{self.source}, line {line}: {what} {text!r} may be thousands or a decimal. "
+            "Use one decimal mark throughout, and no thousands separator"
+        )
+
     def number(self, text: str, line: int, what: str) -> float:
         plain = re.sub(r"(?<=\d)[' ](?=\d{3})", "", text).replace("d", "e").replace("D", "e")
         grouping = "." if self.decimal == "," else ","
         if _THOUSANDS[grouping].fullmatch(plain):
             if self.decimal is None or (grouping == "." and "," not in plain):
-                raise InputError(
-                    f"{self.source}, line {line}: {what} {text!r} may be thousands or a decimal. "
-                    "Use one decimal mark throughout, and no thousands separator"
-                )
+                raise self._ambiguous(text, line, what)
             plain = plain.replace(grouping, "")
         plain = plain.replace(",", ".")
         if not re.fullmatch(NUMBER, plain) or abs(float(plain)) == float("inf"):
@@ -195,7 +215,7 @@ class Table:
 def decimal_mark(rows: list[Row]) -> str | None:
     cells = [
         split_cell(part)[0]
-        for row in rows[:2000]
+        for row in rows[:_MARK_WITHIN]
         for cell in row.cells
         if is_numeric(cell)
         for part in re.split(PLUS_MINUS, cell)
