@@ -31,23 +31,26 @@ def tracked(found, beam, count):
     return f"{100 * (share - found.losses['nuclear']):.2f} ± {100 * np.sqrt(share * (1 - share) / count):.2f}"
 
 
-def best_of_a_scan(found, potential, beam):
-    """5 sizes at each of 5 bends, and 21 incidences for each."""
+def gain_of_a_scan(found, potential, beam):
+    """7 sizes at each of 5 bends, and 21 incidences for each. The design itself is read off the same grid."""
     demand = Demand(beam, np.clip(found.window, -1, 1), 0.0, 0.0, 1, 1, None)
     theta_c = scales(potential, beam)[0]
     bend_range = 0.4 * theta_c * found.radius / found.length if demand.is_channeling else 0.2
     designs = [
         Design(found.radius * size, found.length * size * bend, np.array([found.incidence * bend]))
-        for size, bend in itertools.product(*np.exp(np.outer([0.25, bend_range], np.linspace(-1, 1, 5))))
+        for size, bend in itertools.product(
+            np.exp(np.linspace(-0.25, 0.25, 7)), np.exp(np.linspace(-bend_range, bend_range, 5))
+        )
     ]
     grid = vr.PhaseGrid.meeting(demand.needs(potential, designs)).replace(single=True)
     moves = np.linspace(-0.5, 0.5, 21)[:, None] * theta_c
 
-    def best(design):
+    def efficiencies(design):
         trials = Trials(design.tilts + moves, np.ones(len(moves)))
-        return np.diff(survey(design, potential, demand, grid, 1.0, trials, demand.window)).max()
+        return np.diff(survey(design, potential, demand, grid, 1.0, trials, demand.window))[:, 0]
 
-    return f"{100 * np.max([best(designs[0]), *on_every_core(best, designs[1:])]):.2f}"
+    scan = np.array([efficiencies(designs[0]), *on_every_core(efficiencies, designs[1:])])
+    return f"{100 * (scan.max() - scan[len(designs) // 2, len(moves) // 2]):.2f}"
 
 
 rows = []
@@ -61,9 +64,9 @@ for potential, particle, momentum, divergence, window, count in DEMANDS:
             *(f"{each:.3g}" for each in (found.radius, found.length / mm)),
             f"{100 * found.efficiency:.2f} ({model})",
             tracked(found, beam, count),
-            best_of_a_scan(found, potential, beam) if model == "resolved" else "",
+            gain_of_a_scan(found, potential, beam) if model == "resolved" else "",
             ", ".join(found.flags),
         ]
     )
     print(*rows[-1], sep=" | ", flush=True)
-show_table(["demand", "R [m]", "L [mm]", "stated [%]", "tracker", "best of a scan", "flags"], rows)
+show_table(["demand", "R [m]", "L [mm]", "stated [%]", "tracker", "gain of a scan", "flags"], rows)
