@@ -116,16 +116,18 @@ class Table:
 
     def __post_init__(self) -> None:
         """Refuses a column such as 961, 1.288, 2.060, unless another cell shows that points are decimal marks."""
-        rows = self.rows[:_MARK_WITHIN]
-        pointed = [
-            (row.line, index, cell)
-            for row in rows
-            for index, cell in enumerate(row.cells)
-            if "." in cell and is_numeric(cell)
-        ]
-        if self.separator == "," or not all(_THOUSANDS["."].fullmatch(cell) for *_, cell in pointed):
+        if self.separator == ",":
             return
-        hundreds = {index for row in rows for index, cell in enumerate(row.cells) if re.fullmatch(r"\d{3}", cell)}
+        pointed = []
+        hundreds = set()
+        for row in self.rows[:_MARK_WITHIN]:
+            for index, cell in enumerate(row.cells):
+                if _THOUSANDS["."].fullmatch(cell):
+                    pointed.append((row.line, index, cell))
+                elif "." in cell and is_numeric(cell):
+                    return
+                elif re.fullmatch(r"\d{3}", cell):
+                    hundreds.add(index)
         for line, index, cell in pointed:
             if index in hundreds and "," not in cell:
                 raise self._ambiguous(cell, line, f"column {index + 1}")
