@@ -28,6 +28,10 @@ class Format(enum.Enum):
     NUMPY = "a NumPy file"
 
 
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_USER_BLOCKS = [
+    512 << power for power in range(12)
+]  # HDF5 may start after a block of one of these sizes, as MATLAB's does
 COLUMNAR = (Format.PARQUET, Format.HDF5, Format.NUMPY)
 _SIGNATURES = {
     b"root\0": Format.ROOT,
@@ -48,6 +52,10 @@ def format_of(source: PathLike | bytes) -> Format:
                 if all(name.endswith(".npy") for name in zipfile.ZipFile(file).namelist()):
                     return Format.NUMPY
             return Format.SPREADSHEET
+        for offset in _USER_BLOCKS if file.seekable() else ():
+            file.seek(offset)
+            if file.read(len(_HDF5)) == _HDF5:
+                return Format.HDF5
     return next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), Format.TEXT)
 
 

@@ -19,9 +19,12 @@ EVENT_COLUMNS = {
     "incidence": Quantity(
         "angle",
         "incidence incidenceangle thetain thetainx thetaxin theta0 tracksthetainx incomingangle "
-        "impactangle impactanglethetax",
+        "impactangle impactanglethetax xpin pxin anginx angleinx anglexin",
     ),
-    "exit": Quantity("angle", "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx outgoingangle"),
+    "exit": Quantity(
+        "angle",
+        "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx outgoingangle xpout pxout angoutx angleoutx anglexout",
+    ),
     "deflection": Quantity(
         "angle",
         "deflection deflectionangle angle dtheta dthetax deltatheta deltathetax theta thetaoutthetain kick "
@@ -31,8 +34,10 @@ EVENT_COLUMNS = {
     "goniometer": Quantity("angle", "goniometer goniometerangle gonio gonioangle goniopos gonioposx"),
     "position": Quantity("length", "position d0x tracksd0x positionx posx xpos impactx"),
     "height": Quantity("length", "height d0y tracksd0y positiony posy ypos impacty"),
-    "incidence_y": Quantity("angle", "incidencey thetainy thetayin tracksthetainy impactanglethetay"),
-    "exit_y": Quantity("angle", "exity thetaouty thetayout tracksthetaouty"),
+    "incidence_y": Quantity(
+        "angle", "incidencey thetainy thetayin tracksthetainy impactanglethetay ypin pyin anginy angleiny"
+    ),
+    "exit_y": Quantity("angle", "exity thetaouty thetayout tracksthetaouty ypout pyout angouty angleouty angleyout"),
     "deflection_y": Quantity("angle", "deflectiony dthetay deltathetay kicky angley thetay"),
     "goniometer_y": Quantity("angle", "goniometery gonioposy"),
     "weight": Quantity("number", "weight weights w wgt eventweight evtweight"),
@@ -127,8 +132,11 @@ class Reading:
         return {"position": self.x_range, "height": self.y_range}
 
     def uses(self, position: str) -> bool:
-        twists = self.torsion is not None and position == self.along_strip
-        return self.needs_positions or twists or self.ranges[position] is not None
+        return self.needs_positions or self.applies(position)
+
+    def applies(self, position: str) -> bool:
+        """Whether a cut or the torsion acts on this position."""
+        return self.ranges[position] is not None or (self.torsion is not None and position == self.along_strip)
 
     def leave_out(self, reason: str, count: int) -> None:
         if count:

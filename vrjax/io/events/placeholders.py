@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vrjax.io.reading import Chunk
+from vrjax.io.reading import POSITIONS, Chunk
 
 _NINES = (999.0, 999.9, 999.99, 9999.0, 9999.9, 9999.99, 99999.0, 999999.0, 9999999.0)
 _ANGLES = ("incidence", "exit", "deflection")
@@ -38,6 +38,19 @@ def _repeated_extremes(values: np.ndarray) -> np.ndarray:
     return found
 
 
+def _unfilled(angles: list[np.ndarray]) -> np.ndarray:
+    """Rows whose angles are all zero, if there are far more of them than the file's rounding explains."""
+    are_zero = np.array(angles) == 0
+    zeros = are_zero.all(0)
+    if zeros.sum() <= _SPIKE:
+        return np.zeros_like(zeros)
+    if len(angles) > 1:
+        by_chance = np.count_nonzero(are_zero.any(0) & ~zeros)
+    else:
+        by_chance = np.unique(angles[0][~zeros], return_counts=True)[1].max(initial=zeros.all() * zeros.size)
+    return zeros & (zeros.sum() > _SPIKE * (by_chance + 1))
+
+
 def without_placeholders(chunk: Chunk) -> tuple[Chunk, int]:
     """The events, in the file's own units, less those with a placeholder for an angle, and the number of those.
 
@@ -49,11 +62,9 @@ def without_placeholders(chunk: Chunk) -> tuple[Chunk, int]:
         if name in _ANGLES:
             lost |= _nines(values, (-1, 1))
             lost |= name != "incidence" and _repeated_extremes(values)
-        elif name in ("position", "height", "goniometer"):
+        elif name in POSITIONS:
+            chunk[name] = np.where(_nines(values, (-1, 1)) | _repeated_extremes(values), np.nan, values)
+        elif name == "goniometer":  # which may well stand at +999
             chunk[name] = np.where(_nines(values, (-1,)), np.nan, values)
-    if {"incidence", "exit"} <= chunk.keys():
-        zeros = (chunk["incidence"] == 0) & (chunk["exit"] == 0)
-        one_zero = (chunk["incidence"] == 0) ^ (chunk["exit"] == 0)
-        if zeros.sum() > _SPIKE * (one_zero.sum() + 1):
-            lost |= zeros
+    lost |= _unfilled([values for name, values in chunk.items() if name in _ANGLES])
     return {name: values[~lost] for name, values in chunk.items()}, int(lost.sum())

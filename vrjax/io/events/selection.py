@@ -80,6 +80,8 @@ def select(chunks: Iterable[Chunk], reading: Reading, needs_incidence: bool) -> 
 def passes_cuts(event: Chunk, needed: Chunk, reading: Reading) -> np.ndarray:
     """Single tracks within the ranges, whose `needed` values are finite."""
     cuts = {"not a single track": event["single"] == 1} if "single" in event else {}
+    if positions := [event[name] for name in POSITIONS if reading.applies(name)]:
+        cuts["without a position"] = np.isfinite(positions).all(0)
     cuts["not finite"] = np.logical_and.reduce([np.isfinite(each) for each in needed.values()])
     for name, ends in reading.ranges.items():
         if ends is not None:
@@ -94,7 +96,8 @@ def passes_cuts(event: Chunk, needed: Chunk, reading: Reading) -> np.ndarray:
 def warn_of_losses(reading: Reading) -> None:
     for reason, words in (
         ("not finite", "without a finite angle"),
-        ("placeholders", "with a placeholder such as -999"),
+        ("without a position", "whose position is missing, or is a placeholder such as -999,"),
+        ("placeholders", "with a placeholder such as -999, or with zeros alone,"),
     ):
         if lost := reading.left_out.get(reason, 0):
             warn_of_data(f"{reading.source}: {lost:,} events {words} are left out")

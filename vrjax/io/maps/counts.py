@@ -51,6 +51,17 @@ def _check_saturation(counts: np.ndarray, source: str) -> None:
         )
 
 
+def _fault_of_errors(counts: np.ndarray, variances: np.ndarray) -> str:
+    """Why stored variances cannot be those of the entries, if they cannot."""
+    if counts.any() and not variances.any():
+        return "are all zero"
+    filled = counts[counts > 0]
+    is_squared = np.allclose(variances, counts**2, rtol=1e-4, atol=0)
+    if is_squared and filled.size > 3 and np.ptp(filled) > 0:
+        return "equal the contents, as when each bin is filled once with its count as the weight"
+    return ""
+
+
 def as_counts(found: Binned, reading: Reading) -> tuple[Binned, bool]:
     """With variances only where they are not the counts, and whether the errors mean anything."""
     axes, counts, variances = found
@@ -59,6 +70,10 @@ def as_counts(found: Binned, reading: Reading) -> tuple[Binned, bool]:
     if not (np.isfinite(counts).all() and np.all(widths > 0)):
         raise InputError(f"{source}: edges must increase, and counts must be finite")
     _check_saturation(counts, source)
+    if variances is not None and (fault := _fault_of_errors(counts, variances)):
+        warn_of_data(f"{source}: its stored errors {fault}, so they are unused")
+        variances = None
+        found = found._replace(variances=None)
     if not reading.density and _errors_show_density(found):
         warn_of_data(f"{source}: its errors show that each bin is divided by its width, so it is read as a density")
         reading.density = True

@@ -3,17 +3,21 @@
 import contextlib
 import dataclasses
 import hashlib
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from vrjax.errors import InputError
+from vrjax.io.events.selection import deflection_of
 from vrjax.io.files import files_named, sha256_of
 from vrjax.io.maps.axes import oriented
 from vrjax.io.maps.sources import opened
 from vrjax.io.reading import Binned, Chunk, Found, Reading
 from vrjax.io.tables.documents import is_path, split_name
+
+_FEWEST_COMPARED, _COMPARED = 10, 1000  # events at the start of each file
 
 
 class Run(NamedTuple):
@@ -64,11 +68,14 @@ class Run(NamedTuple):
             own = dataclasses.replace(whole, source=str(source), name=name)
             own.advance = lambda share: whole.advance((index + share) / len(self.parts))
         with opened(source, own) as (found, about):
+            if index and (own.bend_plane or "x") != (whole.bend_plane or "x"):
+                raise InputError(f"{source}: its angles are in another plane than those of {self.parts[0][0]}")
             whole.density = own.density
             whole.bend_plane = own.bend_plane
             yield oriented(found, own) if isinstance(found, Binned) else found, about
 
     def _sum(self, total: Binned) -> Binned:
+        contents = [total.counts]
         for index in range(1, len(self.parts)):
             with self._part(index) as (found, _):
                 if not (
@@ -82,6 +89,11 @@ class Run(NamedTuple):
                     raise InputError(
                         f"{self.parts[index][0]}: has not the bins of {self.parts[0][0]}, so they cannot be added"
                     )
+            if found.counts.any() and any(np.array_equal(found.counts, each) for each in contents):
+                raise InputError(
+                    f"{self.parts[index][0]}: has the same counts as an earlier file, and they would count twice"
+                )
+            contents.append(found.counts)
             variances = [each.counts if each.variances is None else each.variances for each in (total, found)]
             has_variances = total.variances is not None or found.variances is not None
             total = Binned(
@@ -90,16 +102,33 @@ class Run(NamedTuple):
         return total
 
     def _chain(self, first: Iterator[Chunk]) -> Iterator[Chunk]:
-        names = None
-        for chunk in first:
-            names = chunk.keys()
-            yield chunk
+        starts: list[Chunk] = []
+        yield from self._checked(first, starts)
         for index in range(1, len(self.parts)):
             with self._part(index) as (found, _):
-                problem = f"{self.parts[index][0]}: has not the columns of events that {self.parts[0][0]} has"
                 if isinstance(found, Binned):
-                    raise InputError(problem)
-                for chunk in found:
-                    if names is not None and chunk.keys() != names:
-                        raise InputError(problem)
-                    yield chunk
+                    raise InputError(
+                        f"{self.parts[index][0]}: has not the columns of events that {self.parts[0][0]} has"
+                    )
+                yield from self._checked(found, starts)
+
+    def _checked(self, chunks: Iterator[Chunk], starts: list[Chunk]) -> Iterator[Chunk]:
+        """One file's events. `starts` has the first events of each earlier file, and gains this one's."""
+        path = self.parts[len(starts)][0]
+        chunk = next(chunks, {})
+        start = {name: values[:_COMPARED].copy() for name, values in chunk.items()}
+        for (earlier, _), other in zip(self.parts, starts, strict=False):
+            if start and other and start.keys() != other.keys():
+                raise InputError(f"{path}: has not the columns of events that {earlier} has")
+            if start and other and _are_alike(start, other):
+                raise InputError(f"{path}: starts with the same events as {earlier}, and they would count twice")
+        starts.append(start)
+        yield from itertools.chain([chunk] if chunk else [], chunks)
+
+
+def _are_alike(first: Chunk, second: Chunk) -> bool:
+    """To the digits that a copy in another format keeps."""
+    a, b = deflection_of(first), deflection_of(second)
+    count = min(a.size, b.size)
+    spread = np.nanstd(a[:count]) if count >= _FEWEST_COMPARED else 0.0
+    return bool(spread > 0 and np.allclose(a[:count], b[:count], 1e-4, 1e-3 * spread, equal_nan=True))

@@ -12,10 +12,11 @@ from vrjax.errors import InputError, warn_of_data
 from vrjax.io.events.columns import event_indices, in_base_units, name_positions, other_plane_hint
 from vrjax.io.events.saved import saved_setting
 from vrjax.io.events.selection import require_deflection
-from vrjax.io.events.text import text_events
+from vrjax.io.events.text import text_events, typed_events
 from vrjax.io.files import detect_encoding, sha256_of
 from vrjax.io.formats import COLUMNAR, Format, decode, format_of, unpacked
-from vrjax.io.maps.matrix import matrix_bins, matrix_separator
+from vrjax.io.maps.geant4 import geant4_bins, is_geant4_histogram
+from vrjax.io.maps.matrix import matrix_bins, matrix_start
 from vrjax.io.maps.saved import holds_histogram, saved_bins
 from vrjax.io.maps.text import VOCABULARY, holds_bins, table_bins
 from vrjax.io.reading import Binned, Chunk, Found, Reading
@@ -26,7 +27,8 @@ from vrjax.io.tables.documents import Document, columns_of, is_path, load_docume
 from vrjax.io.tables.headers import classify, rename
 from vrjax.io.tables.hepdata import is_hepdata_yaml
 from vrjax.io.tables.latex import is_latex
-from vrjax.io.tables.table import MOST_ROWS, Table, parse_table
+from vrjax.io.tables.parsing import parse_table
+from vrjax.io.tables.table import MOST_ROWS, Table
 
 _SNIFFED = 1 << 16
 _GRAPH_AXES = ("deflection [urad]", "counts")
@@ -75,7 +77,8 @@ def opened(source: Any, reading: Reading) -> Iterator[tuple[Found, dict[str, Any
 
 def _from_text_file(path: Any, start: bytes, reading: Reading) -> Found:
     text = decode(start, path)
-    if len(start) == _SNIFFED and not (is_latex(text) or is_hepdata_yaml(text) or matrix_separator(text)):
+    is_whole = is_latex(text) or is_hepdata_yaml(text) or is_geant4_histogram(text) or matrix_start(text)
+    if len(start) == _SNIFFED and not is_whole:
         whole_lines = text[: max(text.rfind("\n"), text.rfind("\r"))]
         head = parse_table(whole_lines, reading.source, VOCABULARY, reading.columns)
         if not holds_bins(head):
@@ -91,11 +94,15 @@ def _streamed(path: Any, encoding: str, head: Table, reading: Reading) -> Iterat
 
 
 def _from_document(document: Document, reading: Reading, named: bool = False) -> Found:
-    if reading.columns is None and (separator := matrix_separator(document.text)):
-        return matrix_bins(document.text, separator, reading)
-    table = parse_table(document.text, reading.source, VOCABULARY, None if named else reading.columns)
+    if is_geant4_histogram(document.text):
+        return geant4_bins(document.text, reading)
+    if reading.columns is None and (start := matrix_start(document.text)):
+        return matrix_bins(document.text, *start, reading)
+    table = document._replace(source=reading.source).table(VOCABULARY, None if named else reading.columns)
     if holds_bins(table):
         return table_bins(table, reading, document.from_python)
+    if document.columns is not None:
+        return _events(typed_events(table, reading), table, reading, document.from_python)
     lines = io.StringIO("\n".join(document.text.replace("\ufeff", "").splitlines()) + "\n")
     return _events(text_events(lines, table, reading), table, reading, document.from_python)
 

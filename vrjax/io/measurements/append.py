@@ -19,7 +19,7 @@ from vrjax.io.tables.documents import Document
 from vrjax.io.tables.headers import FRACTION, Column
 from vrjax.io.tables.hepdata import is_hepdata_yaml
 from vrjax.io.tables.latex import is_latex
-from vrjax.io.tables.table import parse_table
+from vrjax.io.tables.parsing import parse_table
 from vrjax.matter.kinematics import KINDS
 from vrjax.matter.particles import species
 from vrjax.text.quantities import printable

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from vrjax.errors import InputError, warn_of_data
 from vrjax.io.tables.documents import Document
 from vrjax.io.tables.headers import SKIPPED, Names, Vocabulary, classify
-from vrjax.io.tables.table import Table, is_comment, is_numeric, parse_table, split_line, split_lines
+from vrjax.io.tables.parsing import parse_table, split_lines
+from vrjax.io.tables.table import Table, is_comment, is_numeric, split_line
 
 _MOST_BLOCKS = 500
 _HEPDATA = re.compile(r'\s*"?#:')
@@ -75,6 +76,11 @@ def _starts_block(line: str, vocabulary: Vocabulary) -> bool:
 def read_blocks(document: Document, vocabulary: Vocabulary, names: Names | None) -> list[Block]:
     """A qualifier after rows starts a new block. Outside HEPData, it keeps the header and the other qualifiers."""
     source = document.source
+    if document.columns is not None:
+        table = document.table(vocabulary, names)
+        if document.from_python:
+            table.assume_base_units(vocabulary)
+        return [Block(table, {})]
     lines = split_lines(document.text, document.source)
     starts = [0]
     has_rows = False

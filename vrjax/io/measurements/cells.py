@@ -77,13 +77,13 @@ class Cells:
             return np.nan
         if of is not None and (text.endswith("%") or column.unit in ("%", FRACTION)):
             share = 1.0 if column.unit == FRACTION and not text.endswith("%") else 0.01
-            number = self.table.number(text.rstrip("% "), row.line, column.header) * share
+            number = self.table.number_in(row, index, text.rstrip("% "), column.header) * share
             if column.unit == FRACTION and number > 1:
                 raise InputError(f"{self.source}, line {row.line}: a relative error of {text} needs its % sign")
             return number * abs(of)
         text, unit = split_cell(text)
         size = (column._replace(unit=unit) if unit else column).size(self.vocabulary, self.source)
-        return self.table.number(text, row.line, column.header) * size
+        return self.table.number_in(row, index, text, column.header) * size
 
     def values(self, quantity: str, errors_follow: bool = False) -> np.ndarray:
         """From the column, or else the qualifier. Errors are left unread."""

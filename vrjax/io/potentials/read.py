@@ -10,7 +10,8 @@ from vrjax.io.files import PathLike
 from vrjax.io.potentials.geant4 import geant4_potential, is_geant4
 from vrjax.io.tables.documents import load_document, split_name
 from vrjax.io.tables.headers import Names, Quantity
-from vrjax.io.tables.table import BLANKS, Table, parse_table, split_line, split_lines
+from vrjax.io.tables.parsing import split_lines
+from vrjax.io.tables.table import BLANKS, Table, split_line
 from vrjax.units import angstrom
 
 _VOCABULARY = {
@@ -24,7 +25,8 @@ _BARE_UNITS = (1.0, angstrom)
 
 def read_potential_table(path: PathLike | Any, columns: Names | None = None) -> tuple[np.ndarray, float]:
     """The energies in eV over one period, and the period in metres."""
-    text, source, *_ = load_document(*split_name(path))
+    document = load_document(*split_name(path))
+    text, source = document.text, document.source
     lines = [
         (number, split_line(line, BLANKS)) for number, line in enumerate(split_lines(text, source), 1) if line.strip()
     ]
@@ -35,7 +37,7 @@ def read_potential_table(path: PathLike | Any, columns: Names | None = None) -> 
     ):
         energies, period = _echarm(lines, source)
     else:
-        energies, period = _two_columns(parse_table(text, source, _VOCABULARY, columns))
+        energies, period = _two_columns(document.table(_VOCABULARY, columns))
     jump = abs(energies[0] - energies[-1])
     if jump > 0.1 * np.ptp(energies) and jump > 3 * np.abs(np.diff(energies)).max(initial=0):
         raise InputError(
