@@ -64,6 +64,10 @@ class Beam(Node):
         return species(self.particle).charge
 
     @property
+    def _nucleons(self) -> int:
+        return species(self.particle).nucleons
+
+    @property
     def beta(self) -> Real:
         """The speed over that of light."""
         # In GeV, so that second derivatives stay within float32.

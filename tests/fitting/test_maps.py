@@ -237,7 +237,8 @@ def test_a_flipped_axis_or_an_impossible_beam_gets_a_message(even):
     ]:
         with pytest.raises(vr.InputError, match=message):
             cost_of(histogram, **options)
-    assert "--length" in run("fit --map a.root --radius 4m --momentum 400GeV")[2]
+    np.savez("a.npz", counts=counts, x_edges=x, y_edges=y)
+    assert "--length" in run("fit --map a.npz --radius 4m --momentum 400GeV")[2]
 
 
 def test_bins_too_wide_for_a_gaussian_still_give_a_start(even):

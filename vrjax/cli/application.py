@@ -10,15 +10,16 @@ from typing import Annotated, Any
 import typer
 
 from vrjax.cli import design, devices, fit, maps, measure, peak, predict, scan, track, trajectory
+from vrjax.cli.command import Command
 from vrjax.cli.output import tell
 from vrjax.errors import DataWarning, InputError, ModelWarning
 from vrjax.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (fit.fit, predict.predict, trajectory.trajectory, peak.peak, scan.scan, design.design, track.track):
-    app.command()(_command)
-app.command("map")(maps.draw_map)
-app.command()(measure.measure)
+    app.command(cls=Command)(_command)
+app.command("map", cls=Command)(maps.draw_map)
+app.command(cls=Command)(measure.measure)
 app.command()(devices.devices)
 
 

@@ -1,32 +1,21 @@
 """`vrjax design`."""
 
-from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from vrjax.cli.options import (
-    Correction,
-    Json,
-    NoSave,
-    Out,
-    Scattering,
-    SetUp,
-    Text,
-    Texts,
-    bounds_of,
-    option,
-    span_of,
-    value_of,
-    with_set_up,
-)
-from vrjax.cli.output import Folder, report, tell
+import vrjax as vr
+from vrjax.cli.command import command
+from vrjax.cli.options import Correction, Scattering, Text, Texts, bounds_of, option, span_of, value_of
+from vrjax.cli.output import Output
+from vrjax.cli.set_up import SetUpOptions
 from vrjax.errors import InputError
 
 
-@with_set_up
+@command()
 def design(
-    set_up: SetUp,
+    set_up: SetUpOptions,
+    output: Output,
     beyond: Annotated[Text, option("The deflection to exceed, like 5urad.", "ANGLE")] = None,
     between: Annotated[
         Text, option("Or a window, like 130:170urad. A positive one designs for channeling.", "LOW:HIGH")
@@ -50,31 +39,30 @@ def design(
         Text, option("Below this the demand is not met. The default is 50%, and 10% beyond 1 mrad.", "SHARE")
     ] = None,
     starts: Annotated[int, option("How many searches run side by side. The default is 4.", "N")] = 4,
-    out: Out = None,
-    no_save: NoSave = False,
-    as_json: Json = False,
 ) -> None:
-    """Find the crystal that deflects the most of a beam beyond an angle or into a window, and save the report in vrjax-
-    design/."""
-    held = set_up.given("radius", "length") | ({"incidence": value_of(incidence, "incidence")} if incidence else {})
+    """Find the crystal that deflects the most of a beam beyond an angle or into a window.
+
+    It saves the report in vrjax-design/.
+    """
+    from vrjax.fitting.costs.map_table import shape_count
+
+    held = {name: set_up.stated.value(name) for name in ("radius", "length")} | {
+        "incidence": value_of(incidence, "incidence")
+    }
+    held = {name: value for name, value in held.items() if value is not None}
     bounds = bounds_of(bound, "radius=2m:20m")
     cut = value_of(beyond, "beyond")
     if both := held.keys() & bounds.keys():
         raise InputError(f"{both.pop()} cannot be both held and bounded")
     window = span_of(between, "--between", open_ends=True)
     spread = value_of(momentum_spread, "momentum_spread")
-    shape_values = set_up.shape_count(16)
+    shape_values = shape_count(set_up.curvature_shape, 16)
     scattering = bool(scattering or between or shape_values or spread or method is not None)
-    folder = Folder(None if no_save else out or Path("vrjax-design"), set_up.files)
-
-    import vrjax as vr
-    from vrjax.cli.objects import beam_of, potential_of, saved_fit, stated
-
-    potential = potential_of(set_up, "doyle-turner" if scattering else "parabolic")
-    beam = beam_of(set_up)
+    folder = output.folder("vrjax-design", set_up.files)
+    potential = set_up.chosen_potential("doyle-turner" if scattering else "parabolic")
     result = vr.design(
-        saved_fit(set_up) if set_up.fit else potential,
-        beam,
+        set_up.saved_fit if set_up.fit else potential,
+        set_up.beam(),
         cut,
         crystals=crystals,
         alignment_error=value_of(alignment_error, "alignment_error"),
@@ -90,11 +78,7 @@ def design(
         method=method,
         progress=True,
     )
-    result.options["setting"] = stated(set_up, potential, beam)
-    if folder:
-        folder.save_json("design.json", result.to_dict())
-        folder.save_figure("design.png", result.plot())
-    report(result.to_dict(), str(result), as_json)
-    for message in result.flags.values() if as_json else ():
-        tell(f"warning: {message}")
+    result.options["setting"] |= set_up.notes()
+    folder.save_result(result)
+    output.print(result)
     raise typer.Exit(0 if result.converged else 1)

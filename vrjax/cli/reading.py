@@ -1,35 +1,40 @@
 """The options that say how a file of deflections is read."""
 
 import dataclasses
+import functools
 from typing import Annotated, Any
 
-import typer
+from vrjax.cli.options import Text, option, span_of, switch, value_of
 
-from vrjax.cli.options import Text, option, span_of, value_of
+_GROUP = "Reading a file"
+_reading = functools.partial(option, group=_GROUP)
 
 
 @dataclasses.dataclass(frozen=True)
 class FileOptions:
     """As typed."""
 
-    histogram: Annotated[Text, option("The object in a ROOT file. FILE:NAME does the same.", "NAME")] = None
-    window: Annotated[Text, option("The incidences to keep, like 30:130urad.", "LOW:HIGH")] = None
-    unit: Annotated[Text, option("Of angles that the file gives no unit for, like urad.", "UNIT", "--unit")] = None
-    bin_width: Annotated[Text, option("For events, like 1urad. The default follows the peak's width.", "ANGLE")] = None
+    histogram: Annotated[Text, _reading("The object in a ROOT file. FILE:NAME does the same.", "NAME")] = None
+    window: Annotated[Text, _reading("The incidences to keep, like 30:130urad.", "LOW:HIGH")] = None
+    unit: Annotated[Text, _reading("Of angles that the file gives no unit for, like urad.", "UNIT", "--unit")] = None
+    bin_width: Annotated[Text, _reading("For events, like 1urad. The default follows the peak's width.", "ANGLE")] = (
+        None
+    )
     columns: Annotated[
-        Text, option("Name the columns, like thetaIn_x,-,thetaOut_x,- or for some, NAME=HEADER. - skips one.", "NAMES")
+        Text,
+        _reading("Name the columns, like thetaIn_x,-,thetaOut_x,- or for some, NAME=HEADER. - skips one.", "NAMES"),
     ] = None
-    flip: Annotated[Text, option("incidence, deflection or both, for data with the other sign.", "AXIS")] = None
-    goniometer_zero: Annotated[Text, option("The goniometer's reading at alignment.", "ANGLE")] = None
-    torsion: Annotated[Text, option("The fall of the incidence with d0_y, like 10urad/mm.", "RATE")] = None
-    density: Annotated[bool, typer.Option("--density", help="Each bin's content is divided by its width.")] = False
+    flip: Annotated[Text, _reading("incidence, deflection or both, for data with the other sign.", "AXIS")] = None
+    goniometer_zero: Annotated[Text, _reading("The goniometer's reading at alignment.", "ANGLE")] = None
+    torsion: Annotated[Text, _reading("The fall of the incidence with d0_y, like 10urad/mm.", "RATE")] = None
+    density: Annotated[bool, switch("--density", "Each bin's content is divided by its width.", _GROUP)] = False
     bend_plane: Annotated[
-        Text, option("x or y: the plane of the events' angles in which the crystal bends.", "PLANE")
+        Text, _reading("x or y: the plane of the events' angles in which the crystal bends.", "PLANE")
     ] = None
-    x_range: Annotated[Text, option("The d0_x to keep, like -1mm:1mm.", "LOW:HIGH")] = None
-    y_range: Annotated[Text, option("The d0_y to keep.", "LOW:HIGH")] = None
-    transpose: Annotated[bool, typer.Option("--transpose", help="A 2-D histogram has the deflection on x.")] = False
-    goniometer_sign: Annotated[int | None, option("-1 if the goniometer counts against the tracks.", "SIGN")] = None
+    x_range: Annotated[Text, _reading("The d0_x to keep, like -1mm:1mm.", "LOW:HIGH")] = None
+    y_range: Annotated[Text, _reading("The d0_y to keep.", "LOW:HIGH")] = None
+    transpose: Annotated[bool, switch("--transpose", "A 2-D histogram has the deflection on x.", _GROUP)] = False
+    goniometer_sign: Annotated[int | None, _reading("-1 if the goniometer counts against the tracks.", "SIGN")] = None
 
     def given(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value not in (None, False)}
@@ -54,4 +59,4 @@ class FileOptions:
         }
 
 
-AmorphousWindow = Annotated[Text, option("The incidences at which the crystal is out of alignment.", "LOW:HIGH")]
+AmorphousWindow = Annotated[Text, _reading("The incidences at which the crystal is out of alignment.", "LOW:HIGH")]

@@ -6,6 +6,7 @@ import reprlib
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
+import jax
 import numpy as np
 
 from vrjax.core.pytree import Node, as_real
@@ -25,7 +26,10 @@ def check_kind(name: str, value: Any, kind: type) -> None:
 
 
 def checks_objects(function: Callable[P, R]) -> Callable[P, R]:
-    """Check each argument whose annotation is one of the package's objects, such as `Crystal`."""
+    """Check each argument whose annotation is one of the package's objects, such as `Crystal`.
+
+    The function mixes integers, masks and floats, so it runs under JAX's standard promotion whatever the caller's.
+    """
     signature = inspect.signature(function)
     kinds = {
         name: each.annotation
@@ -39,7 +43,8 @@ def checks_objects(function: Callable[P, R]) -> Callable[P, R]:
         for name, kind in kinds.items():
             if name in given:
                 check_kind(name, given[name], kind)
-        return function(*arguments, **named)
+        with jax.numpy_dtype_promotion("standard"):
+            return function(*arguments, **named)
 
     return checked
 

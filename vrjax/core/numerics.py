@@ -63,6 +63,13 @@ def normal_cdf(z: Real) -> Array:
     return 0.5 * lax.erfc(-z * 2**-0.5)
 
 
+def normal_shares(z: Array) -> Array:
+    """Between neighbouring values along the last axis. Each tail is counted from its own end, to keep its digits."""
+    is_upper = z > 0
+    tails = normal_cdf(jnp.where(is_upper, -z, z))
+    return jnp.diff(is_upper.astype(z.dtype)) + jnp.diff(jnp.where(is_upper, -tails, tails))
+
+
 def normal_pdf(z: Real) -> Array:
     return jnp.exp(-z * z / 2) * (2 * np.pi) ** -0.5
 

@@ -127,6 +127,10 @@ def _broadcast_under_vmap(arguments: tuple[Any, ...], plan: _Plan) -> Any:
         ranks = [
             leaf.ndim - core - has for leaf, core, has in zip(leaves, _core_ranks(given, plan), mapped, strict=True)
         ]
+        if min(ranks) < 0:  # a field that belongs to one object whatever its shape
+            axes = jax.tree.map(lambda has: 0 if has else None, tuple(are_mapped))
+            found = jax.vmap(lambda *each: broadcast(each, plan), axes)(*given)
+            return found, jax.tree.map(lambda _: True, found)
         aligned = [
             leaf.reshape(size, *[1] * (max(ranks) - rank), *leaf.shape[1:]) if has else leaf
             for leaf, rank, has in zip(leaves, ranks, mapped, strict=True)

@@ -170,7 +170,7 @@ class Node:
     _static_names: ClassVar[tuple[str, ...]]
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
+        fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         cls._static_names = tuple(f.name for f in fields if f.metadata.get("static") or f.type in (str, "str"))
         cls.leaf_names = tuple(f.name for f in fields if f.name not in cls._static_names)
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -179,6 +179,17 @@ class Node:
         for name, allowed in self.ranges.items():
             if not self._is_omitted(name):
                 self._set(name, allowed.check(name, getattr(self, name)))
+
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        (own, structure), (others, other_structure) = jax.tree.flatten(self), jax.tree.flatten(other)
+        return structure == other_structure and all(  # type: ignore[operator]
+            a is b or (is_concrete(a, b) and np.array_equal(a, b)) for a, b in zip(own, others, strict=True)
+        )
+
+    def __hash__(self) -> int:
+        return hash((type(self), self._flatten()[1]))
 
     def _is_omitted(self, name: str) -> bool:
         return getattr(self, name) is None and getattr(type(self), name, False) is None

@@ -17,6 +17,7 @@ from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.deflections import through_row
 from vrjax.transport.grid import Grid, Needs
 from vrjax.transport.kernels import Effects
+from vrjax.transport.plan import efficiency_needs
 from vrjax.transport.response import Response
 from vrjax.transport.scales import scales_of
 
@@ -66,13 +67,9 @@ class Demand(Node):
         beams = [self.beam.replace(momentum=momentum, divergence=0.0) for momentum in self.momenta()[0]]
         each = [scales_of(design.crystal(potential), beam) for design in designs for beam in beams]
         scales = type(each[0])(*np.transpose(each))
-        unit = scales.unit.max()
         tilts = np.concatenate([design.tilts for design in designs])
-        others = self.crystals - 1
-        turned = others * unit * max(_LARGEST_REFLECTION, scales.bend.max() * self.is_channeling)
-        slack = 4 * self.width + unit + (0.1 if others else 0.0)
-        incidences = np.array([tilts.min() - slack, tilts.max() + slack])
-        return Needs(scales, self.beam.charge > 0, incidences, 1, turned / 2 + 2.5 * self.width, self.width)
+        by_one = scales.unit.max() * max(_LARGEST_REFLECTION, scales.bend.max() * self.is_channeling)
+        return efficiency_needs(scales, self.beam, tilts, self.width, turned=(self.crystals - 1) * by_one)
 
     def search_grid(self, potential: Potential, designs: list[Design]) -> OrbitGrid:
         """One long, evenly bent crystal channels into the window only near its exit, so the rest is forgotten."""

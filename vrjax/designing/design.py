@@ -22,6 +22,7 @@ from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import PathLike, plain
 from vrjax.potentials.base import Potential
+from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.scattering.efficiency import MOST_CRYSTALS
 from vrjax.text.progress import reporter
 from vrjax.text.quantities import show
@@ -135,7 +136,7 @@ def design(
         "method": scattering and method,
     }
     options |= {name: value for name, value in given.items() if value}
-    options["setting"] = {"defaults": setting_of(potential, beam)["defaults"]} | (fit.origin() if fit else {})
+    options["setting"] = setting_of(potential, beam) | (fit.origin() if fit else {})
     thickness = thickness if thickness is None else LENGTH.check("thickness", thickness)
 
     momentum_nodes = 1 if not spread else 2 if spread <= 0.1 else 3
@@ -148,6 +149,7 @@ def design(
         else:
             found = Found(maximise(job, starting_points(job), None))
         result = summarise(job, found, fit, least, None if between else Task(potential, beam, -window[1], error))
+    warn_if_radiating(result.crystal, beam)
     result.options = plain(options | result.options)
     if thickness is not None:
         result.strain = thickness / 2 / result.radius * max(result.curvature_shape or [1.0])

@@ -10,7 +10,9 @@ from vrjax.designing.demand import Trials, survey
 from vrjax.designing.job import Job, design_at
 from vrjax.designing.search import Optimum, maximise, starting_points
 from vrjax.transport.averaged.grid import OrbitGrid
-from vrjax.transport.methods import affordable_resolved_grid
+from vrjax.transport.correction import resolved_correction
+from vrjax.transport.grid import Grid
+from vrjax.transport.plan import affordable_resolved_grid
 
 Report = Callable[[str], None]
 _MOST_GRIDS = 3
@@ -58,20 +60,23 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     probes[0, :2] = -_SIZE_PROBE
     moves = np.vstack([0 * start, probes[1:], -probes[1:]])[:, 2 : 2 + demand.crystals]
 
-    def resolved(point: np.ndarray) -> np.ndarray:
+    def resolved(point: np.ndarray, grid: Grid) -> np.ndarray:
         """The efficiency, and then that with each tilt moved up by its probe and down by it."""
         design = design_at(point, demand)
         trials = Trials(design.tilts + moves, np.ones(len(moves)))
-        return np.diff(survey(design, job.potential, demand, resolved_grid, 1.0, trials, demand.window))[:, 0]
+        return np.diff(survey(design, job.potential, demand, grid, 1.0, trials, demand.window))[:, 0]
 
-    here, *smaller = on_every_core(resolved, [start] if job.objective else [start, start + probes[0]])
-    found = [Found(optimum, grid, here[0] if np.isfinite(here[0]) else None)]
-    if job.objective or not np.isfinite([here, *smaller]).all():
+    points = [start] if job.objective else [start, start + probes[0]]
+    evaluated = [job.evaluate(point, grid) for point in points]
+    averaged = np.array([value + moves @ slopes[2 : 2 + demand.crystals] for value, slopes in evaluated])
+    if (changes := resolved_correction(resolved, points, resolved_grid, averaged)) is None:
+        return Found(optimum, grid)
+    here, *smaller = (averaged + changes)[:, 0]
+    found = [Found(optimum, grid, here)]
+    if job.objective:
         return found[0]
-    averaged, gradient = job.evaluate(start, grid)
-    by_size = smaller[0][0] - job.evaluate(start + probes[0], grid)[0] - (here[0] - averaged)
-    up, down = here[1:].reshape(2, -1)
-    rises = np.append(by_size, (up - down) / 2 - probes[1:] @ gradient)
+    up, down = changes[0, 1:].reshape(2, -1)
+    rises = np.append(changes[1, 0] - changes[0, 0], (up - down) / 2)
     in_probes = np.linalg.pinv(probes)
 
     def correction(point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -87,8 +92,10 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
         return [moved._replace(path=[*moved.path, point])] if not job.constraints and all(point[:2] >= lowest) else []
 
     if moved.converged and not moved.violation:
-        found += [Found(each, grid, smaller[0][0]) for each in probed(start + probes[0])]
-        found += on_every_core(lambda each: Found(each, grid, resolved(each.point)[0]), [moved, *probed(shorter)])
+        found += [Found(each, grid, smaller[0]) for each in probed(start + probes[0])]
+        found += on_every_core(
+            lambda each: Found(each, grid, resolved(each.point, resolved_grid)[0]), [moved, *probed(shorter)]
+        )
     return max(found, key=lambda each: np.nan_to_num(each.resolved or 0.0))
 
 

@@ -132,7 +132,7 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
 
 def _stretched(problem: Problem, values: dict[str, float]) -> dict[str, str]:
     """A free stretch of over three of its errors is making up for something else."""
-    stretches = {f"{term._owner()}.stretch" for term in problem.maps} & {each.name for each in problem.free}
+    stretches = {f"{term.name}.stretch" for term in problem.maps} & {each.name for each in problem.free}
     far = [
         f"{label.name.removesuffix('.stretch')} by {values[label.name] - 1:+.0%}"
         for label, value, error in zip(
@@ -145,7 +145,11 @@ def _stretched(problem: Problem, values: dict[str, float]) -> dict[str, str]:
 
 
 def _thin_crystals(problem: Problem, values: dict[str, float]) -> dict[str, str]:
-    crystals = [] if problem.request.scattering else [each for term in problem.terms for each in term._thick_crystals()]
+    crystals = (
+        []
+        if problem.request.scattering
+        else [each for term in problem.terms for each in term._declared().thick_crystals]
+    )
     thin = []
     for name, length, radius, momentum, particle, (material, plane) in crystals:
         depth = values.get("depth") or values[f"{material}{plane}.depth"]
@@ -170,9 +174,9 @@ def _points(problem: Problem, best: Inspection) -> list[dict[str, Any]]:
 def _inputs(found: Solution, own_values: dict[str, Any]) -> list[dict[str, Any]]:
     """The maps come last, each with its quality."""
     problem = found.problem
-    inputs = [each for term in problem.terms if not term._owner() for each in term._inputs()]
+    inputs = [each for term in problem.terms if term not in problem.maps for each in term._inputs()]
     for term in problem.maps:
         chi2, bins = quality(found, term)
-        judged = {"chi2": chi2, "counted_bins": bins, "own_values": own_values.get(term._owner())}
+        judged = {"chi2": chi2, "counted_bins": bins, "own_values": own_values.get(term.name)}
         inputs += [each | judged for each in term._inputs()]
     return inputs

@@ -1,6 +1,6 @@
 """`fit` and `cost_function`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from vrjax.fitting.problem import build_problem
 from vrjax.fitting.request import make_request
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.search import search, starts_of
+from vrjax.fitting.studies import Studies
 from vrjax.io.files import PathLike
 from vrjax.measured.measurements import Measurements
 from vrjax.potentials.base import Potential
@@ -36,6 +37,10 @@ def fit(
     scattering: bool = False,
     refinement: float = 1,
     method: str | None = None,
+    intervals: bool = False,
+    contour: Sequence[str] | None = None,
+    toys: int = 0,
+    seed: int = 0,
     progress: bool = False,
 ) -> FitResult:
     """Fit a potential to measurements, in float64. All values are in base units.
@@ -57,6 +62,9 @@ def fit(
         refinement: of the solver's grid.
         method: with a map or `scattering`, the search is on the averaged model. "resolved", the default, then
             corrects that by the resolved solver, and "averaged" leaves the correction out.
+        intervals: whether to find the profile-likelihood intervals of the potential's quantities.
+        contour: two names, whose 68% and 95% contours to find.
+        toys: how many synthetic experiments to test the intervals' coverage on, from this `seed`.
         progress: whether to report the steps of such a search on standard error.
 
     Returns:
@@ -68,7 +76,12 @@ def fit(
     options = {name: value for name, value in locals().items() if name != "data"}
     with jax.enable_x64(True):
         request, saved = make_request(data, options)
-        return summarise(search(build_problem(request), reporter(progress)), saved)
+        problem = build_problem(request)
+        studies = Studies(intervals, contour, toys, seed).checked(problem)
+        report = reporter(progress)
+        result = summarise(search(problem, report), saved)
+    studies.run(result, report)
+    return result
 
 
 def cost_function(*data: Data, **options: Any) -> CostFunction:

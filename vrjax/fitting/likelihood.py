@@ -103,6 +103,10 @@ class Likelihood(Node):
     free_at: Real
     coordinates: Coordinates
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Before 0.3 no count had a weight."""
+        vars(self).update({"weights": 1.0, "offsets": 0.0} | state)
+
     @property
     def uses_solver(self) -> bool:
         return any(block.uses_solver for block in self.blocks)
@@ -167,4 +171,10 @@ def _quantities(family: Family, coordinates: Coordinates, values: Array, free_at
     return jax.jacfwd(quantities, has_aux=True)(point)
 
 
-__getattr__ = retired(__name__, "AngleBlock", "ConstraintBlock", "HistogramBlock", "WidthBlock")
+__getattr__ = retired(
+    __name__,
+    AngleBlock="fitting.costs.tables",
+    WidthBlock="fitting.costs.tables",
+    ConstraintBlock="fitting.costs.constraint",
+    HistogramBlock="fitting.costs.profile",
+)

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from vrjax.errors import warn_of_data
 from vrjax.fitting.errors.intervals import Neighbourhood
 from vrjax.fitting.problem import build_problem
 from vrjax.fitting.request import make_request
@@ -18,4 +19,9 @@ def fitted_again(older: Any, options: dict[str, Any]) -> Neighbourhood:
         given["model"] = older.likelihood.family.templates[0]
     with jax.enable_x64(True):
         found = search(build_problem(make_request(tuple(vars(older.problem)["terms"]), given)[0]), lambda _: None)
+        if found.problem.likelihood.uses_solver:
+            warn_of_data(
+                "this fit was made by release 0.2. Its cost, intervals and toys are those of "
+                "today's model, whose minimum differs"
+            )
         return Neighbourhood(found.problem, found.best)

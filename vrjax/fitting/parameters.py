@@ -138,7 +138,7 @@ def choose_family(
         elif name in (*choices.free, *choices.start, *choices.bounds, *constrained) or choices.fixed.get(name):
             raise InputError(f"these data mix {listed}, which have no thermal_amplitude in common")
     else:
-        scalars = {name: float(value) for name in first.leaf_names if np.ndim(value := getattr(first, name)) == 0}
+        scalars = {name: float(value) for name, value in first._scalars().items()}
         scalars = {"scale": scalars["scale"]} if isinstance(first, Tabulated) else scalars
         parameters = [
             Parameter(name, value, name != "spacing", None if value > 0 else abs(value) or 1.0)

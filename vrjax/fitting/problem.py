@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from vrjax.core.minimise import Coordinates
 from vrjax.errors import InputError
 from vrjax.fitting.costs.base import Context, Cost
 from vrjax.fitting.costs.constraint import GaussianConstraint, constraints_part
+from vrjax.fitting.costs.map import MapCost
+from vrjax.fitting.costs.map_model import MapBlock
 from vrjax.fitting.likelihood import Block, Label, Likelihood
 from vrjax.fitting.parameters import Choices, Parameter, Setup, choose_family
 from vrjax.potentials.base import Potential
@@ -46,8 +48,11 @@ class Problem:
         return self.request.terms
 
     @property
-    def maps(self) -> list[Cost]:
-        return [term for term in self.terms if term._owner()]
+    def maps(self) -> list[MapCost]:
+        return [term for term in self.terms if isinstance(term, MapCost)]
+
+    def block_of(self, term: MapCost) -> MapBlock:
+        return cast(MapBlock, self.likelihood.blocks[self.block_terms.index(term)])
 
     @property
     def names(self) -> list[str]:
@@ -91,13 +96,14 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
     """`setups` are the materials and planes to have a potential for. The default is those of the data."""
     terms = request.terms
     choices = request.choices
-    setups = setups or list(dict.fromkeys(setup for term in terms for setup in term._setups()))
+    brought = [term._declared() for term in terms]
+    setups = setups or list(dict.fromkeys(setup for each in brought for setup in each.setups))
     if not setups:
         raise InputError("a fit needs at least one table or histogram")
-    identities = [identity for term in terms if (identity := term._identity())]
+    identities = [each.identity for each in brought if each.identity]
     if repeated := [kind for kind, data in identities if identities.count((kind, data)) > 1]:
         raise InputError(f"the same {repeated[0]} is given twice, which would shrink the errors for nothing")
-    constrained = [name for term in terms if (name := term._constrains())]
+    constrained = [each.constrains for each in brought if each.constrains]
     family, of_potential = choose_family(request.model, setups, choices, constrained)
     radii = _radius_parameters(request)
     common = [
@@ -105,7 +111,7 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
         for name in ("common_offset", "common_scale")
         if (error := getattr(request, name))
     ]
-    declared = [*of_potential, *radii.values(), *common, *(each for term in terms for each in term._parameters())]
+    declared = [*of_potential, *radii.values(), *common, *(own for each in brought for own in each.parameters)]
     names = [each.name for each in declared]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two histograms both have a parameter {repeated[0]}. Give each its own name")
@@ -149,12 +155,12 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
     return Problem(likelihood, parameters, tuple(labels[i] for i in order), request, block_terms, sizes)
 
 
-def problem_alone(problem: Problem, term: Cost) -> Problem:
+def problem_alone(problem: Problem, term: MapCost) -> Problem:
     """One map of a joint fit, with the user's choices and constraints on it and on the potential."""
     request = problem.request
     family = problem.likelihood.family
     kept = {*family.names, *(name for name, *_ in family.derived()), *(each.name for each in term._parameters())}
-    terms = (term, *(each for each in request.terms if each._constrains() in kept))
+    terms = (term, *(each for each in request.terms if each._declared().constrains in kept))
     alone = replace(request, terms=terms, choices=request.choices.among(kept), common_offset=0.0, common_scale=0.0)
     return build_problem(alone, list(family.setups))
 
@@ -162,7 +168,7 @@ def problem_alone(problem: Problem, term: Cost) -> Problem:
 def _radius_parameters(request: Request) -> dict[tuple[str, float], Parameter]:
     """Costs with the same name and radius share one."""
     found: dict[tuple[str, float], Parameter] = {}
-    for name, radius, stated in (each for term in request.terms for each in term._radii()):
+    for name, radius, stated in (each for term in request.terms for each in term._declared().radii):
         error = stated if stated > 0 else request.radius_error * radius
         if error > 0 and (name, radius) not in found and len(found) <= MOST_FREE:
             earlier = sum(name == other for other, _ in found)

@@ -7,6 +7,7 @@ from vrjax.core.arguments import check_by_name, check_number, check_pair
 from vrjax.core.pytree import NON_NEGATIVE, SMALL
 from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.costs import Cost, GaussianConstraint, MeanAngleCost
+from vrjax.fitting.costs.map import MapCost
 from vrjax.fitting.parameters import Choices
 from vrjax.fitting.problem import Request
 from vrjax.io.measurements.angles import DATA_SETS
@@ -27,7 +28,9 @@ def _names(argument: str, names: Any) -> list[str]:
 
 def make_request(data: tuple[Any, ...], given: Mapping[str, Any]) -> tuple[Request, dict[str, Any]]:
     """The request, and the options as they are saved."""
-    options = {name: value for name, value in given.items() if name != "progress"}
+    options = {
+        name: value for name, value in given.items() if name not in ("progress", "intervals", "contour", "toys", "seed")
+    }
     items = [item for each in data or DATA_SETS[:1] for item in (each if isinstance(each, list | tuple) else [each])]
     terms = [term for item in items for term in (item if isinstance(item, Cost) else MeanAngleCost(item)).terms()]
     model = options["model"]
@@ -35,7 +38,7 @@ def make_request(data: tuple[Any, ...], given: Mapping[str, Any]) -> tuple[Reque
     fixed = options["fixed"]
     scattering = bool(options["scattering"])
     method = options.pop("method", None)
-    if scattering or any(term._uses_solver(scattering) for term in terms):
+    if scattering or any(isinstance(term, MapCost) for term in terms):
         model = "doyle-turner" if isinstance(model, Default) and spacing is None else model
         options["method"] = check_method("resolved" if method is None else method)
     else:

@@ -35,6 +35,7 @@ class FitResult(FitFields):
     """
 
     _neighbourhood: Neighbourhood | None = field(default=None, repr=False)
+    _fitted_again: Neighbourhood | None = field(default=None, repr=False)  # for a pickle of 0.1 or 0.2
 
     @property
     def potential(self) -> Potential:
@@ -77,9 +78,11 @@ class FitResult(FitFields):
     def _live(self) -> Neighbourhood:
         if self._neighbourhood is None:
             raise InputError("a loaded result holds no likelihood. Fit its inputs again for this")
-        if "request" not in vars(self._neighbourhood.problem):
-            self._neighbourhood = fitted_again(self._neighbourhood, self.options)
-        return self._neighbourhood
+        if hasattr(self._neighbourhood.problem, "request"):
+            return self._neighbourhood
+        if self._fitted_again is None:
+            self._fitted_again = fitted_again(self._neighbourhood, self.options)
+        return self._fitted_again
 
     def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
         """The ends of the profile-likelihood interval, as MINOS finds them. An end stops at a bound."""
@@ -110,9 +113,7 @@ class FitResult(FitFields):
         potential = self.potential
         with jax.enable_x64(True):
             slopes = jax.jit(jax.grad(function))(potential)
-        by_name = {
-            name: float(getattr(slopes, name)) for name in potential.leaf_names if np.ndim(getattr(slopes, name)) == 0
-        }
+        by_name = {name: float(getattr(slopes, name)) for name in potential._scalars()}
         if self.model == "parabolic" and self.parameters["spacing"].status != "derived":
             by_name = _through_spacing(
                 by_name, self.values, "depth" if self.parameters["depth"].status == "derived" else "max_force"

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vrjax.core.devices import meanwhile
+from vrjax.fitting.costs.map import MapCost
 from vrjax.fitting.gauss_newton import Report
 from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum
 from vrjax.fitting.problem import Problem, problem_alone
@@ -43,7 +44,7 @@ def search(problem: Problem, report: Report) -> Solution:
         is_strength = [each.name in _STRENGTHS for each in problem.free]
         fallbacks = [np.where(is_strength, factor, 1.0) * starts[-1] for factor in (4, 0.25, 30)]
         return _sharpened(Solution(problem, lowest_minimum(problem, starts, fallbacks)))
-    if problem.maps and sum(bool(term._setups()) for term in problem.terms) > 1:
+    if problem.maps and sum(bool(term._declared().setups) for term in problem.terms) > 1:
         found = _joint(problem, report)
     else:
         compiled = meanwhile(_compile_ahead, problem)
@@ -83,9 +84,9 @@ def _corrected(found: Solution, report: Report) -> Solution:
     for term, block, expected in zip(
         problem.block_terms, likelihood.blocks, problem.by_block(found.best.expected), strict=True
     ):
-        if own := block.uses_solver and term and (found.alone or {}).get(term._owner()):
+        if block.uses_solver and isinstance(term, MapCost) and (own := (found.alone or {}).get(term.name)):
             # A map keeps the correction of its own fit, which would hardly change.
-            blocks.append(block.replace(corrections=vars(own.problem.likelihood.blocks[0])["corrections"]))
+            blocks.append(block.replace(corrections=own.problem.block_of(term).corrections))
             is_whole &= not own.lacks_correction
         else:
             blocks.append(block.corrected(values, likelihood.family, likelihood.free_at, expected))
@@ -128,7 +129,7 @@ def _joint(problem: Problem, report: Report) -> Solution:
     """The averaged minimum, from each map's own."""
     alone = {}
     for term in problem.maps:
-        name = term._owner()
+        name = term.name
         alone[name] = search(problem_alone(problem, term), lambda text, name=name: report(f"{name}: {text}"))  # type: ignore[misc]
     return Solution(
         problem, lowest_minimum(problem, [_from_own_fits(problem, alone, True)], report=report), alone=alone

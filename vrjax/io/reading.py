@@ -23,7 +23,7 @@ EVENT_COLUMNS = {
     ),
     "exit": Quantity(
         "angle",
-        "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx outgoingangle xpout pxout angoutx angleoutx anglexout",
+        "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx outgoingangle xpout pxout angoutx angleoutx",
     ),
     "deflection": Quantity(
         "angle",

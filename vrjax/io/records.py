@@ -24,6 +24,11 @@ def since_format_2() -> Any:
     return field(default=None, metadata={"since": 2})
 
 
+def saved_with(name: str) -> Any:
+    """A field that is saved only if the field of this name is not None."""
+    return field(default=None, metadata={"with": name})
+
+
 def check_format(version: Any, source: PathLike, newest: int = FORMAT) -> None:
     if str(version) not in map(str, range(1, newest + 1)):
         raise InputError(f"{source}: is in format {version}, and this vrjax reads up to format {newest}. Upgrade vrjax")
@@ -46,40 +51,28 @@ def load_record(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T],
         raise InputError(f"{path}: is not a whole {kind} result saved by vrjax") from None
 
 
-class Record:
-    """A dataclass whose fields, but for those that start with an underscore, are saved and loaded."""
+class Report:
+    """A result that prints itself, and saves itself as the JSON that its command prints."""
 
     kind: ClassVar[str]
-    newest_format: ClassVar[int] = FORMAT
 
     def to_dict(self) -> dict[str, Any]:
-        saved = [each for each in fields(self) if not each.name.startswith("_")]  # type: ignore[arg-type]
-        version = max(each.metadata.get("since", FORMAT) for each in saved if getattr(self, each.name) is not None)
-        values = {
-            each.name: getattr(self, each.name) for each in saved if each.metadata.get("since", FORMAT) <= version
-        }
-        return plain({"format": version, "kind": self.kind} | values)
+        """Plain numbers, lists and text, in metres, radians and eV."""
+        raise NotImplementedError
 
     def _input_paths(self) -> list[str]:
         return []
 
     def save(self, path: PathLike) -> None:
+        """As JSON. The file is written whole or not at all, and never over an input."""
         protect_inputs([path], self._input_paths())
         write_json(path, self.to_dict())
 
-    @classmethod
-    def _from_fields(cls, record: dict[str, Any]) -> Self:
-        return cls(**record)
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        """Read back what `save` wrote, in this release or an earlier one."""
-        return load_record(path, cls.kind, cls._from_fields, cls.newest_format)
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Record) and self.to_dict() == other.to_dict()
+        return isinstance(other, Report) and self.to_dict() == other.to_dict()
 
     def describe(self) -> str:
+        """The report that its command prints."""
         raise NotImplementedError
 
     def __str__(self) -> str:
@@ -90,3 +83,30 @@ class Record:
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self.describe())}</pre>"
+
+
+class Record(Report):
+    """A dataclass whose fields, but for those that start with an underscore, are saved and loaded."""
+
+    newest_format: ClassVar[int] = FORMAT
+
+    def to_dict(self) -> dict[str, Any]:
+        saved = [
+            each
+            for each in fields(self)  # type: ignore[arg-type]
+            if not each.name.startswith("_") and getattr(self, each.metadata.get("with", "kind")) is not None
+        ]
+        version = max(each.metadata.get("since", FORMAT) for each in saved if getattr(self, each.name) is not None)
+        values = {
+            each.name: getattr(self, each.name) for each in saved if each.metadata.get("since", FORMAT) <= version
+        }
+        return plain({"format": version, "kind": self.kind} | values)
+
+    @classmethod
+    def _from_fields(cls, record: dict[str, Any]) -> Self:
+        return cls(**record)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read back what `save` wrote, in this release or an earlier one."""
+        return load_record(path, cls.kind, cls._from_fields, cls.newest_format)

@@ -1,7 +1,7 @@
 """A beam's momentum from the ways in which people state it."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,15 +28,31 @@ def to_momentum(value: Any, kind: str, share: str, particle: Species, what: str)
     return (kinetic * (kinetic + 2 * particle.mass)) ** 0.5
 
 
+class StatedMomentum(NamedTuple):
+    """As it was typed. An energy, or a value for each nucleon, is a momentum only once the particle is known."""
+
+    value: float  # eV
+    kind: str  # one of `KINDS`
+    share: str
+    what: str  # names it in a message
+
+    @classmethod
+    def parse(cls, text: str, what: str, kind: str = "momentum") -> "StatedMomentum":
+        match = re.fullmatch(rf"\s*({NUMBER})\s*(.*)", text)
+        unit, share = split_share(match[2]) if match else ("", "")
+        value = parse(f"{match[1]}{unit}" if match else text, "momentum", what)
+        if not value > 0:
+            raise InputError(f"{what} must be greater than zero")
+        return cls(value, kind, share, what)
+
+    def of(self, particle: str) -> float:
+        return to_momentum(self.value, self.kind, self.share, species(particle), self.what)
+
+
 def parse_momentum(text: str, particle: str, what: str, kind: str = "momentum") -> float:
     """From text such as "400GeV", "150 GeV/u" or "6.8Z TeV".
 
     >>> parse_momentum("150AGeV", "Pb", "--momentum") / 1e9
     31200.0
     """
-    match = re.fullmatch(rf"\s*({NUMBER})\s*(.*)", text)
-    unit, share = split_share(match[2]) if match else ("", "")
-    value = parse(f"{match[1]}{unit}" if match else text, "momentum", what)
-    if not value > 0:
-        raise InputError(f"{what} must be greater than zero")
-    return to_momentum(value, kind, share, species(particle), what)
+    return StatedMomentum.parse(text, what, kind).of(particle)

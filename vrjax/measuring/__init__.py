@@ -1,1 +1,1 @@
-"""A crystal's data sheet from a test beam's events, with no model."""
+"""Everything that is found from events, histograms and maps with no model."""

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vrjax.errors import InputError
-from vrjax.io.events.binning import bin_events
 from vrjax.io.events.sample import Sample
 from vrjax.io.events.selection import AT_REST, check_options, deflection_of, incidence_of, passes_cuts
 from vrjax.io.reading import POSITIONS, Chunk, Reading
-from vrjax.measured.alignment import Alignment, ChanneledPeak, find_channeled_peak, fit_alignment, goniometer_direction
 from vrjax.measured.histogram import Histogram
-from vrjax.measured.outline import core_width, find_edges
+from vrjax.measuring.alignment import Alignment, ChanneledPeak, find_channeled_peak, fit_alignment, goniometer_direction
+from vrjax.measuring.binning import bin_events
+from vrjax.measuring.outline import core_width, find_edges
 
 _SAMPLE = 1_000_000  # events
 _SLICES = 12  # along the strip, for the figure

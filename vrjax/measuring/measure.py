@@ -12,16 +12,16 @@ from vrjax.core.pytree import ANGLE, POSITIVE, SMALL
 from vrjax.crystal import Crystal, critical_angle
 from vrjax.errors import DataWarning, InputError, warn_of_data
 from vrjax.io.files import plain
-from vrjax.io.maps.read import map_of
 from vrjax.io.maps.run import Run
 from vrjax.io.reading import Binned
-from vrjax.measured.alignment import Alignment, ChanneledPeak, find_channeled_peak, fit_alignment
-from vrjax.measured.channeling import channeling_within, efficiency_curve
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
-from vrjax.measured.peak import measure_peak
-from vrjax.measured.regions import core_sigma, find_regions, flipped
+from vrjax.measuring.alignment import Alignment, ChanneledPeak, find_channeled_peak, fit_alignment
+from vrjax.measuring.channeling import channeling_within, efficiency_curve
 from vrjax.measuring.corrections import Corrections, find_corrections, sample_of
+from vrjax.measuring.peak import measure_peak
+from vrjax.measuring.read import map_of
+from vrjax.measuring.regions import core_sigma, find_regions, flipped
 from vrjax.measuring.result import DataSheet
 from vrjax.potentials.atomic import DoyleTurner
 from vrjax.text.progress import progress_bar

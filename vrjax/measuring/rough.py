@@ -9,8 +9,8 @@ from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
-from vrjax.measured.peak import measure_peak, peak_moments
-from vrjax.measured.regions import Regions
+from vrjax.measuring.peak import measure_peak, peak_moments
+from vrjax.measuring.regions import Regions
 from vrjax.reflection.angles import mean_angle
 from vrjax.scattering.amorphous import scattering_angle
 from vrjax.text.quantities import show

@@ -59,13 +59,18 @@ def plot_trajectory(
 
 
 @drawing
-def plot_profile(edges: Any, profiles: Mapping[str, Any], setting: Setting, *, ax: Axes | None = None) -> Figure:
+def plot_profile(
+    edges: Any, profiles: Mapping[str, Any], setting: Setting, *, ax: Axes | None = None, logarithmic: bool = False
+) -> Figure:
     """Bin probabilities between `edges` in radians, by their names, under the title of a result's `setting`."""
     axes = axes_or_new(ax)
     edges = np.asarray(edges) / urad
     for name, shares in profiles.items():
         axes.stairs(shares / np.diff(edges), edges, label=literal(name))
     axes.set(xlabel="deflection [µrad]", ylabel="probability per µrad")
+    if logarithmic:
+        top = max(1e-9, *(np.max(shares / np.diff(edges)) for shares in profiles.values()))
+        axes.set(yscale="log", ylim=(1e-4 * top, 2 * top), xlabel="angle from the beam's axis [µrad]")
     axes.legend()
     return titled(axes, [describe_setting(setting)])
 

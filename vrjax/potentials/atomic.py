@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from vrjax.core.arguments import checks_objects
 from vrjax.core.pytree import POSITIVE, Range, Real
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
 from vrjax.matter.materials import MATERIALS, Material, material_symbol, plane_name
@@ -89,6 +90,7 @@ class _Planes(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@checks_objects
 def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
     """The table of the potential's `order`-th derivative by u², which is in Å²."""
     material = MATERIALS[planes.material]

@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vrjax.core.numerics import derivative, largest
@@ -24,6 +25,9 @@ class Potential(Node):
     It needs a `spacing` (the period, in metres), as a field or a property. It may set `material`,
     `pockets` (the peaks of the force in one period) and `nodes` (the quadrature nodes between extrema).
 
+    An array in a field stands for many potentials, unless the class lists that field in `array_fields`. A dict, such
+    as a network's weights, always belongs to one potential.
+
     >>> class Cosine(Potential):
     ...     amplitude: float
     ...     spacing: float
@@ -33,6 +37,7 @@ class Potential(Node):
     20.0
     """
 
+    array_fields: ClassVar[tuple[str, ...]] = ()
     # The built-in potentials know their pockets, and skip the search for more.
     _knows_pockets: ClassVar[bool] = False
     # Whether the paper's closed forms hold. A subclass may change `energy`, so it does not inherit this.
@@ -46,13 +51,68 @@ class Potential(Node):
         super().__post_init__()
         for name in self.leaf_names:
             if name not in self.ranges:
-                self._set(name, as_real(name, getattr(self, name)))
+                self._set(name, self._as_numbers(name))
         if "material" in vars(self) and not isinstance(self.material, Default):
             self._set("material", material_symbol(self.material))
         if "spacing" in self.leaf_names:
             POSITIVE.of_size(SPACING).check("spacing", self.spacing)
-        if not self._knows_pockets and self.is_single_and_concrete():
-            self._check_pockets()
+        if not self._knows_pockets:
+            self._check_array_fields()
+            if self.is_single_and_concrete():
+                self._check_pockets()
+
+    def _is_whole(self, name: str) -> bool:
+        return name in self.array_fields or isinstance(getattr(self, name), dict)
+
+    def _as_numbers(self, name: str) -> Any:
+        def is_one_array(value: Any) -> bool:
+            return isinstance(value, list | tuple) and all(
+                isinstance(each, int | float) or is_one_array(each) for each in value
+            )
+
+        value = getattr(self, name)
+        if not self._is_whole(name):
+            return as_real(name, value)
+        return jax.tree.map(lambda leaf: as_real(name, leaf), value, is_leaf=is_one_array)
+
+    def core_ranks(self) -> Self:
+        ranks = super().core_ranks()
+        for name in filter(self._is_whole, self.leaf_names):
+            ranks._set(name, jax.tree.map(jnp.ndim, getattr(self, name)))
+        return ranks
+
+    def _check_array_fields(self) -> None:
+        """If `energy` gives one value for each x from a whole array, that array is no batch of potentials."""
+        ranks = self.core_ranks()
+        arrays = [
+            name
+            for name in self.leaf_names
+            if name != "spacing" and isinstance(value := getattr(self, name), np.ndarray | jax.Array)
+            if value.size > 1 and getattr(ranks, name) == 0
+        ]
+        if not arrays:
+            return
+        x = jax.ShapeDtypeStruct((1 + max(getattr(self, name).size for name in arrays),), jnp.result_type(float))
+
+        def shape_of_energy(**changes: Any) -> tuple[int, ...] | None:
+            leaves = [changes.get(name, getattr(self, name)) for name in self.leaf_names]
+            try:
+                return jax.eval_shape(type(self).energy, self._unflatten(self._flatten()[1], leaves), x).shape
+            except (TypeError, ValueError, IndexError):
+                return None
+
+        # A field that `energy` does not use may have any shape.
+        misshapen = {name: jnp.zeros((2, *x.shape, 3, 5)) for name in arrays}
+        if shape_of_energy() == x.shape != shape_of_energy(**misshapen):
+            raise InputError(
+                f"{' and '.join(arrays)} would be taken for a batch of potentials, but `energy` uses it whole. "
+                f"Add `array_fields = {tuple(arrays)}` to {type(self).__name__}"
+            )
+
+    def _scalars(self) -> dict[str, Any]:
+        """The fields that hold one number each."""
+        values = {name: getattr(self, name) for name in self.leaf_names if not self._is_whole(name)}
+        return {name: value for name, value in values.items() if value is not None and jnp.ndim(value) == 0}
 
     def _count_pockets(self) -> int:
         with jax.ensure_compile_time_eval():

@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from vrjax.core.pytree import any_magnitude
+from vrjax.core.pytree import POSITIVE, any_magnitude
 from vrjax.errors import InputError, ModelWarning
 from vrjax.matter.materials import MATERIALS, material_symbol, plane_name
 from vrjax.potentials.atomic import DoyleTurner, Moliere
 from vrjax.potentials.base import Potential
 from vrjax.potentials.parabolic import Parabolic
 from vrjax.potentials.tabulated import Tabulated
+from vrjax.text.quantities import flag
 from vrjax.units import GeV, cm, eV
 
 MODELS: dict[str, Any] = {"parabolic": Parabolic, "moliere": Moliere, "doyle-turner": DoyleTurner}
@@ -44,6 +45,18 @@ def standard_potential(model: str, material: str, plane: str) -> Potential:
         warnings.warn(message, ModelWarning, stacklevel=2)
     atomic = Moliere(material, plane)
     return Parabolic(float(atomic.depth), float(atomic.max_force), material)
+
+
+def potential_with(model: str, material: str, plane: str, values: dict[str, float]) -> Potential:
+    """The standard one with some values changed. The parabola takes any two of its depth, max_force and spacing."""
+    standard = standard_potential(model, material, plane)
+    own = (*standard.leaf_names, *["spacing"] * standard.has_closed_forms)
+    if others := [name for name in values if name not in own]:
+        raise InputError(f"{flag(others[0])} does not apply to the {model_name(model)} model")
+    if len(values) == 3:
+        raise InputError("give two of --depth, --max-force and --spacing: spacing = 4·depth/max_force")
+    checked = {name: POSITIVE.check(name, value) for name, value in values.items()} if "spacing" in values else values
+    return standard.with_parameters(**checked)
 
 
 def to_record(potential: Potential) -> dict[str, Any]:

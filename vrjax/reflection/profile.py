@@ -7,7 +7,16 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_divide, safe_sqrt, tanh_sinh
+from vrjax.core.numerics import (
+    at_least,
+    clamp,
+    normal_cdf,
+    normal_pdf,
+    normal_shares,
+    safe_divide,
+    safe_sqrt,
+    tanh_sinh,
+)
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges
 from vrjax.crystal import Crystal, check_applies
@@ -46,11 +55,18 @@ def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Arr
     width = smearing / fine.unit
     is_sharp = width <= _NEGLIGIBLE_SMEARING * coarse.spread()
 
-    def share_below(edge: Array) -> Array:
+    centre = (coarse.weights() * coarse.angles).sum()
+
+    def share_below(edge: Array) -> tuple[Array, Array]:
+        """As a whole number and a remainder, so that the upper tail keeps as many digits as the lower."""
         sharp = _sharp_share_below(fine, edge)
         if never_smeared:
-            return sharp
-        return jnp.where(is_sharp, sharp, smeared_share_below(fine, edge, jnp.where(is_sharp, 1.0, width)))
+            return jnp.zeros_like(sharp), sharp
+        side = jnp.where(edge > centre, -1.0, 1.0)
+        tail = smeared_share_below(
+            fine._replace(angles=side * fine.angles), side * edge, jnp.where(is_sharp, 1.0, width)
+        )
+        return jnp.where(is_sharp, 0.0, (1 - side) / 2), jnp.where(is_sharp, sharp, side * tail)
 
     finite_edges = clamp(edges, -1.0, 1.0) / fine.unit
     if edges.shape[0] <= _EDGES_AT_ONCE:
@@ -58,7 +74,7 @@ def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Arr
     else:
         shares = jax.lax.map(jax.checkpoint(share_below), finite_edges, batch_size=_EDGES_AT_ONCE)
     valid = ANGULAR_WIDTH.holds(smearing) & (jnp.diff(edges) > 0) & jnp.isfinite(coarse.unit)
-    return nan_unless(valid, at_least(jnp.diff(shares), 0.0))
+    return nan_unless(valid, at_least(jnp.diff(shares[0]) + jnp.diff(shares[1]), 0.0))
 
 
 _profile = pointwise(_bin_probabilities, vectors=(2,))
@@ -124,4 +140,4 @@ def broad_profile(crystal: Crystal, beam: Beam, edges: Array, smearing: Array) -
     """`profile` of one crystal by plain quadrature: far cheaper, and as good if smearing ≥ spread/2."""
     indicatrix = Indicatrix.sample(crystal, beam, 49)
     z = (edges[:, None] / indicatrix.unit - indicatrix.angles.ravel()[None]) / (smearing / indicatrix.unit)
-    return jnp.diff(normal_cdf(z) @ indicatrix.weights().ravel())
+    return indicatrix.weights().ravel() @ normal_shares(z.T)

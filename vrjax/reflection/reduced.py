@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, require_even, rigidity
@@ -69,6 +70,7 @@ _area_with_still_nodes = jax.custom_jvp(_area)
 
 
 @_area_with_still_nodes.defjvp
+@checks_objects
 def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The integrand vanishes at a pocket's ends, so the nodes stand still. They move in higher derivatives."""
 

@@ -42,9 +42,7 @@ OBSERVABLES = {
 
 def parameters_of(crystal: Crystal, beam: Beam) -> dict[str, Any]:
     """The values that an axis can replace, by name."""
-    potential = crystal.potential
-    own = {name: getattr(potential, name) for name in potential.leaf_names if jnp.ndim(getattr(potential, name)) == 0}
-    return own | {
+    return crystal.potential._scalars() | {
         "radius": crystal.radius,
         "length": crystal.length,
         "momentum": beam.momentum,

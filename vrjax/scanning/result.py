@@ -13,8 +13,11 @@ import numpy as np
 from vrjax.errors import InputError, import_extra
 from vrjax.io.files import PathLike, atomic_write, read_bounded, write_columns
 from vrjax.io.formats import decode
-from vrjax.io.records import FORMAT, check_format
+from vrjax.io.records import FORMAT, check_format, versioned
 from vrjax.scanning.zarr_group import ZARR_FORMAT, open_group, require_whole
+from vrjax.text.quantities import show
+from vrjax.text.setting import describe_setting
+from vrjax.text.tables import text_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 
 MOST_CSV_VALUES = 5_000_000
 MOST_VALUES_IN_MEMORY = 50_000_000
+_MOST_PRINTED, _MOST_IN_JSON = 40, 10_000
 _CSV_MARK = "vrjax scan "
 
 
@@ -67,6 +71,23 @@ class ScanResult:
         """The axes and variables as a table with one row per point."""
         grids = dict(zip(self.axes, np.meshgrid(*(self[name] for name in self.axes), indexing="ij"), strict=True))
         return {name: each.ravel() for name, each in (grids | {name: self[name] for name in self.variables}).items()}
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `vrjax scan --json` prints. It holds the values of up to 10,000 points."""
+        points = math.prod(self.shape)
+        values = {name: self[name] for name in self.axes | self.variables} if points <= _MOST_IN_JSON else None
+        return versioned("scan", self.about | {"setting": self.setting, "points": points, "values": values})
+
+    def describe(self) -> str:
+        """A summary, with a table of up to 40 points."""
+        points = math.prod(self.shape)
+        summary = f"{describe_setting(self.setting)}\n{points:,} points over {' × '.join(self.axes)}"
+        summary += f", of which {self.bad_points:,} are bad"
+        if points > _MOST_PRINTED:
+            return summary
+        columns = self.columns()
+        rows = [list(map(show, columns, row)) for row in zip(*columns.values(), strict=True)]
+        return f"{summary}\n\n{text_table(list(columns), rows)}"
 
     def to_xarray(self) -> Any:
         """All of it in memory, as an `xarray.Dataset`."""

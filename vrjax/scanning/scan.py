@@ -118,12 +118,10 @@ def scan(
             for name in chosen
             if scattering and name in with_scattering.NAMES and not isinstance(observables, Mapping)
         ]
-        if solved:
-            cells = with_scattering.grid_for(kind, crystal, beam, grid, constants, refinement)
-            chosen |= {
-                name: with_scattering.observable(name, cells, bool(beam.divergence) or "divergence" in (*grid, *by))
-                for name in solved
-            }
+        for name in solved:
+            of_deflections = name == "efficiency" and (bool(beam.divergence) or "divergence" in (*grid, *by))
+            cells = with_scattering.grid_for(kind, crystal, beam, grid, constants, refinement, of_deflections)
+            chosen[name] = with_scattering.observable(name, cells, of_deflections)
         settings: dict[str, Any] = {
             "potential": to_record(crystal.potential),
             "particle": beam.particle,

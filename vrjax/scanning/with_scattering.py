@@ -4,22 +4,23 @@ import dataclasses
 import itertools
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.programs import kept
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Real
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.scanning.grid import Axis
 from vrjax.scanning.observables import Observable, set_up_at
 from vrjax.transport.deflections import share_beyond
-from vrjax.transport.grid import Grid, Needs
+from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
 from vrjax.transport.methods import warn_if_too_short
 from vrjax.transport.outcomes import Shares, highest_peak, outcomes
+from vrjax.transport.plan import efficiency_needs, profile_needs
 from vrjax.transport.profile import exit_distribution
 from vrjax.transport.scales import Scales
 
@@ -59,11 +60,19 @@ class _Solved:
         return _observe(crystal, beam, incidence, beyond, name=self.name, grid=self.grid)  # type: ignore[arg-type]
 
 
-def observable(name: str, grid: Grid | None = None, diverges: bool = False) -> Observable:
+def observable(name: str, grid: Grid | None = None, of_deflections: bool = False) -> Observable:
     """The efficiency counts each particle's own deflection, which in a diverging beam takes a whole map."""
     weight = _AVERAGED_WEIGHT if grid and grid.method == "averaged" else HEAVIEST
-    solved = _Solved("diverging_efficiency" if diverges and name == "efficiency" else name, grid)
+    solved = _Solved("diverging_efficiency" if of_deflections else name, grid)
     return Observable(solved, weight, ("beyond",) * (name == "efficiency"), ("incidence",))
+
+
+@kept("least")
+def _scales_at(crystal: Crystal, beam: Beam, values: dict[str, Any]) -> Scales:
+    bent, incoming = set_up_at(crystal, beam, values)
+    if bent.length is None:
+        raise InputError("the transport solver needs the crystal's length, as an axis or as a value")
+    return nan_unless(bent.is_valid() & incoming.is_valid(), Scales.of(bent, incoming))
 
 
 def grid_for(
@@ -73,16 +82,9 @@ def grid_for(
     axes: dict[str, Axis],
     constants: dict[str, float],
     refinement: float,
+    of_deflections: bool,
 ) -> Grid:
-    """One grid for the whole scan, from its corners."""
-
-    @jax.jit
-    def scales_at(values: dict[str, Any]) -> Scales:
-        bent, incoming = set_up_at(crystal, beam, constants | values)
-        if bent.length is None:
-            raise InputError("the transport solver needs the crystal's length, as an axis or as a value")
-        return nan_unless(bent.is_valid() & incoming.is_valid(), Scales.of(bent, incoming))
-
+    """One grid for the whole scan, from its corners: for its profiles, or for the efficiency of a diverging beam."""
     ends = []
     for name, axis in axes.items():
         values = (
@@ -95,7 +97,9 @@ def grid_for(
             & ((values > 0) | (name == "incidence") | ((values == 0) & (name in ("divergence", "beyond"))))
         ]
         ends.append({values.min(), values.max()} if values.size else {np.nan})
-    corners = np.array([scales_at(dict(zip(axes, each, strict=True))) for each in itertools.product(*ends)])
+    corners = np.array(
+        [_scales_at(crystal, beam, constants | dict(zip(axes, each, strict=True))) for each in itertools.product(*ends)]
+    )
     corners = corners[np.isfinite(corners).all(1)]
     if not corners.size:
         raise InputError("no corner of the scan is within the model's range. Does an axis lack its unit?")
@@ -108,10 +112,6 @@ def grid_for(
     )
     incidences = scales.bend * scales.unit / 2 if incidences is None else np.atleast_1d(incidences)
     divergences = scales.divergence * scales.unit
-    if "beyond" in axes | constants and divergences.max() > 0:
-        # The efficiency's map is made of pencil beams.
-        scales = Scales(*np.concatenate([corners, corners * [name != "divergence" for name in Scales._fields]]).T)
-        asked = np.array([incidences.min(), incidences.max()]) + np.array([-4.5, 4.5]) * divergences.max()
-        return kind.meeting(Needs(scales, beam.charge > 0, asked, refinement, spread=divergences.min()))
-    nearest = 0.0 if incidences.min() < 0 < incidences.max() else np.abs(incidences).min()
-    return kind.meeting(Needs(scales, beam.charge > 0, nearest, refinement))
+    if of_deflections:
+        return kind.meeting(efficiency_needs(scales, beam, incidences, divergences, refinement))
+    return kind.meeting(profile_needs(scales, beam, incidences, refinement))

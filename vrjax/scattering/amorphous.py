@@ -1,16 +1,23 @@
 """What the crystal does to a beam as plain matter: multiple scattering and nuclear absorption."""
 
+import warnings
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least
 from vrjax.core.pointwise import pointwise
+from vrjax.core.pytree import is_concrete
 from vrjax.crystal import Crystal, require_length, rigidity
+from vrjax.errors import ModelWarning
 from vrjax.matter.materials import MATERIALS
 from vrjax.matter.particles import species
 from vrjax.units import GeV, MeV
+
+_MOST_RADIATED = 0.05  # of the energy
 
 
 @checks_objects
@@ -49,3 +56,17 @@ def collision_lengths(crystal: Crystal, beam: Beam) -> Array:
     particle = species(beam.particle)
     size = 1 + (particle.nucleons ** (1 / 3) - 1) / material.atomic_mass ** (1 / 3)
     return crystal.length * (particle.is_hadron * material.density * material.absorption * size**2)
+
+
+def warn_if_radiating(crystal: Crystal, beam: Beam) -> None:
+    """Every model keeps the energy constant. Traced input cannot be checked."""
+    if beam.particle not in ("e+", "e-") or crystal.length is None or not is_concrete(crystal.length):
+        return
+    lost = -np.expm1(-np.max(crystal.length) / MATERIALS[crystal.potential.material].radiation_length)
+    if lost > _MOST_RADIATED:
+        warnings.warn(
+            f"radiation matters: an {beam.particle} loses about {lost:.0%} of its energy to bremsstrahlung in this "
+            "length, and more near the planes. The model keeps its energy constant",
+            ModelWarning,
+            stacklevel=4,
+        )

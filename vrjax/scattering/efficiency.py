@@ -21,7 +21,7 @@ from vrjax.crystal import Crystal, check_applies, critical_angle, require_length
 from vrjax.errors import InputError
 from vrjax.reflection.profile import smeared_share_below
 from vrjax.reflection.reduced import Indicatrix
-from vrjax.scattering.amorphous import scattering_angle, survival
+from vrjax.scattering.amorphous import scattering_angle, survival, warn_if_radiating
 from vrjax.scattering.capture import Pockets
 
 MOST_CRYSTALS = 20
@@ -88,6 +88,7 @@ def row_efficiency(crystal: Crystal, beam: Beam, beyond: Real, incidences: Real,
     """
     require_length(crystal, "efficiency")
     check_applies(crystal, beam)
+    warn_if_radiating(crystal, beam)
     incidences = ANGLE.check("incidences", incidences)
     if not (jnp.ndim(incidences) and 1 <= jnp.shape(incidences)[-1] <= MOST_CRYSTALS):
         raise InputError(f"incidences must list one angle for each of 1 to {MOST_CRYSTALS} crystals")

@@ -183,3 +183,8 @@ def show(name: str, value: float, error: float | None = None) -> str:
 def printable(text: str) -> str:
     """Users' text without the control characters that a terminal would obey."""
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def flag(name: str) -> str:
+    """The option that sets this argument."""
+    return "--" + name.replace("_", "-")

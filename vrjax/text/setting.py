@@ -29,6 +29,8 @@ def setting_of(potential: Any, beam: Any, crystal: Any = None, selection: str | 
         "selection": selection,
         "defaults": defaults_among(particle=beam.particle, material=potential.material),
     }
+    if beam._nucleons > 1:
+        setting["per_nucleon"] = float(beam.momentum) / beam._nucleons
     if crystal is not None:
         setting |= {
             "radius": float(crystal.radius),

@@ -16,6 +16,7 @@ from vrjax.core.devices import on_every_core, spread
 from vrjax.core.pytree import ANGLE, POSITIVE, Real, check_seed, whole_number
 from vrjax.crystal import Crystal, require_length, require_single
 from vrjax.errors import InputError
+from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.text.progress import progress_bar
 from vrjax.text.setting import Setting, setting_of
 from vrjax.tracking.medium import build_medium
@@ -141,6 +142,7 @@ def track(
         medium, steps, unit = build_medium(crystal, beam, None if step is None else POSITIVE.check("step", step))
         if steps > MOST_STEPS:
             raise InputError(f"this crystal needs {steps:.2g} steps for each particle. The limit is {MOST_STEPS:,}")
+        warn_if_radiating(crystal, beam)
         key = jax.random.key(check_seed(key)) if isinstance(key, numbers.Real) else key
         corners = math.isfinite(medium.corner_jump)
     incidences = np.zeros(-(-count // size) * size)

@@ -3,13 +3,23 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, POSITIVE, SMALL, UNIT_INTERVAL, Node, Range, Real
+from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, POSITIVE, SMALL, UNIT_INTERVAL, Node, Range, Real, is_concrete
+from vrjax.errors import warn_of_data
 
 BLUR_TAIL_RATIO = 2
 MOST_BEND_SPREAD = 0.1
+_ERRORS_READ = {"readout_share": "incoming", "blur_readout_share": "blur"}
 _MOST_SHARPENING = 0.7  # factors e. More would also raise what the rows' spacing has aliased
+
+
+class _Assumed(float):
+    """A default that lets a detector say so where it decides the result."""
+
+
+_ALL_OF_IT = _Assumed(1.0)
 
 
 class Detector(Node):
@@ -54,8 +64,8 @@ class Detector(Node):
     beam_centre: Real = 0.0
     beam_width: Real = None
     bend_spread: Real = 0.0
-    readout_share: Real = 1.0
-    blur_readout_share: Real = 1.0
+    readout_share: Real = _ALL_OF_IT
+    blur_readout_share: Real = _ALL_OF_IT
 
     ranges: ClassVar[dict[str, Range]] = {
         **dict.fromkeys(("incoming", "outgoing", "blur"), ANGULAR_WIDTH),
@@ -70,6 +80,18 @@ class Detector(Node):
         "tail_ratio": Range("from 1 to 30", 1.0, 30.0),
         "beam_width": POSITIVE.of_size(SMALL),
     }
+
+    def __post_init__(self) -> None:
+        assumed = {name: error for name, error in _ERRORS_READ.items() if isinstance(getattr(self, name), _Assumed)}
+        super().__post_init__()
+        for name, error in assumed.items():
+            self._set(name, _ALL_OF_IT)
+            size = getattr(self, error)
+            if self.beam_width is not None and (not is_concrete(size) or np.any(size)):
+                warn_of_data(
+                    f"{name} is not given, so all of the {error} error is taken for one of reading, which shifts every "
+                    "peak in a narrow beam. Give 0 for scattering after the telescope, or for torsion"
+                )
 
     def slopes(self, incidences: Real) -> Array:
         """d ln N/dθ of the beam's profile at these measured incidences, per radian."""

@@ -13,9 +13,10 @@ from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
 from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution, never_falling
-from vrjax.transport.grid import MARGIN, Grid, Needs, shift
+from vrjax.transport.grid import MARGIN, Grid, shift
 from vrjax.transport.kernels import Effects
 from vrjax.transport.methods import check_grid, grid_kind
+from vrjax.transport.plan import map_needs
 from vrjax.transport.response import Response
 from vrjax.transport.scales import known_values, scales_of
 
@@ -71,7 +72,9 @@ def deflection_map(
     require_length(crystal, "the transport solver")
     kind = grid_kind(method, grid)
     pencil = beam.replace(divergence=0.0)
-    grid = grid or kind.meeting(map_needs(*known_values((crystal, pencil, incidences, detector))))
+    if grid is None:
+        known_crystal, known_beam, *asked = known_values((crystal, pencil, incidences, detector))
+        grid = kind.meeting(map_needs(scales_of(known_crystal, known_beam), beam, *asked))
     check_grid(grid, crystal, pencil)
     grid.rows(crystal.curvature_shape is None)  # which refuses a job that is too large
     found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid)
@@ -81,19 +84,6 @@ def deflection_map(
             "them, and with the detector's width as its blur"
         )
     return found
-
-
-def map_needs(crystal: Crystal, beam: Beam, incidences: Real, detector: Detector, refinement: float = 1) -> Needs:
-    """For concrete values."""
-    spread = detector.incidence_spread()
-    ends = [
-        (end(np.asarray(incidences)) - detector.incidence_zero) / detector.incidence_scale for end in (np.min, np.max)
-    ]
-    asked = np.array([np.min(ends[0] - 3 * spread), np.max(ends[1] + 3 * spread)])
-    scales = scales_of(crystal, beam)
-    # An ordinary detector fits into the margin that every grid has.
-    blur = max(np.max(detector.blur), np.max(2.3 * detector.deflection_spread() - 1.5 * scales.unit))
-    return Needs(scales, beam.charge > 0, asked, refinement, blur, np.min(spread))
 
 
 def observe(response: Response, detector: Detector, incidences: Real, slopes: Real, widths: Real = 0.0) -> Distribution:

@@ -1,7 +1,6 @@
 """The two models by name. A grid's kind says which equation is solved on it."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,10 @@ from vrjax.beam import Beam
 from vrjax.core.pytree import Real, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, ModelWarning
+from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.transport.averaged import equation as averaged
 from vrjax.transport.averaged.grid import OrbitGrid
-from vrjax.transport.grid import Grid, Needs
+from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
 from vrjax.transport.resolved import equation as resolved
 from vrjax.transport.resolved.grid import PhaseGrid
@@ -20,7 +20,6 @@ from vrjax.transport.scales import Scales, scales_of
 
 GRIDS: dict[str, type[Grid]] = {"resolved": PhaseGrid, "averaged": OrbitGrid}
 FEWEST_OSCILLATIONS = 3
-LONGEST_CORRECTION = 60  # seconds of one core, for one resolved solve
 Equation = resolved.Equation | averaged.Equation
 
 
@@ -41,27 +40,19 @@ def grid_kind(method: str | None, grid: Grid | None = None) -> type[Grid]:
     return type(grid)
 
 
-def affordable_resolved_grid(needs: Needs, seconds: Callable[[Grid], float]) -> PhaseGrid | None:
-    """For correcting the averaged model, in single precision. None if one solve would take too long."""
-    try:
-        grid = PhaseGrid.meeting(needs).replace(single=True)
-        return grid if seconds(grid) <= LONGEST_CORRECTION else None
-    except InputError:
-        return None
-
-
 def equation_of(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, unit: Real = None) -> Equation:
     """Angles are counted in `unit`, which is θ_c by default."""
     kind: Any = averaged.Equation if grid.method == "averaged" else resolved.Equation
     return kind.of(crystal, beam, grid, effects, unit)
 
 
-def check_grid(grid: Grid, crystal: Crystal, beam: Beam) -> None:
+def check_grid(grid: Grid, crystal: Crystal, beam: Beam, incidences: Real = None) -> None:
     """Concrete values that the grid does not cover are refused. Traced ones give NaN later."""
     require_length(crystal, "the transport solver")
     if grid.positive != (beam.charge > 0):
         raise InputError("the grid was made for a beam of the other charge")
     if is_concrete(crystal, beam):
+        warn_if_radiating(crystal, beam)
         scales = scales_of(crystal, beam)
         if not np.all(grid.covers(scales, np)):
             raise InputError(

@@ -11,6 +11,7 @@ from vrjax.core.numerics import at_least, clamp, normal_cdf
 from vrjax.core.pointwise import nan_unless
 from vrjax.core.pytree import ANGLE, Real
 from vrjax.crystal import Crystal
+from vrjax.matter.particles import species
 from vrjax.transport.distribution import Distribution, Gaussian
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
@@ -34,6 +35,7 @@ class Shares(NamedTuple):
     dechanneled: Array  # entered aligned and was carried, but not to the end
     captured: Array  # entered further from alignment, and was carried
     amorphous: Array  # entered outside the range of incidences from alignment to L/R
+    absorbed: Array  # by an inelastic collision with a nucleus
 
 
 class Cuts(NamedTuple):
@@ -55,7 +57,7 @@ class Cuts(NamedTuple):
 
 def outcomes(crystal: Crystal, beam: Beam, incidence: Real, grid: Grid) -> tuple[Shares, Cuts, Distribution]:
     """The equation is linear, so the beam is split by its incidence and each part is solved alone."""
-    equation = equation_of(crystal, beam, grid, Effects())
+    equation = equation_of(crystal, beam, grid, Effects(absorption=1.0))
     scales = equation.scales
     cells = grid.far_cells
     axis = incidence / scales.unit
@@ -76,8 +78,9 @@ def outcomes(crystal: Crystal, beam: Beam, incidence: Real, grid: Grid) -> tuple
     channeled, dechanneled, captured, amorphous = (
         clamp(each, 0.0, 1.0) for each in (beyond[0, 0], beyond[0, 1] - beyond[0, 0], beyond[1, 2], totals[2])
     )
-    reflected = at_least(1 - channeled - dechanneled - captured - amorphous, 0.0)
-    shares = Shares(reflected, channeled, dechanneled, captured, amorphous)
+    absorbed = at_least(1 - totals.sum(), 0.0) * species(beam.particle).is_hadron
+    reflected = at_least(1 - channeled - dechanneled - captured - amorphous - absorbed, 0.0)
+    shares = Shares(reflected, channeled, dechanneled, captured, amorphous, absorbed)
     return shares, cuts, found.replace(spectrum=found.spectrum.sum(0))
 
 

@@ -13,13 +13,14 @@ from vrjax.beam import Beam
 from vrjax.core.programs import kept
 from vrjax.crystal import Crystal
 from vrjax.matter.materials import MATERIALS
+from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.scattering.collisions import largest_nuclear_kick
 from vrjax.transport.distribution import Distribution
-from vrjax.transport.grid import Grid, Needs
+from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import GRIDS, affordable_resolved_grid, equation_of, warn_if_too_short
+from vrjax.transport.methods import equation_of, warn_if_too_short
+from vrjax.transport.plan import grid_for_pencils
 from vrjax.transport.profile import finished
-from vrjax.transport.resolved.grid import PhaseGrid
 from vrjax.transport.response import Response
 from vrjax.transport.scales import scales_of
 
@@ -74,18 +75,10 @@ class QuantileTable:
         scales = scales_of(crystal, beam)
         unit = float(scales.unit)
         bend = float(scales.bend)
-        needs = Needs(scales, beam.charge > 0, 0.0, refinement)
         effects = Effects(absorption=float(absorption))
-
-        def for_pencils(grid: Grid) -> PhaseGrid:
-            return PhaseGrid.for_incidences(grid, -np.inf, np.inf, bend).for_spread(0.0).replace(single=True)  # type: ignore[arg-type]
-
-        if method is None:
-            is_quick = affordable_resolved_grid(needs, lambda grid: for_pencils(grid).map_seconds(is_even))
-            method = "resolved" if is_quick else "averaged"
-        grid = GRIDS[method].meeting(needs)
-        if method == "resolved":
-            grid = for_pencils(grid)
+        warn_if_radiating(crystal, beam)
+        grid = grid_for_pencils(scales, beam, is_even, refinement, method)
+        if grid.method == "resolved":
             incidences = grid.rows(is_even).incidences(grid)
             knots = incidences[[0, -1]], np.array([0, incidences.size - 1])
             table = _resolved_rows(crystal, beam, grid, effects)
@@ -112,7 +105,7 @@ class QuantileTable:
         absorbed = np.clip(1 - spectra[:, 0].real, 0, 1) * absorption
         largest_kick = largest_nuclear_kick(MATERIALS[crystal.potential.material]) / float(beam.momentum)
         return cls(
-            method,
+            grid.method,
             unit,
             largest_kick,
             (knots[0] * unit, knots[1]),

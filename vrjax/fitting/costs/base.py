@@ -1,7 +1,7 @@
 """What a fit asks of a cost."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -43,6 +43,17 @@ class ThickCrystal(NamedTuple):
     setup: Setup
 
 
+class Declared(NamedTuple):
+    """What a cost brings to a fit."""
+
+    setups: Sequence[Setup] = ()  # the materials and planes whose potentials it needs
+    parameters: Sequence[Parameter] = ()  # its own nuisance parameters
+    radii: Sequence[tuple[str, float, float]] = ()  # each crystal's name and radius, and the error of that
+    thick_crystals: Sequence[ThickCrystal] = ()
+    identity: tuple[str, Any] | None = None  # its kind and its data, where giving those twice would be a mistake
+    constrains: str | None = None  # the quantity that it holds to outside knowledge
+
+
 class Cost:
     """A term of −2 ln L, or a sum of them.
 
@@ -66,33 +77,14 @@ class Cost:
     def __radd__(self, other: object) -> "Cost":
         return self if other == 0 else NotImplemented
 
-    # What follows is the fit's own interface.
+    # A fit asks each built-in cost four things, in this order.
 
-    def _setups(self) -> list[Setup]:
-        return []
-
-    def _identity(self) -> tuple[str, Any] | None:
-        """Its kind and its data, where giving those twice would shrink the errors for nothing."""
-        return None
-
-    def _owner(self) -> str:
-        """The name of a cost that a joint fit also fits alone."""
-        return ""
-
-    def _constrains(self) -> str | None:
-        return None
-
-    def _uses_solver(self, scattering: bool) -> bool:
-        return False
-
-    def _radii(self) -> list[tuple[str, float, float]]:
-        """Each crystal's name and radius, and the error of that."""
-        return []
-
-    def _parameters(self) -> list[Parameter]:
-        return []
+    def _declared(self) -> Declared:
+        """What the fit must know before it lays out its parameters."""
+        return Declared()
 
     def _parts(self, context: Context) -> list[Part]:
+        """Its observations, and the blocks that predict them."""
         if not callable(self):
             raise InputError(
                 f"{type(self).__name__} must define __call__(potential), which returns its term of −2 ln L"
@@ -112,14 +104,12 @@ class Cost:
         return parts
 
     def _inputs(self) -> list[dict[str, Any]]:
-        """Records of its data."""
+        """Records of its data, for the result."""
         return []
 
     def _flags(self, values: Mapping[str, float]) -> dict[str, str]:
+        """What it finds doubtful at the minimum."""
         return {}
-
-    def _thick_crystals(self) -> list[ThickCrystal]:
-        return []
 
 
 @dataclass(frozen=True)

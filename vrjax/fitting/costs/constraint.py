@@ -8,7 +8,7 @@ from jax import Array
 
 from vrjax.core.pytree import FINITE, POSITIVE, Real, static
 from vrjax.errors import InputError
-from vrjax.fitting.costs.base import Context, Cost
+from vrjax.fitting.costs.base import Context, Cost, Declared
 from vrjax.fitting.likelihood import Block, Label, Part
 from vrjax.fitting.parameters import Family
 
@@ -35,8 +35,8 @@ class GaussianConstraint(Cost):
         FINITE.check(f"the constraint on {self.name}", self.value)
         POSITIVE.check(f"the error of the constraint on {self.name}", self.error)
 
-    def _constrains(self) -> str:
-        return self.name
+    def _declared(self) -> Declared:
+        return Declared(constrains=self.name)
 
     def _parts(self, context: Context) -> list[Part]:
         return [constraints_part([self], context)]

@@ -7,29 +7,28 @@ from typing import Any
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.core.arguments import check_pair, checks_objects
+from vrjax.core.arguments import check_kind, check_pair
 from vrjax.core.pytree import ANGLE, LENGTH, POSITIVE, SMALL, whole_number
-from vrjax.crystal import Crystal, require_single
+from vrjax.crystal import Crystal
 from vrjax.errors import InputError, warn_of_data
-from vrjax.fitting.costs.base import Context, Cost
+from vrjax.fitting.costs.base import Context, Cost, Declared
 from vrjax.fitting.costs.map_model import CRYSTAL_TERMS, DETECTOR_TERMS, Bins, MapBlock, Solve
 from vrjax.fitting.likelihood import Label, Part
-from vrjax.fitting.parameters import Family, Parameter, Setup
-from vrjax.io.maps.read import read_map
-from vrjax.matter.materials import material_symbol, plane_name
-from vrjax.measured import map_bins
+from vrjax.fitting.parameters import Family, Parameter
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
-from vrjax.measured.regions import find_regions
+from vrjax.measuring import map_bins
+from vrjax.measuring.read import read_map
+from vrjax.measuring.regions import find_regions
 from vrjax.measuring.rough import rough_values
 from vrjax.potentials.atomic import DoyleTurner
+from vrjax.set_up import USUAL, SetUp
 from vrjax.text.quantities import show
-from vrjax.text.setting import Default, defaults_among
-from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.text.setting import Default
 from vrjax.transport.detector import MOST_BEND_SPREAD
-from vrjax.transport.grid import MARGIN, Needs
 from vrjax.transport.maps import ROW_SHARE
-from vrjax.transport.methods import affordable_resolved_grid, warn_if_too_short
+from vrjax.transport.methods import warn_if_too_short
+from vrjax.transport.plan import grids_for_map_fit
 from vrjax.transport.scales import scales_of
 
 USUAL_SHAPE_TERMS = 3
@@ -37,8 +36,6 @@ MOST_SHAPE_TERMS = 6
 _MOST_BINS = 20_000
 _STRETCH_ERROR = 0.05
 _STEEPEST_SHAPE = (1.0, 1.7)  # what the grids leave room for
-_DEAREST_SHAPE = 2.5  # times the cost of an even crystal's resolved solve
-_ROW_SPREAD = 0.5  # θ_c: the bins and the detector hide anything finer in the incidence
 
 
 class MapCost(Cost):
@@ -59,6 +56,7 @@ class MapCost(Cost):
         material: as for `DoyleTurner`.
         plane: likewise.
         name: labels the parameters. The default is the file's stem.
+        set_up: supplies what those leave out. What is still missing comes from the map, if `measure` saved it.
 
     >>> import vrjax as vr
     >>> crystal, beam = vr.Crystal(vr.DoyleTurner("Si", "110"), 3.0, 0.3e-3), vr.Beam(400e9)
@@ -68,14 +66,13 @@ class MapCost(Cost):
     3.0
     """
 
-    @checks_objects
     def __init__(
         self,
         data: MeasuredMap | Any,
         *,
-        radius: float,
-        length: float,
-        beam: Beam,
+        radius: float | None = None,
+        length: float | None = None,
+        beam: Beam | None = None,
         window: Window | None = None,
         span: Window | None = None,
         bins: tuple[float, float] | None = None,
@@ -83,15 +80,26 @@ class MapCost(Cost):
         material: str = Default("Si"),
         plane: str = Default("110"),
         name: str = "",
+        set_up: SetUp | None = None,
     ) -> None:
         whole = data if isinstance(data, MeasuredMap) else read_map(data)
         if not whole.has_errors:
             raise InputError(f"{whole.source}: holds shares or densities with no errors, and a likelihood needs counts")
-        self.defaults = defaults_among(particle=beam.particle, material=material, plane=plane)
-        self.material = material_symbol(material)
-        self.plane = plane_name(plane)
-        self.radius = POSITIVE.check("radius", radius)
-        self.length = LENGTH.check("length", length)
+        given = SetUp(radius=radius, length=length, material=material, plane=plane)
+        if beam is not None:
+            check_kind("beam", beam, Beam)
+            given = dataclasses.replace(given, **vars(beam))
+        given = given._before(set_up or SetUp())
+        saved = SetUp._from_setting(whole.setting)
+        given._warn_of_differences(saved, "momentum", "particle", "material", "plane", "length")
+        known = given._before(dataclasses.replace(saved, divergence=None))
+        self.from_file = [name for name, value in vars(known).items() if value != getattr(given, name)]
+        self.defaults = [name for name in USUAL if getattr(known, name) is None]
+        self.material, self.plane = (str(known._or_usual(name)) for name in ("material", "plane"))
+        by = f"the map {whole.source}"
+        self.radius = POSITIVE.check("radius", known._required("radius", by))
+        beam = known._beam(by)
+        self.length = LENGTH.check("length", known._required("length", by))
         self.beam = beam.replace(divergence=0.0)
         self.name = name or (Path(whole.source).stem if whole.sha256 else "map")
         self.shape_terms = (
@@ -99,8 +107,7 @@ class MapCost(Cost):
             if curvature_shape is True
             else whole_number("curvature_shape", curvature_shape or 0, MOST_SHAPE_TERMS, 0)
         )
-        crystal = Crystal(DoyleTurner(self.material, self.plane), radius, length)
-        require_single(crystal, beam, "MapCost")
+        crystal = Crystal(DoyleTurner(self.material, self.plane), self.radius, self.length)
         if beam.divergence:
             warn_of_data(
                 f"{whole.source}: a map measures each particle's incidence, so the beam's divergence is unused"
@@ -143,18 +150,10 @@ class MapCost(Cost):
         bend = self.length / self.start["radius"]
         return self.shows_alignment and self.window[1] > self.start["incidence_zero"] + bend
 
-    def _setups(self) -> list[Setup]:
-        return [(self.material, self.plane)]
-
-    def _identity(self) -> tuple[str, Any] | None:
+    def _declared(self) -> Declared:
         data = self.data
-        return ("map", (data.sha256, data.selection.get("histogram"), self.window)) if data.sha256 else None
-
-    def _owner(self) -> str:
-        return self.name
-
-    def _uses_solver(self, scattering: bool) -> bool:
-        return True
+        identity = ("map", (data.sha256, data.selection.get("histogram"), self.window)) if data.sha256 else None
+        return Declared([(self.material, self.plane)], self._parameters(), identity=identity)
 
     @property
     def _radius(self) -> float:
@@ -196,33 +195,23 @@ class MapCost(Cost):
     def _parts(self, context: Context) -> list[Part]:
         family = context.family
         data = self.data
-        sigma = self.regions.sigma
         template = family.templates[family.setups.index((self.material, self.plane))]
         is_even = not self.shape_terms
         scales = scales_of(
             Crystal(template, self._radius, self.length, None if is_even else _STEEPEST_SHAPE), self.beam
         )
         warn_if_too_short(scales)
-        unit = float(scales.unit)
-        ends = np.array(self.window) - self.start["incidence_zero"] + [-1.5 * sigma, 1.5 * sigma]
-        needs = Needs(scales, self.beam.charge > 0, ends, context.refinement, 4 * sigma, _ROW_SPREAD * unit)
-        even = needs._replace(scales=scales._replace(steepest=1.0))
-        resolved_grid = affordable_resolved_grid(even, lambda grid: grid.map_seconds(True))
-        if resolved_grid and not is_even:
-            # An uneven bend costs a resolved solve for every incidence, so a long scan is corrected as if it were even.
-            uneven = affordable_resolved_grid(needs, lambda grid: grid.map_seconds(False))
-            uneven = uneven and uneven.for_incidences(-np.inf, (ends[1] + sigma) / unit - MARGIN, float(scales.bend))
-            if uneven and uneven.map_seconds(False) < _DEAREST_SHAPE * resolved_grid.map_seconds(True):
-                resolved_grid = uneven
+        window = np.array(self.window) - self.start["incidence_zero"]
+        grids = grids_for_map_fit(scales, self.beam, window, self.regions.sigma, context.refinement)
 
         def at(*names: str) -> list[int]:
             return [context.at(f"{self.name}.{name}") for name in names]
 
         own_family = Family((template,), ((self.material, self.plane),), family.names)
         block = MapBlock(
-            grid=OrbitGrid.meeting(needs),
-            resolved_grid=resolved_grid,
-            solve=Solve(own_family, self.beam, self.length, unit, ROW_SHARE * self.start["incoming"]),
+            grid=grids.averaged,
+            resolved_grid=grids.resolved,
+            solve=Solve(own_family, self.beam, self.length, float(scales.unit), ROW_SHARE * self.start["incoming"]),
             bins=Bins(self.columns, data.deflection_edges),
             solve_at=np.array([*range(len(family.names)), *at(*CRYSTAL_TERMS, *self._shape_names())]),
             detector_at=np.array(at(*DETECTOR_TERMS, "background")),

@@ -6,13 +6,13 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.devices import on_every_core
 from vrjax.core.numerics import at_least
 from vrjax.core.programs import kept, kept_jit
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.fitting.likelihood import Block
 from vrjax.fitting.parameters import Family
+from vrjax.transport.correction import resolved_correction
 from vrjax.transport.detector import Detector
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
@@ -169,10 +169,9 @@ class MapBlock(Block):
         is_stretch = np.arange(of_solve.size) == len(self.solve.family.names) + CRYSTAL_TERMS.index("stretch")
         averaged = expected.reshape(self.entries.size, -1) / np.maximum(self.entries[:, None], 1e-30)
 
-        def ratio(phase: float) -> np.ndarray:
+        def resolved(phase: float, grid: Grid) -> Array:
             stretched = of_solve + is_stretch * np.clip(phase * period, -0.1, 0.1)
-            resolved = _shares(self.solve, self.bins, stretched, values[self.detector_at], self.resolved_grid)
-            return (np.asarray(resolved) + _RIPPLE) / (averaged + _RIPPLE)
+            return _shares(self.solve, self.bins, stretched, values[self.detector_at], grid)
 
-        ratios = np.array(list(on_every_core(ratio, PHASES, at_once=len(PHASES))))
-        return self.replace(corrections=ratios) if np.isfinite(ratios).all() else self
+        ratios = resolved_correction(resolved, PHASES, self.resolved_grid, averaged, _RIPPLE)
+        return self if ratios is None else self.replace(corrections=ratios)

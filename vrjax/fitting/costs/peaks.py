@@ -16,10 +16,12 @@ from vrjax.fitting.likelihood import Block, Target, pick
 from vrjax.fitting.parameters import Family
 from vrjax.measured.measurements import Measurements
 from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.correction import resolved_correction
 from vrjax.transport.distribution import Distribution
-from vrjax.transport.grid import Grid, Needs
+from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import affordable_resolved_grid, equation_of
+from vrjax.transport.methods import equation_of
+from vrjax.transport.plan import grids_for_peaks
 from vrjax.transport.profile import finished
 from vrjax.transport.scales import scales_of
 
@@ -78,11 +80,12 @@ class PeakBlock(Block):
         return found * (1 + pick(values, self.scale_at, 0.0)) + pick(values, self.offset_at, 0.0)
 
     def corrected(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> Block:
-        if self.resolved_grid is None:
-            return self
-        resolved = _peaks(self.target, self.runs, values, family, self.resolved_grid)[:, int(self.is_width)]
+        def resolved(at: np.ndarray, grid: Grid) -> Array:
+            return _peaks(self.target, self.runs, at, family, grid)[:, int(self.is_width)]
+
         averaged = (expected - pick(values, self.offset_at, 0.0)) / (1 + pick(values, self.scale_at, 0.0))
-        return self.replace(correction=np.asarray(resolved - averaged)) if np.isfinite(resolved).all() else self
+        found = resolved_correction(resolved, [values], self.resolved_grid, np.asarray(averaged))
+        return self if found is None else self.replace(correction=found[0])
 
 
 def peak_block(
@@ -115,11 +118,7 @@ def peak_block(
         warn_of_data(f"{table.source}: rows without 'window_low' and 'window_high' are taken at the incidence L/2R")
         incidences = np.where(np.isnan(incidences), (length / target.radius / 2)[:, None], incidences)
     scales = scales_of(Crystal(context.family.templates[target.setup], target.radius, length), target.beam)
-    # Room for the incoming track's error, which is below the amorphous sigma.
-    blur = 2 * np.nan_to_num(np.fmax(resolution, amorphous)).max()
-    needs = Needs(scales, target.beam.charge > 0, 0.05, context.refinement, blur)
-    resolved_grid = affordable_resolved_grid(needs, lambda grid: grid.seconds(_WINDOW_NODES))
+    sigma = np.nan_to_num(np.fmax(resolution, amorphous)).max()
+    grids = grids_for_peaks(scales, target.beam, sigma, _WINDOW_NODES, context.refinement)
     runs = Runs(length, incidences, resolution, amorphous)
-    return PeakBlock(
-        OrbitGrid.meeting(needs), resolved_grid, is_width, target, runs, offset_at, scale_at, np.zeros(rows.size)
-    )
+    return PeakBlock(*grids, is_width, target, runs, offset_at, scale_at, np.zeros(rows.size))

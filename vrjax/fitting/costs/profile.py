@@ -7,23 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_kind, check_pair
-from vrjax.core.numerics import normal_cdf
+from vrjax.core.numerics import normal_shares
 from vrjax.core.pytree import LENGTH, NON_NEGATIVE, POSITIVE, Real, static
 from vrjax.crystal import BEND
 from vrjax.errors import InputError, warn_of_data
-from vrjax.fitting.costs.base import Context, Cost, ThickCrystal
+from vrjax.fitting.costs.base import Context, Cost, Declared, ThickCrystal
 from vrjax.fitting.likelihood import Block, Label, Part, Target
-from vrjax.fitting.parameters import Family, Parameter, Setup
-from vrjax.io.maps.read import read_histogram
+from vrjax.fitting.parameters import Family, Parameter
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.measured.histogram import Histogram, Window
-from vrjax.measured.peak import measure_peak
+from vrjax.measuring.peak import measure_peak
+from vrjax.measuring.read import read_histogram
 from vrjax.reflection.angles import angle_spread
 from vrjax.reflection.profile import broad_profile, profile
 from vrjax.text.setting import Default, defaults_among
@@ -44,7 +43,7 @@ class HistogramBlock(Block):
     def expected(self, values: Array, family: Family) -> Array:
         norm, smearing, offset = values[self.shape_at]
         if self.target is None:
-            shares = jnp.diff(normal_cdf((self.edges - offset) / smearing))
+            shares = normal_shares((self.edges - offset) / smearing)
         else:
             binned = profile if self.exact else broad_profile
             shares = binned(self.target.crystal(values, family), self.target.beam, self.edges - offset, smearing)
@@ -138,11 +137,10 @@ class ProfileCost(Cost):
             return None
         return f"{part.source}: its deflections are positive, and reflection is negative here. Try --flip deflection"
 
-    def _setups(self) -> list[Setup]:
-        return [(self.material, self.plane)]
-
-    def _radii(self) -> list[tuple[str, float, float]]:
-        return [(self.name, float(self.radius), self.radius_error)]
+    def _declared(self) -> Declared:
+        beam, setup = self.beam, (self.material, self.plane)
+        thick = ThickCrystal(self.name, self.length or math.nan, self.radius, beam.momentum, beam.particle, setup)
+        return Declared([setup], self._parameters(), [(self.name, float(self.radius), self.radius_error)], [thick])
 
     def _background_names(self) -> list[str]:
         return [] if self.background is None else [f"{self.name}.background_{j}" for j in range(self.background + 1)]
@@ -201,8 +199,3 @@ class ProfileCost(Cost):
 
     def _flags(self, values: Mapping[str, float]) -> dict[str, str]:
         return {"flipped": doubt} if (doubt := self.doubt_of_sign()) else {}
-
-    def _thick_crystals(self) -> list[ThickCrystal]:
-        beam = self.beam
-        setup = (self.material, self.plane)
-        return [ThickCrystal(self.name, self.length or math.nan, self.radius, beam.momentum, beam.particle, setup)]

@@ -9,7 +9,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.pytree import ANGULAR_WIDTH, Real
 from vrjax.errors import InputError
-from vrjax.fitting.costs.base import Context, Cost, ThickCrystal
+from vrjax.fitting.costs.base import Context, Cost, Declared, ThickCrystal
 from vrjax.fitting.costs.peaks import peak_block
 from vrjax.fitting.likelihood import Block, Label, Part, Target, pick
 from vrjax.fitting.parameters import Family, Setup
@@ -43,19 +43,12 @@ class _TableCost(Cost):
     def __init__(self, data: Measurements | PathLike) -> None:
         self.data = data if isinstance(data, Measurements) else read_measurements(data)
 
-    def _setups(self) -> list[Setup]:
-        return list(zip(self.data.material, self.data.plane, strict=True))
-
-    def _uses_solver(self, scattering: bool) -> bool:
-        return scattering
-
-    def _radii(self) -> list[tuple[str, float, float]]:
-        return list(zip(self.data.name, self.data.radius.tolist(), self.data.radius_error.tolist(), strict=True))
-
-    def _thick_crystals(self) -> list[ThickCrystal]:
+    def _declared(self) -> Declared:
         table = self.data
-        rows = zip(table.name, table.length, table.radius, table.momentum, table.particle, self._setups(), strict=True)
-        return [ThickCrystal(*row) for row in rows]
+        setups = list(zip(table.material, table.plane, strict=True))
+        rows = zip(table.name, table.length, table.radius, table.momentum, table.particle, setups, strict=True)
+        radii = list(zip(table.name, table.radius.tolist(), table.radius_error.tolist(), strict=True))
+        return Declared(setups, radii=radii, thick_crystals=[ThickCrystal(*row) for row in rows])
 
     def _grouped(self, context: Context, kind: str, rows: np.ndarray, observed: Real, errors: Real) -> list[Part]:
         """A part for each particle and plane. `observed` and `errors` are those of `rows`."""
@@ -102,8 +95,8 @@ class MeanAngleCost(_TableCost):
     3
     """
 
-    def _identity(self) -> tuple[str, Any] | None:
-        return ("table", self.data.sha256) if self.data.sha256 else None
+    def _declared(self) -> Declared:
+        return super()._declared()._replace(identity=("table", self.data.sha256) if self.data.sha256 else None)
 
     def _parts(self, context: Context) -> list[Part]:
         return self._grouped(context, "angle", np.arange(len(self.data)), self.data.angle, self.data.angle_error)

@@ -190,3 +190,10 @@ def _fit_toys(
         )
 
     return jax.vmap(fit_one)(first + jnp.arange(count))
+
+
+def check_contour(problem: Problem, first: str, second: str) -> None:
+    names = [each.name for each in problem.free]
+    for name in (first, second):
+        if name not in names:
+            raise InputError(f"{name!r} is not a free parameter. The free ones are: {', '.join(names) or 'none'}")

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vrjax.fitting.costs.base import Cost
+from vrjax.fitting.costs.map import MapCost
 from vrjax.fitting.errors.scatter import OwnFit, following, scale_factor, scatter_of_the_joint_value
 from vrjax.fitting.search import Solution
 
@@ -18,13 +18,13 @@ def counted(found: Solution) -> np.ndarray:
     return ~is_map | (found.problem.likelihood.mean_counts(found.best.expected) > LEAST_EXPECTED)
 
 
-def normalisations(found: Solution, term: Any) -> int:
+def normalisations(found: Solution, term: MapCost) -> int:
     """The columns that count, each of which has spent a degree of freedom on its entries."""
     bins = counted(found)[found.problem.rows_of(term)][: term.data.counts.size]
     return int(bins.reshape(term.data.counts.shape).any(1).sum())
 
 
-def quality(found: Solution, term: Cost) -> tuple[float, int]:
+def quality(found: Solution, term: MapCost) -> tuple[float, int]:
     """One map's χ², and the bins in it."""
     rows = found.problem.rows_of(term) & counted(found)
     return float(found.best.deviances[rows].sum()), int(rows.sum())
@@ -64,7 +64,7 @@ def widen(found: Solution) -> Widened:
     factors = {}
     worst = np.zeros(len(statistical))
     for term in problem.maps:
-        name = term._owner()
+        name = term.name
         rows = problem.rows_of(term)
         chi2, bins = quality(found, term)
         ndof = bins - normalisations(found, term) - sum(each.owner == name and not each.prior for each in problem.free)
@@ -80,10 +80,10 @@ def widen(found: Solution) -> Widened:
     return Widened(statistical, phase, terms, covariance + phase + terms, factors, np.sqrt(worst))
 
 
-def _phase_changes(found: Solution, term: Cost) -> np.ndarray:
+def _phase_changes(found: Solution, term: MapCost) -> np.ndarray:
     """(solves, bins): in the expected counts, if one resolved solve's correction took the place of their mean."""
     number = found.problem.block_terms.index(term)
-    corrections = vars(found.problem.likelihood.blocks[number])["corrections"]
+    corrections = found.problem.block_of(term).corrections
     expected = found.problem.by_block(found.best.expected)[number].reshape(corrections.shape[1:])
     others = expected * corrections / corrections.mean(0)
     changes = others * expected.sum(-1, keepdims=True) / (others.sum(-1, keepdims=True) + 1e-30) - expected
@@ -169,4 +169,4 @@ def map_errors(found: Solution) -> MapErrors:
         "crystals_disagree": between is not None,
     }
     own_values = {name: each and each.estimates for name, each in own_fits.items()}
-    return MapErrors(covariance, record, own_values or {problem.maps[0]._owner(): _estimates(found, covariance)}, flags)
+    return MapErrors(covariance, record, own_values or {problem.maps[0].name: _estimates(found, covariance)}, flags)

@@ -7,12 +7,8 @@ import numpy as np
 from vrjax.errors import InputError, warn_of_data
 from vrjax.io.events.sample import Sample
 from vrjax.io.reading import POSITIONS, Chunk, Reading
-from vrjax.measured.alignment import goniometer_direction
-from vrjax.measured.outline import find_edges
-from vrjax.units import mm, urad
+from vrjax.units import urad
 
-_EVENTS_TO_CHECK = 200_000
-_MANY_OUTSIDE = 0.02
 AT_REST = 2 * urad  # a goniometer that moves by less is at rest
 _LARGEST_IN_RADIANS = 5e-3  # of a typical deflection, in a file that does not state its unit
 
@@ -44,11 +40,10 @@ def check_radians(event: Chunk, source: str) -> None:
         )
 
 
-def select(chunks: Iterable[Chunk], reading: Reading, needs_incidence: bool) -> Iterator[Chunk]:
-    """Each chunk's deflection, weight and incidence. What is left out is counted in `reading`."""
+def select(chunks: Iterable[Chunk], reading: Reading, needs_incidence: bool, sample: Sample) -> Iterator[Chunk]:
+    """Each chunk's deflection, weight and incidence. `reading` counts what is left out, and `sample` keeps some."""
     source = reading.source
     turned = np.array([np.inf, -np.inf])
-    sample = Sample(_EVENTS_TO_CHECK)
     for event in chunks:
         check_options(event, reading, needs_incidence)
         kept = {"deflection": reading.sign("deflection") * deflection_of(event)}
@@ -73,8 +68,6 @@ def select(chunks: Iterable[Chunk], reading: Reading, needs_incidence: bool) -> 
             f"{source}: the goniometer stands at {turned.mean() / urad:.1f} µrad, which is taken as "
             f"aligned. --goniometer-zero changes that"
         )
-    if not reading.needs_positions:
-        _check_sample(sample.events(), reading)
 
 
 def passes_cuts(event: Chunk, needed: Chunk, reading: Reading) -> np.ndarray:
@@ -101,30 +94,6 @@ def warn_of_losses(reading: Reading) -> None:
     ):
         if lost := reading.left_out.get(reason, 0):
             warn_of_data(f"{reading.source}: {lost:,} events {words} are left out")
-
-
-def _check_sample(events: Chunk, reading: Reading) -> None:
-    """Warn of tracks that miss the crystal, and of a goniometer that counts the other way."""
-    for name, letter in POSITIONS.items():
-        if name in events and reading.ranges[name] is None:
-            found = find_edges(events[name], events["deflection"], events.get("incidence"))
-            if found and found.share_outside > _MANY_OUTSIDE:
-                warn_of_data(
-                    f"{reading.source}: {found.share_outside:.0%} of the tracks seem to miss the crystal, which shifts "
-                    f"every peak. Give --{letter}-range {found.low / mm:.3g}mm:{found.high / mm:.3g}mm, "
-                    "or run `vrjax measure`"
-                )
-    if reading.goniometer_zero is not None and {"track", "goniometer"} <= events.keys():
-        size = np.abs(events["deflection"])
-        sign = (
-            goniometer_direction(events["track"], events["goniometer"], size >= np.quantile(size, 0.98))
-            if size.size
-            else 0
-        )
-        if sign == -reading.goniometer_sign:
-            warn_of_data(
-                f"{reading.source}: the goniometer seems to count against the tracks. Give --goniometer-sign {sign}"
-            )
 
 
 def check_options(event: Chunk, reading: Reading, needs_incidence: bool) -> None:

@@ -17,6 +17,7 @@ from vrjax.io.root import files as root_files
 from vrjax.io.tables.documents import Document, is_path, load_document, split_name
 from vrjax.io.tables.headers import Names, Quantity
 from vrjax.measured.measurements import Measurements
+from vrjax.set_up import SetUp
 from vrjax.text.quantities import show
 
 DATA_SETS = ("ua9-si110", "ua9-si111", "ua9-si111-180gev")
@@ -94,10 +95,10 @@ def read_measurements(
     shipped = isinstance(source, str) and source.lower() in DATA_SETS and not os.path.isfile(source)
     document, columns = _load(DATA / f"{str(source).lower()}.csv" if shipped else source, columns)
     document = document._replace(source=str(source).lower()) if shipped else document
-    given = {"momentum": momentum, "particle": particle, "material": material, "plane": plane}
-    rows, defaults = read_rows(
-        document, given | {"length": length, "bending": bending_angle}, columns, subtract_amorphous
+    given = SetUp(
+        momentum=momentum, particle=particle, material=material, plane=plane, length=length, bending_angle=bending_angle
     )
+    rows, defaults = read_rows(document, given, columns, subtract_amorphous)
     rows["angle"] = _with_our_sign(-rows["angle"] if flip else rows["angle"], rows, document.source, bool(flip))
     points = list(
         zip(*(rows[key].tolist() for key in ("radius", "angle", "angle_stat", "momentum", "name")), strict=True)
@@ -132,7 +133,7 @@ def _load(source: Any, columns: Names | None) -> tuple[Document, Names | None]:
 
 
 def read_rows(
-    document: Document, given: dict[str, Any], columns: Names | None, subtract: bool
+    document: Document, given: SetUp, columns: Names | None, subtract: bool
 ) -> tuple[dict[str, Any], set[str]]:
     """The columns of every block of angles, with the table's own signs, and the names of what nothing stated."""
     blocks = read_blocks(document, VOCABULARY, columns)
@@ -163,12 +164,12 @@ def read_rows(
     return rows, defaults
 
 
-def _block_rows(cells: Cells, given: dict[str, Any], subtract: bool) -> tuple[dict[str, Any], set[str]]:
+def _block_rows(cells: Cells, given: SetUp, subtract: bool) -> tuple[dict[str, Any], set[str]]:
     rows: dict[str, Any] = {
-        "length": cells.setting("length", given["length"]),
+        "length": cells.setting("length", given.length),
         "line": [row.line for row in cells.rows],
     }
-    rows["radius"], rows["radius_error"] = read_radii(cells, rows["length"], given["bending"])
+    rows["radius"], rows["radius_error"] = read_radii(cells, rows["length"], given.bending_angle)
     if cells.table.find("angle"):
         rows["angle"], rows["angle_stat"], rows["angle_sys"] = cells.required_with_errors("angle")
         _treat_amorphous_peak(cells, rows, subtract)

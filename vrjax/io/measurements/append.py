@@ -22,6 +22,7 @@ from vrjax.io.tables.latex import is_latex
 from vrjax.io.tables.parsing import parse_table
 from vrjax.matter.kinematics import KINDS
 from vrjax.matter.particles import species
+from vrjax.set_up import SetUp
 from vrjax.text.quantities import printable
 
 _NEW_TABLE = OWN_HEADER + ",format,window_low [urad],window_high [urad]\n"
@@ -115,13 +116,10 @@ def _append(path: PathLike, entry: dict[str, Any]) -> None:
 
 def _rows(text: str, path: PathLike, entry: dict[str, Any]) -> dict[str, Any]:
     """The table as a fit would read it."""
-    nothing = dict.fromkeys((*DEFAULTS, "momentum", "length", "bending"))
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         with contextlib.suppress(InputError):
-            return read_rows(Document(text, str(path), None), nothing, None, False)[0]
-        return read_rows(
-            Document(text, str(path), None), nothing | {"momentum": entry.get("momentum") or 1.0}, None, False
-        )[0]
+            return read_rows(Document(text, str(path), None), SetUp(), None, False)[0]
+        return read_rows(Document(text, str(path), None), SetUp(momentum=entry.get("momentum") or 1.0), None, False)[0]
 
 
 def _without_mark(content: bytes) -> str:

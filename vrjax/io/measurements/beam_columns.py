@@ -8,12 +8,13 @@ from vrjax.errors import InputError, warn_of_data
 from vrjax.io.measurements.cells import Cells
 from vrjax.io.tables.headers import Quantity, unit_in
 from vrjax.io.tables.table import split_cell
-from vrjax.matter.kinematics import KINDS, parse_momentum, to_momentum
+from vrjax.matter.kinematics import KINDS, StatedMomentum, to_momentum
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.matter.particles import species
+from vrjax.set_up import USUAL, SetUp
 from vrjax.text.quantities import split_share
 
-DEFAULTS = {"particle": "proton", "material": "Si", "plane": "110"}
+DEFAULTS = {name: str(value) for name, value in USUAL.items()}
 _AGREEMENT = 0.01  # an energy and a momentum are often rounded to the same figure
 _SIGNS = {"+": 1, "positive": 1, "pos": 1, "-": -1, "negative": -1, "neg": -1}
 
@@ -46,9 +47,9 @@ BEAM_COLUMNS = {
 }
 
 
-def read_setting(cells: Cells, given: dict[str, Any]) -> tuple[dict[str, Any], set[str]]:
+def read_setting(cells: Cells, given: SetUp) -> tuple[dict[str, Any], set[str]]:
     """A column for each of the four, and the names of those that nothing stated."""
-    words = {name: cells.words(name, given[name]) for name in DEFAULTS}
+    words = {name: cells.words(name, getattr(given, name)) for name in DEFAULTS}
     defaults = {name for name, column in words.items() if not column[0]}
     charges = cells.words("charge", None)
     if charges[0] and "particle" in defaults:
@@ -59,7 +60,7 @@ def read_setting(cells: Cells, given: dict[str, Any]) -> tuple[dict[str, Any], s
     if charges[0]:
         own = np.array([species(each).charge for each in words["particle"]])
         cells.require(own == np.array(charges, float), "the charge is not that of the particle")
-    return words | {"momentum": _momenta(cells, np.array(words["particle"]), given["momentum"])}, defaults
+    return words | {"momentum": _momenta(cells, np.array(words["particle"]), given.momentum)}, defaults
 
 
 def _shares(cells: Cells, kind: str) -> np.ndarray:
@@ -69,7 +70,7 @@ def _shares(cells: Cells, kind: str) -> np.ndarray:
     return np.array([split_share(split_cell(text)[1] or usual)[1] for text in cells.text(kind)])
 
 
-def _momenta(cells: Cells, particles: np.ndarray, given: float | str | None) -> np.ndarray:
+def _momenta(cells: Cells, particles: np.ndarray, given: Any) -> np.ndarray:
     momenta = np.full(len(particles), np.nan)
     tolerance = 1e-6
     for kind in filter(cells.has, KINDS):
@@ -81,9 +82,8 @@ def _momenta(cells: Cells, particles: np.ndarray, given: float | str | None) -> 
             values[rows] = to_momentum(values[rows], kind, share, species(particle), f"{cells.source}: the {name}")
         tolerance = tolerance if kind == "momentum" else _AGREEMENT
         momenta = cells.merged(momenta, values, f"the {name} contradicts the momentum", tolerance)
-    if isinstance(given, str):
-        kind, _, text = given.rpartition("=")
-        each = {name: parse_momentum(text, name, "--momentum", kind or "momentum") for name in set(particles.tolist())}
+    if isinstance(given, StatedMomentum):
+        each = {name: given.of(name) for name in set(particles.tolist())}
         option: Any = np.array([each[name] for name in particles.tolist()])
     else:
         option = np.nan if given is None else given

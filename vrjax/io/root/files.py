@@ -13,11 +13,14 @@ from vrjax.errors import InputError, import_extra, warn_of_data
 from vrjax.io.files import PathLike
 from vrjax.io.formats import Format, format_of
 from vrjax.io.reading import EVENT_COLUMNS, Binned, Reading
+from vrjax.io.records import Report, versioned
 from vrjax.io.tables.documents import Document, rows_to_text
 from vrjax.io.tables.headers import Names, classify, is_unit, split_unit, with_unit
 from vrjax.text.quantities import unit_size
+from vrjax.text.tables import text_table
 
 _HISTOGRAM = "TH[12][CSILFD]"
+_LISTED = ["name", "type", "size"]
 _MUCH_OVERFLOW = 0.2
 _UA9_TREE = "simpleEvent"
 
@@ -47,13 +50,20 @@ def is_tree(found: Any) -> bool:
     return hasattr(found, "num_entries")
 
 
-def list_contents(path: PathLike) -> list[dict[str, str]]:
-    """The name, class and size of each object."""
-    with opened(path) as file:
-        return [
-            {"name": name, "type": kind, "size": _size(file, name, kind)}
-            for name, kind in file.classnames(cycle=False).items()
-        ]
+class Contents(Report):
+    """The name, class and size of each object in a file."""
+
+    kind = "contents"
+
+    def __init__(self, path: PathLike) -> None:
+        with opened(path) as file:
+            self.rows = [[name, kind, _size(file, name, kind)] for name, kind in file.classnames(cycle=False).items()]
+
+    def to_dict(self) -> dict[str, Any]:
+        return versioned(self.kind, {"contents": [dict(zip(_LISTED, row, strict=True)) for row in self.rows]})
+
+    def describe(self) -> str:
+        return text_table(_LISTED, self.rows)
 
 
 def _size(file: Any, name: str, kind: str) -> str:

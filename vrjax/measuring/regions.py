@@ -9,7 +9,7 @@ import numpy as np
 from vrjax.errors import InputError
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
-from vrjax.measured.peak import measure_peak
+from vrjax.measuring.peak import measure_peak
 
 _COLUMN_ENTRIES = 400
 _MOST_COLUMNS = 80

@@ -8,7 +8,7 @@ import numpy as np
 
 from vrjax.errors import InputError, warn_of_data
 from vrjax.io.reading import Binned, Chunk, Reading
-from vrjax.measured.outline import core_width
+from vrjax.measuring.outline import core_width
 from vrjax.units import urad
 
 _EVENTS_TO_SET_BINS = 2000

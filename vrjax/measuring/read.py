@@ -2,16 +2,25 @@
 
 from typing import Any
 
-from vrjax.errors import InputError
-from vrjax.io.events.binning import bin_events
+import numpy as np
+
+from vrjax.errors import InputError, warn_of_data
+from vrjax.io.events.sample import Sample
 from vrjax.io.events.selection import select
 from vrjax.io.files import PathLike
 from vrjax.io.maps.counts import as_counts
 from vrjax.io.maps.run import Run
-from vrjax.io.reading import Binned
+from vrjax.io.reading import POSITIONS, Binned, Chunk, Reading
 from vrjax.io.tables.headers import Names
 from vrjax.measured.histogram import Histogram, Window, centres_within
 from vrjax.measured.map import MeasuredMap
+from vrjax.measuring.alignment import goniometer_direction
+from vrjax.measuring.binning import bin_events
+from vrjax.measuring.outline import find_edges
+from vrjax.units import mm
+
+_EVENTS_TO_CHECK = 200_000
+_MANY_OUTSIDE = 0.02
 
 
 def read_histogram(
@@ -110,6 +119,34 @@ def _read(run: Run, names: tuple[str, ...]) -> tuple[Binned, dict[str, Any]]:
     reading = run.reading
     with run.opened() as (found, about):
         if not isinstance(found, Binned):
-            found = bin_events(select(found, reading, len(names) > 1 or reading.window is not None), reading, names)
+            sample = Sample(_EVENTS_TO_CHECK)
+            needs_incidence = len(names) > 1 or reading.window is not None
+            found = bin_events(select(found, reading, needs_incidence, sample), reading, names)
+            if not reading.needs_positions:
+                _check_sample(sample.events(), reading)
     found, has_errors = as_counts(found, reading)
     return found, about | {"has_errors": has_errors}
+
+
+def _check_sample(events: Chunk, reading: Reading) -> None:
+    """Warn of tracks that miss the crystal, and of a goniometer that counts the other way."""
+    for name, letter in POSITIONS.items():
+        if name in events and reading.ranges[name] is None:
+            found = find_edges(events[name], events["deflection"], events.get("incidence"))
+            if found and found.share_outside > _MANY_OUTSIDE:
+                warn_of_data(
+                    f"{reading.source}: {found.share_outside:.0%} of the tracks seem to miss the crystal, which shifts "
+                    f"every peak. Give --{letter}-range {found.low / mm:.3g}mm:{found.high / mm:.3g}mm, "
+                    "or run `vrjax measure`"
+                )
+    if reading.goniometer_zero is not None and {"track", "goniometer"} <= events.keys():
+        size = np.abs(events["deflection"])
+        sign = (
+            goniometer_direction(events["track"], events["goniometer"], size >= np.quantile(size, 0.98))
+            if size.size
+            else 0
+        )
+        if sign == -reading.goniometer_sign:
+            warn_of_data(
+                f"{reading.source}: the goniometer seems to count against the tracks. Give --goniometer-sign {sign}"
+            )

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vrjax.measured.alignment import ChanneledPeak
 from vrjax.measured.map import MeasuredMap
+from vrjax.measuring.alignment import ChanneledPeak
 
 _CORE_RMS = 0.8796  # of a Gaussian within ±2σ, in σ
 _CORE_INFORMATION = 0.7385  # σ²/N over the variance of the mean within ±2σ of itself

@@ -1,0 +1,45 @@
+"""The intervals, contours and toys that are asked of a fit. They are checked before it runs."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from vrjax.core.pytree import check_seed, whole_number
+from vrjax.errors import InputError, warn_of_data
+from vrjax.fitting.errors.intervals import MOST_TOYS, ONE_SIGMA, check_contour
+from vrjax.fitting.problem import Problem
+from vrjax.fitting.result import FitResult
+
+
+class Studies(NamedTuple):
+    intervals: bool
+    contour: Sequence[str] | None
+    toys: int
+    seed: int
+    names: tuple[str, ...] = ()  # the potential's quantities that the fit moves
+
+    def checked(self, problem: Problem) -> "Studies":
+        if self.contour is not None:
+            if isinstance(self.contour, str) or len(self.contour) != 2:
+                raise InputError("a contour needs two names, like depth,max_force")
+            check_contour(problem, *self.contour)
+        if whole_number("toys", self.toys, MOST_TOYS, 0) and not problem.free:
+            raise InputError("toys need at least one free parameter")
+        check_seed(self.seed)
+        names = tuple(problem.names[i] for i in problem.potential_at) if problem.common_at.size else ()
+        if self.intervals and not names:
+            warn_of_data("intervals are for the potential, and none of its parameters is free")
+        return self._replace(names=names)
+
+    def run(self, result: FitResult, report: Callable[[str], None]) -> None:
+        if not result.converged:
+            if self.intervals or self.contour or self.toys:
+                warn_of_data("the intervals, contours and toys are left out, as the fit failed")
+            return
+        names = [name for name in self.names if name in result.free]
+        for name in names if self.intervals else ():
+            result.interval(name)
+        if self.contour:
+            for level in (ONE_SIGMA, 0.95):
+                result.contour(self.contour[0], self.contour[1], level)
+        if self.toys:
+            result.toys(self.toys, seed=self.seed, intervals=names)

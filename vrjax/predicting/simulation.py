@@ -1,0 +1,131 @@
+"""`simulate_run`: a test beam's run, from the tracker."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import jax
+import numpy as np
+
+from vrjax.beam import Beam
+from vrjax.core.arguments import check_pair
+from vrjax.core.pytree import ANGULAR_WIDTH, FINITE
+from vrjax.crystal import Crystal, critical_angle, require_length, require_single
+from vrjax.errors import InputError
+from vrjax.io.files import PathLike, write_columns
+from vrjax.io.records import FORMAT
+from vrjax.predicting.modelled import Modelled, inputs_of
+from vrjax.text.setting import describe_setting, describe_window
+from vrjax.text.tables import quantity_table
+from vrjax.tracking.telescope import Telescope, raw_events
+from vrjax.tracking.track import Tracks, check_count, track
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class SimulatedRun(Modelled):
+    """What `simulate_run` returns. The mean, median and rms deflection are in radians, and the `step` in metres.
+
+    >>> SimulatedRun.kind
+    'track'
+    """
+
+    kind: ClassVar[str] = "track"
+
+    mean_deflection: float
+    median_deflection: float
+    rms_deflection: float
+    step: float
+    count: int
+    seed: int
+    incidence: Any
+    scattering: bool
+    _tracks: Tracks | None = None
+    _raw: dict[str, np.ndarray] | None = None
+
+    @property
+    def tracks(self) -> Tracks:
+        """Each particle's true incidence and deflection."""
+        if self._tracks is None:
+            raise InputError("a loaded result holds no events. Read the saved ones with Tracks.load")
+        self._tracks.setting = self.setting
+        return self._tracks
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The events as a telescope records them, which `measure` takes as they are."""
+        if self._raw is None:
+            raise InputError("this run holds no raw events. Simulate it with raw=True")
+        return self._raw
+
+    def save_raw(self, path: PathLike) -> None:
+        """Those columns as a CSV file."""
+        write_columns(path, f"vrjax run, format {FORMAT}. Simulated, not measured", self.columns(), "%.7g")
+
+    def describe(self) -> str:
+        values = {
+            name: getattr(self, name) for name in ("mean_deflection", "median_deflection", "rms_deflection", "step")
+        }
+        return f"{self.count:,} simulated particles: {describe_setting(self.setting)}\n\n{quantity_table(values)}"
+
+    def plot(self, ax: "Axes | None" = None) -> "Figure":
+        """Deflection against incidence."""
+        return self.tracks.plot(ax)
+
+
+def simulate_run(
+    crystal: Crystal,
+    beam: Beam,
+    count: int = 20_000,
+    incidence: float | tuple[float, float] | None = None,
+    *,
+    seed: int = 0,
+    scattering: bool = True,
+    step: float | None = None,
+    chunk: int | None = None,
+    raw: bool = False,
+    torsion: float = 0.0,
+    resolution: float = 0.0,
+    progress: bool = False,
+) -> SimulatedRun:
+    """Track a beam at one alignment or over a scan, as `vrjax track` does. The events are synthetic.
+
+    Args:
+        count: how many particles hit the crystal.
+        incidence: one angle, or the two ends of an even scan, in radians. The default scans past both ends of the
+            reflection.
+        seed: of the random numbers.
+        scattering: as for `track`. So are `step`, `chunk` and `progress`.
+        raw: whether to add what a telescope would record of a 2 mm strip on a goniometer.
+        torsion: of that strip, in rad/m.
+        resolution: that telescope's rms error of a deflection, in radians.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=5.0, length=0.5e-3)
+    >>> round(simulate_run(crystal, vr.Beam(400e9), 1000, 50e-6).median_deflection * 1e6)  # µrad
+    -12
+    """
+    require_single(crystal, beam, "simulate_run")
+    require_length(crystal, "track")
+    telescope = Telescope(FINITE.check("torsion", torsion), ANGULAR_WIDTH.check("resolution", resolution))
+    if incidence is None:
+        with jax.enable_x64(True):
+            margin = 5 * float(critical_angle(crystal, beam))
+        incidence = -margin, crystal.length / crystal.radius + margin
+    ends = check_pair("incidence", incidence if np.ndim(incidence) else (incidence, incidence))
+    angles = np.linspace(*ends, check_count(count))
+    tracks = track(crystal, beam, seed, count, angles, scattering, step=step, chunk=chunk, progress=progress)
+    return SimulatedRun(
+        **inputs_of(crystal, beam, describe_window(ends) + ", without collisions" * (not scattering)),
+        mean_deflection=float(tracks.deflection.mean()),
+        median_deflection=float(np.median(tracks.deflection)),
+        rms_deflection=float(tracks.deflection.std()),
+        step=tracks.step,
+        count=count,
+        seed=seed,
+        incidence=list(ends),
+        scattering=scattering,
+        _tracks=tracks,
+        _raw=raw_events(tracks.incidence, tracks.deflection, float(beam.divergence), telescope, seed) if raw else None,
+    )

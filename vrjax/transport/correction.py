@@ -1,0 +1,31 @@
+"""The resolved correction: what the resolved model changes in a result of the averaged one."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from vrjax.core.devices import on_every_core
+from vrjax.core.pytree import Real
+from vrjax.transport.grid import Grid
+
+T = TypeVar("T")
+
+
+def resolved_correction(
+    solve: Callable[[T, Grid], Real], cases: Sequence[T], grid: Grid | None, averaged: Real, ripple: float | None = None
+) -> np.ndarray | None:
+    """For each case, its resolved result less the `averaged` one. The cases are solved side by side.
+
+    Args:
+        grid: the resolved one, or None if it is not affordable.
+        ripple: if given, the correction is a ratio instead, which tends to 1 where both results are below this.
+
+    Returns:
+        None if there is no grid, or if it does not cover a case.
+    """
+    if grid is None:
+        return None
+    resolved = np.array(list(on_every_core(lambda case: np.asarray(solve(case, grid)), cases, at_once=len(cases))))
+    found = resolved - averaged if ripple is None else (resolved + ripple) / (averaged + ripple)
+    return found if np.isfinite(found).all() else None

@@ -1,0 +1,131 @@
+"""The grid for each kind of question, and whether a resolved solve of it is affordable.
+
+`Grid.covering` serves a plain profile. Every other question is turned into `Needs` here. Angles are in radians.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from vrjax.beam import Beam
+from vrjax.core.pytree import Real
+from vrjax.crystal import Crystal
+from vrjax.errors import InputError
+from vrjax.text.progress import waiting
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.detector import Detector
+from vrjax.transport.grid import MARGIN, Grid, Needs
+from vrjax.transport.resolved.grid import PhaseGrid
+from vrjax.transport.scales import Scales
+
+LONGEST_CORRECTION = 60  # seconds of one core, for one resolved solve
+_LONG_WAIT = 15  # seconds
+_DEAREST_SHAPE = 2.5  # times the cost of an even crystal's resolved solve
+_FITTED_ROW_SPREAD = 0.5  # θ_c: a fit's bins and detector hide anything finer in the incidence
+_FAR_FROM_ALIGNMENT = 0.05  # rad
+
+
+class Corrected(NamedTuple):
+    """The grids of a search on the averaged model that the resolved one corrects."""
+
+    averaged: OrbitGrid
+    resolved: PhaseGrid | None  # None if one solve would take too long
+
+
+def affordable_resolved_grid(needs: Needs, seconds: Callable[[Grid], float]) -> PhaseGrid | None:
+    """For correcting the averaged model, in single precision. None if one solve would take too long."""
+    try:
+        grid = PhaseGrid.meeting(needs).replace(single=True)
+        return grid if seconds(grid) <= LONGEST_CORRECTION else None
+    except InputError:
+        return None
+
+
+def profile_needs(scales: Scales, beam: Beam, incidences: Real, refinement: float = 1, blur: float = 0.0) -> Needs:
+    """For the profiles at a range of incidences. The one nearest to alignment needs the finest cells."""
+    incidences = np.asarray(incidences)
+    nearest = 0.0 if incidences.min() < 0 < incidences.max() else np.abs(incidences).min()
+    return Needs(scales, beam.charge > 0, nearest, refinement, blur)
+
+
+def map_needs(scales: Scales, beam: Beam, incidences: Real, detector: Detector, refinement: float = 1) -> Needs:
+    """For these measured incidences. `scales` are those of a pencil beam."""
+    spread = detector.incidence_spread()
+    low, high = (
+        (end(np.asarray(incidences)) - detector.incidence_zero) / detector.incidence_scale for end in (np.min, np.max)
+    )
+    asked = np.array([np.min(low - 3 * spread), np.max(high + 3 * spread)])
+    # An ordinary detector fits into the margin that every grid has.
+    blur = max(np.max(detector.blur), np.max(2.3 * detector.deflection_spread() - 1.5 * scales.unit))
+    return Needs(scales, beam.charge > 0, asked, refinement, blur, np.min(spread))
+
+
+def efficiency_needs(
+    scales: Scales, beam: Beam, tilts: Real, widths: Real, refinement: float = 1, turned: float = 0.0
+) -> Needs:
+    """For each particle's own deflection, which takes a map of pencil beams over the beam's incidences.
+
+    Args:
+        tilts: the incidences of the beam's axis.
+        widths: the rms of the incidence about them.
+        turned: in a row, how far the other crystals can turn a particle. Any incidence may then occur.
+    """
+    slack = 4 * np.max(widths) + np.max(scales.unit) + (2 * _FAR_FROM_ALIGNMENT if turned else 0.0)
+    incidences = np.array([np.min(tilts) - slack, np.max(tilts) + slack])
+    pencil = scales._replace(divergence=0 * scales.divergence)
+    return Needs(pencil, beam.charge > 0, incidences, refinement, turned / 2 + 2.5 * np.max(widths), np.min(widths))
+
+
+def grids_for_peaks(scales: Scales, beam: Beam, sigma: float, solves: int, refinement: float) -> Corrected:
+    """For reflected peaks, each of so many solves. The incoming track's error is below the amorphous `sigma`."""
+    needs = profile_needs(scales, beam, _FAR_FROM_ALIGNMENT, refinement, 2 * sigma)
+    return Corrected(OrbitGrid.meeting(needs), affordable_resolved_grid(needs, lambda grid: grid.seconds(solves)))
+
+
+def grids_for_map_fit(scales: Scales, beam: Beam, window: np.ndarray, sigma: float, refinement: float) -> Corrected:
+    """For a measured map with this window about alignment, whose main peak has this `sigma`."""
+    unit = float(scales.unit)
+    ends = window + np.array([-1.5, 1.5]) * sigma
+    needs = Needs(scales, beam.charge > 0, ends, refinement, 4 * sigma, _FITTED_ROW_SPREAD * unit)
+    even = needs._replace(scales=scales._replace(steepest=1.0))
+    resolved = affordable_resolved_grid(even, lambda grid: grid.map_seconds(True))
+    if resolved and scales.steepest > 1:
+        # An uneven bend costs a resolved solve for every incidence, so a long scan is corrected as if it were even.
+        uneven = affordable_resolved_grid(needs, lambda grid: grid.map_seconds(False))
+        uneven = uneven and uneven.for_incidences(-np.inf, (ends[1] + sigma) / unit - MARGIN, float(scales.bend))
+        if uneven and uneven.map_seconds(False) < _DEAREST_SHAPE * resolved.map_seconds(True):
+            resolved = uneven
+    return Corrected(OrbitGrid.meeting(needs), resolved)
+
+
+def grid_for_pencils(scales: Scales, beam: Beam, is_even: bool, refinement: float, method: str | None) -> Grid:
+    """For a table of pencil beams at every incidence. Without a `method` it is resolved, if that is affordable."""
+    needs = profile_needs(scales, beam, 0.0, refinement)
+
+    def with_every_row(grid: Grid) -> PhaseGrid:
+        whole = PhaseGrid.for_incidences(grid, -np.inf, np.inf, float(scales.bend))  # type: ignore[arg-type]
+        return whole.for_spread(0.0).replace(single=True)
+
+    if method is None and affordable_resolved_grid(needs, lambda grid: with_every_row(grid).map_seconds(is_even)):
+        method = "resolved"
+    return with_every_row(PhaseGrid.meeting(needs)) if method == "resolved" else OrbitGrid.meeting(needs)
+
+
+def solving(grid: Grid, shown: bool, crystal: Crystal | None = None) -> contextlib.AbstractContextManager[None]:
+    """While the solver runs, it says on what and, if that is long, for about how long.
+
+    With a `crystal` it solves that crystal's map, and otherwise the three parts of one beam.
+    """
+    if not shown:
+        return contextlib.nullcontext()
+    is_even = crystal is None or crystal.curvature_shape is None
+    solves = 3 if crystal is None else grid.rows(is_even).solves
+    label = f"Compiling and solving {grid.describe(solves)}"
+    if (seconds := grid.seconds(solves) if crystal is None else grid.map_seconds(is_even)) > _LONG_WAIT:
+        label += (
+            f", which takes about {seconds / 60:.0f} min" if seconds > 90 else f", which takes about {seconds:.0f} s"
+        )
+        label += ". --method averaged takes seconds" * (grid.method == "resolved")
+    return waiting(label)
