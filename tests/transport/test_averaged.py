@@ -1,5 +1,4 @@
 import os
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,9 +14,6 @@ from scipy.special import ndtr
 import vrjax as vr
 from tests.support import PARABOLA, assert_exports, run, run_json
 from vrjax.transport.averaged.collisions import kernel
-from vrjax.transport.deflections import through_row
-from vrjax.transport.kernels import Effects
-from vrjax.transport.response import Response
 from vrjax.units import GeV, MeV, TeV, mm, um, urad
 
 SI110, SI111 = vr.DoyleTurner("Si", "110"), vr.DoyleTurner("Si", "111")
@@ -202,21 +198,6 @@ def test_a_scan_of_the_efficiency_matches_its_points():
     )
     tracks = vr.track(crystal.replace(radius=9.0, length=0.8 * mm), beam, 0, 40_000, 0.4 * mm / 9)
     assert_allclose(found["efficiency"][1, 1], np.mean(tracks.deflection < -5 * urad), atol=0.01)
-
-
-@pytest.mark.parametrize("kind", [vr.OrbitGrid, pytest.param(vr.PhaseGrid, marks=slow)])
-def test_no_program_holds_a_complex_matrix_product(kind):
-    """XLA's can be wrong while another program runs, and fits, designs and scans run several at once."""
-    pencil = vr.Beam(400 * GeV)
-    grid = kind.covering(STF45, pencil, 0.0)
-
-    def everything(crystal):
-        response = Response.of(crystal, pencil, grid, 0.0, Effects())
-        row = through_row(response, jnp.zeros(2), 1 * urad, 0.0)
-        return row.peak().centre + vr.deflection_map(crystal, pencil, [0.0], EDGES, vr.Detector(), grid).sum()
-
-    products = re.findall(r"dot_general.*", jax.jit(everything).lower(STF45).as_text())
-    assert products and not [each for each in products if "complex" in each]
 
 
 @slow

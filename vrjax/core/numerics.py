@@ -135,16 +135,6 @@ def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
-def matmul(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    """a @ b, from real products alone.
-
-    On some CPUs, XLA's complex product is wrong in its first columns when another program keeps a core busy.
-    """
-    if jnp.iscomplexobj(a):
-        return matmul(a.real, b) + 1j * matmul(a.imag, b)
-    return lax.complex(jnp.matmul(a, b.real), jnp.matmul(a, b.imag)) if jnp.iscomplexobj(b) else jnp.matmul(a, b)
-
-
 def inverse_diagonal(matrix: Array) -> Array:
     """By Gauss–Jordan, which for a positive matrix needs no pivoting and, unlike LAPACK, vectorises over a batch."""
 

@@ -4,14 +4,14 @@ import functools
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from vrjax.core.arguments import checks_objects
-from vrjax.core.programs import kept_jit
+from vrjax.core.programs import Effort, kept_jit
 from vrjax.core.pytree import Node, all_of, is_concrete, static
 from vrjax.errors import InputError
 
@@ -25,6 +25,7 @@ class _Plan(Node):
     options: tuple[tuple[str, Any], ...] = static()
     vectors: tuple[int, ...] = static()
     tiled: bool = static()
+    effort: Effort = static()
 
 
 def nan_unless(valid: jax.Array, result: Any) -> Any:
@@ -33,7 +34,7 @@ def nan_unless(valid: jax.Array, result: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf * factor, result)
 
 
-def _to_working_precision(leaf: Any) -> Any:
+def in_working_precision(leaf: Any) -> Any:
     # One strong dtype for floats, NumPy and JAX arrays alike, so that none of them recompiles.
     dtype = jax.dtypes.canonicalize_dtype(float)
     return jnp.asarray(leaf, dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
@@ -95,13 +96,19 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
     return jax.tree.map(lambda out: out.reshape(shape + out.shape[used:]), mapped(*squeezed))
 
 
-@kept_jit
-def broadcast(arguments: tuple[Any, ...], plan: _Plan) -> Any:
+def _broadcast_checked(arguments: tuple[Any, ...], plan: _Plan) -> Any:
     def checked(*point: Any) -> Any:
         valid = all_of([each.is_valid() for each in point if isinstance(each, Node)])
         return nan_unless(valid, plan.function(*point, **dict(plan.options)))
 
     return _broadcast(checked, arguments, _core_ranks(arguments, plan), plan.tiled)
+
+
+_programs = {effort: kept_jit(_broadcast_checked, effort) for effort in get_args(Effort)}
+
+
+def broadcast(arguments: tuple[Any, ...], plan: _Plan) -> Any:
+    return _programs[plan.effort](arguments, plan)
 
 
 def _core_ranks(arguments: tuple[Any, ...], plan: _Plan) -> list[int]:
@@ -155,19 +162,22 @@ def _broadcast_jvp(plan: _Plan, primals: Any, tangents: Any) -> Any:
     return jax.jvp(of_varied, [leaves[i] for i in varied], [changes[i] for i in varied])
 
 
-def pointwise(function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bool = False) -> Callable[P, R]:
+def pointwise(
+    function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bool = False, effort: Effort = "full"
+) -> Callable[P, R]:
     """Compile and broadcast `function`, with NaN wherever an object's fields are out of range.
 
     Arguments at the positions in `vectors` keep their last axis. Keyword-only arguments are static.
     `tiled` suits a long chain of elementwise operations, which XLA would otherwise take through memory one by one.
+    `effort` is the compiler's.
     """
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> R:
         given = signature.bind(*arguments, **named)
-        plan = _Plan(function, tuple(given.kwargs.items()), vectors, tiled)
-        values = jax.tree.map(_to_working_precision, given.args)
+        plan = _Plan(function, tuple(given.kwargs.items()), vectors, tiled, effort)
+        values = jax.tree.map(in_working_precision, given.args)
         return broadcast(values, plan) if is_concrete(values) or not tiled else _broadcast_under_vmap(values, plan)
 
     return checks_objects(call)

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
+import jax.extend
 import numpy as np
 
 from vrjax.core.numerics import in_float32
@@ -92,12 +93,38 @@ def _write(path: Path, program: Any, structure: Any) -> None:
         os.replace(file.name, path)
 
 
-def _compiler_options(effort: Effort) -> dict[str, Any] | None:
-    """The benchmark's group `compiling` times these."""
+def _is_tracing() -> bool:
+    """Inside another `jit`, even a call with plain values becomes part of that program, and can take no options."""
+    with jax.core.eval_context():
+        outside = jax.extend.core.get_opaque_trace_state()
+    return jax.extend.core.get_opaque_trace_state() != outside
+
+
+def _runs_on_cpu(leaves: list[Any]) -> bool:
+    placed = [device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()]
+    usual = jax.config.values["jax_default_device"] or jax.default_backend()
+    return all(getattr(each, "platform", each) == "cpu" for each in (*placed, usual))
+
+
+def compiler_options(effort: Effort, on_cpu: bool) -> dict[str, Any] | None:
+    """They trade a CPU program's speed for the time to compile it. The benchmark's group `first_calls` times them."""
+    if effort == "full" or not on_cpu:
+        return None
     options: dict[str, Any] = {"xla_backend_optimization_level": 0} if effort == "least" else {}
-    if effort != "full" and jax.__version__.startswith("0.10."):  # later releases have no such option
+    if jax.__version__.startswith("0.10."):  # later releases have no such option
         options["xla_cpu_use_fusion_emitters"] = False
     return options or None
+
+
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A GPU would cut the factors of a float32 product to ten bits. The code also mixes integers, masks and floats."""
+
+    @functools.wraps(function)
+    def traced(*arguments: Any) -> Any:
+        with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+            return function(*arguments)
+
+    return traced
 
 
 def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
@@ -106,12 +133,16 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
     The compiler spends the "least" `effort` on a program that runs for less time than it takes to optimise, and
     "moderate" on a large one. The result's `compile_for` takes the same arguments, and only compiles.
     """
-    options = _compiler_options(effort)
-    nested = jax.jit(function)
-    plain = jax.jit(function, compiler_options=options) if options else nested
+    precise = in_full_precision(function)
+    nested = jax.jit(precise)
 
     @functools.cache
-    def load(place: Path, structure: Any, kinds: tuple[Any, ...], is_wide: bool) -> Any:
+    def alone(on_cpu: bool) -> Any:
+        options = compiler_options(effort, on_cpu)
+        return jax.jit(precise, compiler_options=options) if options else nested
+
+    @functools.cache
+    def load(place: Path, structure: Any, kinds: tuple[Any, ...], is_wide: bool, on_cpu: bool) -> Any:
         if (key := program_key(function, structure, kinds, is_wide)) is None:
             return None
         path = place / f"traced-{key}"
@@ -119,7 +150,7 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
             results = []
 
             def flat(*leaves: Any) -> list[Any]:
-                outputs, result = jax.tree.flatten(function(*jax.tree.unflatten(structure, leaves)))
+                outputs, result = jax.tree.flatten(precise(*jax.tree.unflatten(structure, leaves)))
                 results.append(result)
                 return outputs
 
@@ -127,18 +158,19 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
             _write(path, *found)
             # What is read back compiles to the same key in JAX's cache as it will on the next run.
             found = _read(path) or found
-        return jax.jit(found[0].call, compiler_options=options), found[1]
+        return jax.jit(found[0].call, compiler_options=compiler_options(effort, on_cpu)), found[1]
 
     def program_for(arguments: tuple[Any, ...]) -> tuple[Any, Any, Any]:
         """A jitted function, its arguments, and the structure that its flat results need, if they are flat."""
-        if not is_concrete(arguments):
+        leaves, structure = jax.tree.flatten(arguments)
+        if not is_concrete(leaves) or _is_tracing():
             return nested, arguments, None
+        plain = alone(on_cpu := _runs_on_cpu(leaves))
         if folder is None:
             return plain, arguments, None
-        leaves, structure = jax.tree.flatten(arguments)
         leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-        found = load(folder, structure, kinds, not in_float32())
+        found = load(folder, structure, kinds, not in_float32(), on_cpu)
         return (found[0], leaves, found[1]) if found else (plain, arguments, None)
 
     @functools.wraps(function)

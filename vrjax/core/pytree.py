@@ -218,9 +218,11 @@ class Node:
         ranks = [leaf.core_ranks() if isinstance(leaf, Node) else jax.tree.map(lambda _: 0, leaf) for leaf in leaves]
         return self._unflatten(self._flatten()[1], ranks)
 
+    def _is_single(self) -> bool:
+        return [jnp.ndim(leaf) for leaf in jax.tree.leaves(self)] == jax.tree.leaves(self.core_ranks())
+
     def is_single_and_concrete(self) -> bool:
-        ranks = jax.tree.leaves(self.core_ranks())
-        return is_concrete(self) and [jnp.ndim(leaf) for leaf in jax.tree.leaves(self)] == ranks
+        return is_concrete(self) and self._is_single()
 
     def is_valid(self) -> jax.Array:
         """Whether one object's fields, traced or not, are all in range."""

@@ -18,7 +18,7 @@ from vrjax.core.numerics import (
     tanh_sinh,
 )
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges
+from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, check_applies
 from vrjax.reflection.reduced import Indicatrix
 
@@ -45,26 +45,30 @@ def profile(crystal: Crystal, beam: Beam, edges: Real, smearing: Real = 0.0) -> 
     check_applies(crystal, beam)
     edges = check_edges("edges", edges)
     smearing = ANGULAR_WIDTH.check("smearing", smearing)
-    never_smeared = isinstance(smearing, float) and smearing == 0
-    return _profile(crystal, beam, edges, smearing, never_smeared=never_smeared)
+    # What is known of the smearing here spares the compiler one of the two formulas.
+    is_zero = np.asarray(smearing) == 0 if is_concrete(smearing) else np.array([True, False])
+    return _profile(crystal, beam, edges, smearing, never_smeared=bool(is_zero.all()), never_sharp=not is_zero.any())
 
 
-def _bin_probabilities(crystal: Crystal, beam: Beam, edges: Array, smearing: Array, *, never_smeared: bool) -> Array:
+def _bin_probabilities(
+    crystal: Crystal, beam: Beam, edges: Array, smearing: Array, *, never_smeared: bool, never_sharp: bool
+) -> Array:
     coarse = Indicatrix.sample(crystal, beam, _EXACT_NODES)
     fine = refine(coarse)
     width = smearing / fine.unit
-    is_sharp = width <= _NEGLIGIBLE_SMEARING * coarse.spread()
+    least = _NEGLIGIBLE_SMEARING * jax.lax.stop_gradient(coarse.spread())
+    is_sharp = False if never_sharp else width <= least
 
     centre = (coarse.weights() * coarse.angles).sum()
 
     def share_below(edge: Array) -> tuple[Array, Array]:
         """As a whole number and a remainder, so that the upper tail keeps as many digits as the lower."""
-        sharp = _sharp_share_below(fine, edge)
+        sharp = jnp.zeros(()) if never_sharp else _sharp_share_below(fine, edge)
         if never_smeared:
             return jnp.zeros_like(sharp), sharp
         side = jnp.where(edge > centre, -1.0, 1.0)
         tail = smeared_share_below(
-            fine._replace(angles=side * fine.angles), side * edge, jnp.where(is_sharp, 1.0, width)
+            fine._replace(angles=side * fine.angles), side * edge, jnp.where(is_sharp, 1.0, at_least(width, least))
         )
         return jnp.where(is_sharp, 0.0, (1 - side) / 2), jnp.where(is_sharp, sharp, side * tail)
 

@@ -22,11 +22,20 @@ def never_falling(below: Real) -> Array:
 
     That moves a share only to its neighbours. Cutting off the negative bins would move the mean.
     """
-    axis = below.ndim - 1
+    axis, last = below.ndim - 1, below.shape[-1] - 1
+    fixed = jax.lax.stop_gradient(below)
+    highest, lowest = jax.lax.cummax(fixed, axis), jax.lax.cummin(fixed, axis, reverse=True)
+    rising = (highest + lowest) / 2
+    # The slopes come from look-ups, which compile far faster than those of a running maximum. XLA may compute
+    # `below` twice and round it differently, so the places are not found by an exact comparison.
+    rounding = 16 * jnp.finfo(below.dtype).eps
+    places = jax.lax.broadcasted_iota(np.int32, below.shape, axis)
+    of_highest = jax.lax.cummax(jnp.where(fixed >= highest - rounding, places, 0), axis)
+    of_lowest = jax.lax.cummin(jnp.where(fixed <= lowest + rounding, places, last), axis, reverse=True)
+    slopes = jnp.take_along_axis((below - fixed)[None], jnp.stack([of_highest, of_lowest]), -1).mean(0)
     first = below[..., :1]
-    rising = (jax.lax.cummax(below, axis) + jax.lax.cummin(below, axis, reverse=True)) / 2
-    last = at_least(below[..., -1:], first)
-    return jnp.concatenate([first, clamp(rising[..., 1:-1], first, last), last], -1)
+    end = at_least(below[..., -1:], first)
+    return jnp.concatenate([first, clamp((rising + slopes)[..., 1:-1], first, end), end], -1)
 
 
 class Gaussian(NamedTuple):

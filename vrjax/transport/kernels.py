@@ -2,16 +2,21 @@
 
 a is the kick in the bending plane, in the unit of angle. Kicks are split smoothly into soft and hard ones, so that none
 wraps round the grid that applies it.
+
+With y the squared kick in space, the rate is dP = f(y) dy/y². f is smooth in ln y, so it is held at fixed nodes,
+and every exponent is f times a constant matrix.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import chebyshev
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import clamp, gauss_legendre, largest, normal_cdf
+from vrjax.core.numerics import at_least, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths
@@ -21,9 +26,12 @@ from vrjax.units import angstrom, keV
 
 _SOFT = 0.6  # a kick q in space counts as soft with the weight exp(−(q/_SOFT)⁴)
 _SOFT_END = 1.8 * _SOFT  # where that weight is 3e-5
-_SOFT_NODES = 64
+_NODE_SPACING = 1 / 3
+_NODES = np.arange(-32, 12, _NODE_SPACING)  # ln y
+_STEP_WIDTH = 0.25  # in ln y, of the ends of a spectrum
+_POINTS_PER_NODE = 20
 _ACROSS_NODES = 24
-_SOFT_TABLE = 44  # Chebyshev nodes in κ² per 16 cells per θ_c
+_SOFT_TERMS = 44  # of the Chebyshev series, per 16 cells per θ_c
 
 
 class Effects(NamedTuple):
@@ -66,71 +74,83 @@ class Targets(NamedTuple):
         return cls(scaled, nuclei, electrons, starts, collision_lengths(crystal, beam) * effects.absorption)
 
 
-def amorphous_exponent(collisions: Collisions, grid: Grid, cells: int) -> Array:
-    """ψ at the mean density, on the wavenumbers of so many cells."""
-    soft = soft_exponents(collisions, grid, cells, jnp.reshape(collisions.electron_start, 1)).sum(0)
-    hard = cosine_transform(hard_rates(collisions, grid, cells).sum(0), cells)
-    return soft + hard - hard[0]
+def spectra(collisions: Collisions, starts: Array) -> Array:
+    """f at the nodes: (1 + starts, nodes), for nuclei and then for electrons from each least squared kick."""
+    y = np.exp(_NODES)
 
-
-def cosine_transform(rates: Array, cells: int) -> Array:
-    """Σ rate · cos κa over kicks of either sign, from their rates at a = 0, 1, 2, … cells."""
-    return cells * jnp.fft.irfft(rates[..., : cells // 2 + 1].astype(complex), cells)[..., : cells // 2 + 1]
-
-
-def _softness(squared: Array | np.ndarray) -> Array:
-    return jnp.exp(-((squared / _SOFT**2) ** 2))
-
-
-def soft_exponents(collisions: Collisions, grid: Grid, cells: int, starts: Array) -> Array:
-    """Σ rate · (J₀(κq) − 1), with J₀(z) − 1 = −2 ⟨sin²(z sin φ / 2)⟩.
-
-    Returns:
-        Shape (1 + starts, wavenumbers): for nuclei, and then for electrons from each least squared kick.
-    """
-    least = -largest(-starts)
-    nuclear = collisions.nuclear(0.0, _SOFT_END**2, _SOFT_NODES)
-    electronic = collisions._replace(electron_start=least).electronic(0.0, _SOFT_END**2, _SOFT_NODES)
-    squared = jnp.stack([nuclear.squared_kicks, electronic.squared_kicks])
-    rates = jnp.stack([nuclear.rates, electronic.rates]) * _softness(squared)
-
-    # ψ/κ² is smooth and even, so a Chebyshev series in κ² gives it everywhere from a few values.
-    chebyshev = np.polynomial.chebyshev
-    highest = np.pi / grid.cell
-    count = int(_SOFT_TABLE * grid.cells_per_angle / 16)
-    known = chebyshev.chebpts1(count)
-    at = highest * np.sqrt((known + 1) / 2)
-    sines = np.sin((np.arange(count // 2) + 0.5) * np.pi / (count // 2 * 2))
-    phases = jnp.sqrt(squared + 1e-30)[:, :, None, None] * np.outer(at, sines / 2)[None, None]
-    by_node = -2 * rates[:, :, None] * (jnp.sin(phases) ** 2).mean(-1) / at[None, None] ** 2
-
-    # Each electronic node stands for a stretch of ln y, and counts with the part of it above the start.
-    weights = gauss_legendre(_SOFT_NODES)[1]
-    span = jnp.log(clamp(_SOFT_END**2, 1.001 * least, collisions.electron_limit + 2 * least) / least)
-    above = (np.cumsum(weights)[None] - (jnp.log(starts / least) / span)[:, None]) / weights[None]
-    ratios = jnp.concatenate([by_node[0].sum(0)[None], clamp(above, 0.0, 1.0) @ by_node[1]])
-
-    kappa = grid.wavenumbers(cells)
-    basis = chebyshev.chebvander(2 * (kappa / highest) ** 2 - 1, count - 1) * kappa[:, None] ** 2
-    return ratios @ (basis @ np.linalg.inv(chebyshev.chebvander(known, count - 1))).T
-
-
-def hard_rates(collisions: Collisions, grid: Grid, cells: int) -> Array:
-    """cell · dP/da = (2 cell/π) ∫ dP/dq² db over the kick b across the bending plane, with b = c tan φ.
-
-    Returns:
-        Shape (2, cells/2 + 1): for nuclei and for electrons, at a = 0, 1, 2, … cells.
-    """
-    along = np.arange(cells // 2 + 1) * grid.cell
-    angles = (np.arange(_ACROSS_NODES) + 0.5) * np.pi / 2 / _ACROSS_NODES
-    scale = np.hypot(along, _SOFT)[:, None]
-    y = along[:, None] ** 2 + (scale * np.tan(angles)) ** 2
-
-    def below(limit: Array | float) -> Array:
+    def above(limit: Array) -> Array:
         """A smooth step, which keeps the gradient smooth."""
-        return normal_cdf(4 * (jnp.log(limit) - np.log(y)))
+        return normal_cdf((_NODES[None] - jnp.log(limit)[:, None]) / _STEP_WIDTH)
 
-    nuclear = collisions.nuclear_rate(y) / (1 + collisions.screening / y) * below(collisions.nuclear_limit)
-    electronic = collisions.electronic_rate(y) * (below(collisions.electron_limit) - below(collisions.electron_start))
-    weights = -np.expm1(-((y / _SOFT**2) ** 2)) * (grid.cell * scale / np.cos(angles) ** 2 / y / _ACROSS_NODES)
-    return (jnp.stack([nuclear, electronic]) * weights[None]).sum(-1)
+    steps = above(jnp.append(collisions.nuclear_limit, starts))
+    nuclear = (
+        collisions.nuclear_strength * -jnp.expm1(-y * collisions.vibration) * (y / (y + collisions.screening)) ** 2
+    )
+    electronic = collisions.electron_strength * at_least(1 - y / collisions.electron_limit, 0.0)
+    return jnp.where(np.arange(1 + starts.size)[:, None] == 0, nuclear[None] * (1 - steps), electronic[None] * steps)
+
+
+def mean_spectrum(collisions: Collisions) -> Array:
+    """f of nuclei and electrons together, at their mean densities."""
+    return spectra(collisions, jnp.reshape(collisions.electron_start, 1)).sum(0)
+
+
+def _softness(squared: np.ndarray) -> np.ndarray:
+    return np.exp(-((squared / _SOFT**2) ** 2))
+
+
+def _on_nodes(logarithms: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(nodes, rows): a sum over the points of each row, of weights times an f that is linear between the nodes."""
+    places = np.clip((logarithms - _NODES[0]) / _NODE_SPACING, 0, _NODES.size - 1.000001)
+    lower = places.astype(int)
+    rows = np.arange(len(weights))[:, None]
+    found = np.zeros(_NODES.size * len(weights))
+    for node, share in ((lower, lower + 1 - places), (lower + 1, places - lower)):
+        found += np.bincount((node * len(weights) + rows).ravel(), (weights * share).ravel(), found.size)
+    return found.reshape(_NODES.size, -1)
+
+
+@functools.lru_cache(maxsize=16)
+def _soft_series(cells_per_angle: int) -> np.ndarray:
+    """(terms, nodes): ψ/κ² is smooth and even, so a short Chebyshev series in κ² gives it everywhere."""
+    count = int(_SOFT_TERMS * cells_per_angle / 16)
+    known = chebyshev.chebpts1(count)
+    kappa = np.pi * cells_per_angle * np.sqrt((known + 1) / 2)[:, None]
+    step = _NODE_SPACING / _POINTS_PER_NODE
+    logarithms = np.arange(_NODES[0] + step / 2, 2 * np.log(_SOFT_END), step)
+    y = np.exp(logarithms)
+    # J₀(z) − 1 = −2 ⟨sin²(z sin φ / 2)⟩, which keeps its digits at small z.
+    sines = np.sin((np.arange(count // 2) + 0.5) * np.pi / (count // 2 * 2))
+    less_one = -2 * (np.sin((kappa * np.sqrt(y))[..., None] * sines / 2) ** 2).mean(-1)
+    ratios = _on_nodes(logarithms[None], less_one * _softness(y) * step / y / kappa**2)
+    return np.linalg.solve(chebyshev.chebvander(known, count - 1), ratios.T)
+
+
+def soft_kernel(grid: Grid, cells: int) -> np.ndarray:
+    """(nodes, wavenumbers): f times this is the soft kicks' ψ = ∫ (J₀(κq) − 1) dP."""
+    series = _soft_series(grid.cells_per_angle)
+    kappa = grid.wavenumbers(cells)
+    return series.T @ chebyshev.chebvander(2 * (kappa * grid.cell / np.pi) ** 2 - 1, len(series) - 1).T * kappa**2
+
+
+def hard_kernel(grid: Grid, cells: int) -> np.ndarray:
+    """(nodes, cells/2 + 1): f times this is the hard kicks' rate at a = 0, 1, 2, … cells.
+
+    That is cell · dP/da = (2 cell/π) ∫ dP/dq² db over the kick b across the bending plane, with b = c tan φ.
+    """
+    along = np.arange(cells // 2 + 1)[:, None] * grid.cell
+    angles = (np.arange(_ACROSS_NODES) + 0.5) * np.pi / 2 / _ACROSS_NODES
+    scale = np.hypot(along, _SOFT)
+    y = along**2 + (scale * np.tan(angles)) ** 2
+    return _on_nodes(np.log(y), (1 - _softness(y)) * grid.cell * scale / np.cos(angles) ** 2 / y**2 / _ACROSS_NODES)
+
+
+def cosine_transform(rates: np.ndarray, cells: int) -> np.ndarray:
+    """Σ rate · cos κa over kicks of either sign, from their rates at a = 0, 1, 2, … cells."""
+    return cells * np.fft.irfft(rates[..., : cells // 2 + 1], cells)[..., : cells // 2 + 1]
+
+
+def amorphous_kernel(grid: Grid) -> np.ndarray:
+    """(nodes, wavenumbers): f times this is the whole ψ on the far grid."""
+    hard = cosine_transform(hard_kernel(grid, grid.far_cells), grid.far_cells)
+    return soft_kernel(grid, grid.far_cells) + hard - hard[:, :1]

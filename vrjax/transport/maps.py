@@ -1,13 +1,15 @@
 """`deflection_map`: what a detector sees of a crystal's response."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import clamp, matmul
-from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.numerics import clamp
+from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
+from vrjax.core.programs import kept
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
@@ -15,7 +17,7 @@ from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution, never_falling
 from vrjax.transport.grid import MARGIN, Grid, shift
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import check_grid, grid_kind
+from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind, is_staged
 from vrjax.transport.plan import map_needs
 from vrjax.transport.response import Response
 from vrjax.transport.scales import known_values, scales_of
@@ -77,7 +79,11 @@ def deflection_map(
         grid = kind.meeting(map_needs(scales_of(known_crystal, known_beam), beam, *asked))
     check_grid(grid, crystal, pencil)
     grid.rows(crystal.curvature_shape is None)  # which refuses a job that is too large
-    found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid)
+    if is_staged(grid, crystal, beam, detector) and np.ndim(incidences) == np.ndim(edges) == 1:
+        asked = jax.tree.map(in_working_precision, (incidences, edges, detector))
+        found = _staged_map(equation_of(crystal, pencil, grid, Effects()), *asked)
+    else:
+        found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid)
     if is_concrete(found) and np.isnan(found).any():
         raise InputError(
             "the grid does not cover these incidences with this detector. Make it for a wider range of "
@@ -113,7 +119,7 @@ def observe(response: Response, detector: Detector, incidences: Real, slopes: Re
     first, last = rows.incidences(table.grid)[[0, -1]].tolist()
     waves = shift(q.T, (first - clamp(centres, first, last))[:, None])
     waves *= jnp.sinc(q.T * jnp.reshape(widths / detector.incidence_scale * per_unit, (-1, 1)) / (2 * np.pi))
-    return table.replace(spectrum=matmul(waves, seen) * shift(kappa, -mean_error[:, None]))
+    return table.replace(spectrum=waves @ seen * shift(kappa, -mean_error[:, None]))
 
 
 def measured_below(seen: Distribution, detector: Detector, edges: Real) -> Array:
@@ -142,10 +148,20 @@ def _covers(response: Response, detector: Detector, incidences: Array) -> Array:
 
 def _map(crystal: Crystal, beam: Beam, incidences: Array, edges: Array, detector: Detector, *, grid: Grid) -> Array:
     response = Response.of(crystal, beam, grid, ROW_SHARE * detector.incoming, Effects())
+    return _measured(response, incidences, edges, detector)
+
+
+@kept("moderate")
+def _staged_map(equation: Equation, incidences: Array, edges: Array, detector: Detector) -> Array:
+    response = Response.solving(equation, ROW_SHARE * detector.incoming, True)
+    return nan_unless(detector.is_valid(), _measured(response, incidences, edges, detector))
+
+
+def _measured(response: Response, incidences: Array, edges: Array, detector: Detector) -> Array:
     seen = observe(response, detector, incidences, detector.slopes(incidences))
     shares = jnp.diff(never_falling(measured_below(seen, detector, edges)))
     is_covered = ANGLE.holds(incidences) & _covers(response, detector, incidences)
     return nan_unless(is_covered[:, None] & (edges[1:] > edges[:-1])[None], shares)
 
 
-_deflection_map = pointwise(_map, vectors=(2, 3))
+_deflection_map = pointwise(_map, vectors=(2, 3), effort="moderate")

@@ -5,13 +5,14 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
+from vrjax.core.programs import kept
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind
+from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind, is_staged
 
 
 @checks_objects
@@ -57,7 +58,10 @@ def exit_profile(
     kind = grid_kind(method, grid)
     grid = grid or kind.covering(crystal, beam, nearest)
     check_grid(grid, crystal, beam)
-    return _exit_profile(crystal, beam, incidence, edges, Effects(float(scattering), float(absorption)), grid=grid)
+    effects = Effects(float(scattering), float(absorption))
+    if not (is_staged(grid, crystal, beam) and np.ndim(edges) == 1):
+        return _exit_profile(crystal, beam, incidence, edges, effects, grid=grid)
+    return _profiles(equation_of(crystal, beam, grid, effects), *map(in_working_precision, (incidence, edges)))
 
 
 def exit_distribution(crystal: Crystal, beam: Beam, incidence: Real, grid: Grid, effects: Effects) -> Distribution:
@@ -77,4 +81,12 @@ def _bins(crystal: Crystal, beam: Beam, incidence: Array, edges: Array, effects:
     return nan_unless(valid, exit_distribution(crystal, beam, incidence, grid, effects).shares(edges))
 
 
-_exit_profile = pointwise(_bins, vectors=(3,))
+_exit_profile = pointwise(_bins, vectors=(3,), effort="moderate")
+
+
+@kept("least")
+def _profiles(equation: Equation, incidences: Array, edges: Array) -> Array:
+    scales = equation.scales
+    spectra = equation.solve_each(incidences.ravel() / scales.unit, equation.beam_spectrum(scales.divergence))
+    valid = ANGLE.holds(incidences.reshape(-1, 1)) & (edges[1:] > edges[:-1])[None]
+    return nan_unless(valid, finished(equation, spectra).shares(edges)).reshape(*incidences.shape, -1)

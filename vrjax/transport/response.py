@@ -8,7 +8,7 @@ from vrjax.crystal import Crystal
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import Grid, Rows
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import equation_of
+from vrjax.transport.methods import Equation, equation_of
 from vrjax.transport.profile import finished
 
 
@@ -24,9 +24,12 @@ class Response(Node):
         cls, crystal: Crystal, beam: Beam, grid: Grid, width: Real | None, effects: Effects, unit: Real = None
     ) -> "Response":
         """`width` is in radians, and is kept near the rows' spacing. None gives pencil rows, to be used one by one."""
-        is_even = crystal.curvature_shape is None
+        equation = equation_of(crystal, beam.replace(divergence=0.0), grid, effects, unit)
+        return cls.solving(equation, width, crystal.curvature_shape is None)
+
+    @classmethod
+    def solving(cls, equation: Equation, width: Real | None, is_even: bool) -> "Response":
+        grid = equation.grid
         rows = grid.rows(is_even)
-        beam = beam.replace(divergence=0.0)
-        equation = equation_of(crystal, beam, grid, effects, unit)
         width = jax.lax.stop_gradient(0.0 if width is None else rows.width_near(width / equation.scales.unit, grid))
         return cls(rows, finished(equation, equation.table(rows, equation.beam_spectrum(width), is_even)), width)

@@ -1,5 +1,6 @@
 """The few numbers that say how hard a crystal and a beam are to solve for."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -75,7 +76,7 @@ def channel_wavelength(potential: Potential, beam: Beam) -> Array:
     return np.pi / 2 * potential.spacing / angle_for_energy(sides.mean() - values.min(), beam)
 
 
-@pointwise
+@functools.partial(pointwise, effort="least")
 def _scales(crystal: Crystal, beam: Beam) -> Scales:
     return Scales.of(crystal, beam)
 

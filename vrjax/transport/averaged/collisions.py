@@ -4,26 +4,42 @@ f is a sum of hats φᵢ that are linear in the energy, and Kᵢⱼ = ∫ dx ∬
 hats run on as constants, so they also take the kicks that leave the zone.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.core.numerics import at_least, gauss_legendre, safe_divide, safe_sqrt
 from vrjax.scattering.collisions import Collisions
-from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.averaged.grid import Zone
 from vrjax.transport.averaged.orbits import Cells, Orbits
 
 _OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): a Gaussian walk's extrapolation length at an absorbing edge, in its steps
 _MOLIERE_B = 10  # a collision belongs to an oscillation's Gaussian core up to this times the single-scattering scale
 _LOOP = 4  # one oscillation near the separatrix, in d/θ_c
+_LEAST_TURN = 1e-3  # of the walk's conductance, which keeps a flat crystal's finite
 _SPREAD_WINDOW = 0.5  # θ_c: the rms of the turn over which a particle is reflected
 
 
-def kernel(angle: Array, screening: Array) -> Array:
-    """Γ₂, the second antiderivative of Γ = 1/(2 (r + |θ|)), for dP/dq² = 1/(q² + q₀²)² and q₀² = `screening`."""
+def _kernel_terms(angle: Array, screening: Array) -> tuple[Array, Array, Array]:
+    """(r³ − |θ|³)/12q₀², Γ₂, and its slope by θ."""
     a = jnp.abs(angle)
     r = jnp.sqrt(a * a + screening)
-    return (r * r + r * a + a * a) / (12 * (r + a)) + (a * (jnp.log(a + r) - jnp.log(screening) / 2) - r) / 4
+    logarithm = jnp.log(a + r) - jnp.log(screening) / 2
+    cubes = (r * r + r * a + a * a) / (12 * (r + a))
+    return cubes, cubes + (a * logarithm - r) / 4, jnp.sign(angle) * (a / (r + a) + logarithm) / 4
+
+
+@jax.custom_jvp
+def kernel(angle: Array, screening: Array) -> Array:
+    """Γ₂, the second antiderivative of Γ = 1/(2 (r + |θ|)), for dP/dq² = 1/(q² + q₀²)² and q₀² = `screening`."""
+    return _kernel_terms(angle, screening)[1]
+
+
+@kernel.defjvp
+def _kernel_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    cubes, value, slope = _kernel_terms(*primals)
+    return value, slope * tangents[0] - cubes / primals[1] * tangents[1]
 
 
 def nuclear_screening(collisions: Collisions) -> Array:
@@ -37,43 +53,42 @@ def nuclear_screening(collisions: Collisions) -> Array:
     return collisions.screening * jnp.exp(coherent)
 
 
-def _segment_coupling(crossings: Array, strengths: Array, screenings: Array) -> Array:
-    """∬ Γ over each pair of segments between `crossings`, (…, crossings), summed over nuclei and electrons."""
-    distances = crossings[..., :, None] - crossings[..., None, :]
-    table = sum(
-        strength[..., None, None] * kernel(distances, screening[..., None, None])
-        for strength, screening in zip(strengths, screenings, strict=True)
-    )
-    return -jnp.diff(jnp.diff(table, axis=-1), axis=-2)
+def _coupling(distances: Array, strengths: Array, screenings: Array) -> Array:
+    """Σ S Γ₂ over nuclei and electrons, which lie along the first axis of `strengths` and `screenings`."""
+    shape = strengths.shape + (1,) * (distances.ndim + 1 - strengths.ndim)
+    return (strengths.reshape(shape) * kernel(distances[None], screenings.reshape(shape))).sum(0)
 
 
-def _segment_differences(pockets: int, grid: OrbitGrid) -> np.ndarray:
-    """(pockets, segments, cells): f at each segment's outward end less f at its inward one."""
+def _segment_differences(pockets: int, grid: Zone) -> np.ndarray:
+    """(pockets, 2, segments, cells): f at each segment's slow end less f at its fast one, inwards and outwards."""
     zone = grid.zone_cells
-    levels = grid.levels
-    cells = np.eye(2 * zone + 1 + pockets * (levels + 1))
-    free = np.diff(cells[: 2 * zone + 1], axis=0)
-    bound = np.diff(cells[2 * zone + 1 :].reshape(pockets, levels + 1, -1), axis=1)
-    return np.stack([np.concatenate([free[:zone], each, -each[::-1], free[zone:]]) for each in bound])
+    cells = np.eye(2 * zone + 1 + pockets * (grid.levels + 1))
+    sides = np.diff(cells[: zone + 1], axis=0), np.diff(cells[2 * zone : zone - 1 : -1], axis=0)
+    bound = np.diff(cells[2 * zone + 1 :].reshape(pockets, grid.levels + 1, -1), axis=1)
+    return np.array([[np.concatenate([free, each]) for free in sides] for each in bound])
 
 
-def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: OrbitGrid) -> Array:
-    """(cells, cells). The step from the junction to a pocket's top is left to `junction_conductances`."""
+def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) -> Array:
+    """(cells, cells). The step from the junction to a pocket's top is left to `junction_conductances`.
+
+    At one place, the nodes cut θ into segments on which every φ′ is constant. They mirror in θ = 0, so the integral
+    over two segments is needed only on the same side and on opposite ones.
+    """
     pockets = orbits.depths.shape[0]
     roots = np.arange(grid.levels + 1) / grid.levels
     # |θ| and E where the nodes are crossed, from the outermost free one to the pocket's bottom.
-    speeds = jnp.concatenate([orbits.speeds_of_free(cells.free_nodes[::-1]), orbits.speeds_of_bound(roots)], -1)
-    energies = jnp.concatenate(
-        [jnp.tile(cells.free_nodes[::-1], (pockets, 1)), -orbits.depths[:, None] * roots[None] ** 2], 1
-    )
-    slopes = (speeds[..., 1:] + speeds[..., :-1]) / -jnp.diff(energies)[:, None]  # 2θ/ΔE in each segment
-    slopes = jnp.concatenate([slopes, slopes[..., ::-1]], -1)
-    crossings = jnp.concatenate([-speeds, speeds[..., -2::-1]], -1)
-    # The pocket's bottom is crossed at θ = 0 alone, so the two halves meet there.
-    coupling = _segment_coupling(crossings, *_spectra(orbits, collisions))
-    by_pocket = (coupling * slopes[..., :, None] * slopes[..., None, :]).sum(1)
+    free = cells.free_nodes[::-1]
+    speeds = jnp.concatenate([orbits.speeds_of_free(free), orbits.speeds_of_bound(roots)], -1)
+    energies = jnp.concatenate([jnp.tile(free, (pockets, 1)), -orbits.depths[:, None] * roots[None] ** 2], 1)
+    steps = np.diff(np.eye(speeds.shape[-1]), axis=0)
+    slopes = (speeds @ np.abs(steps).T) / (energies @ -steps.T)[:, None]  # 2θ/ΔE in each segment
+    sides = np.array([-1.0, 1.0]).reshape(1, 1, 2, 1, 1)  # the same, and the opposite
+    distances = speeds[:, :, None, :, None] + sides * speeds[:, :, None, None, :]
+    over_segments = -jnp.diff(jnp.diff(_coupling(distances, *_spectra(orbits, collisions)), axis=-1), axis=-2)
+    by_pocket = (over_segments * slopes[:, :, None, :, None] * slopes[:, :, None, None, :]).sum(1)
     differences = _segment_differences(pockets, grid)
-    return (differences.transpose(0, 2, 1) @ by_pocket @ differences).sum(0)
+    partners = np.concatenate([differences, differences[:, ::-1]], 1).reshape(pockets, 2, *differences.shape[1:])
+    return jnp.einsum("phai,psab,pshbj->ij", differences, by_pocket, partners)
 
 
 def _spectra(orbits: Orbits, collisions: Collisions) -> tuple[Array, Array]:
@@ -85,31 +100,37 @@ def _spectra(orbits: Orbits, collisions: Collisions) -> tuple[Array, Array]:
     return strengths, jnp.stack([nuclear, orbits.electron_starts / np.e])
 
 
-def flat_stiffness(collisions: Collisions, grid: OrbitGrid) -> Array:
+def flat_stiffness(collisions: Collisions, grid: Zone) -> Array:
     """The same for the zone's free nodes in amorphous matter, which the line's own exponent already holds."""
     count = 2 * grid.zone_cells + 1
     strengths = jnp.stack([collisions.nuclear_strength, collisions.electron_strength])
     screenings = jnp.stack([nuclear_screening(collisions), collisions.electron_start / np.e])
-    slopes = np.diff(np.eye(count), axis=0) / grid.cell
-    return jnp.asarray(slopes.T) @ _segment_coupling(jnp.arange(count) * grid.cell, strengths, screenings) @ slopes
+    lags = np.abs(np.arange(count)[:, None] - np.arange(count)[None])
+    steps = np.diff(np.eye(count), axis=0)
+    curvatures = steps.T @ steps / grid.cell  # φ″ at each node
+    by_lag = -curvatures @ (lags == np.arange(count)[:, None, None]) @ curvatures
+    return jnp.tensordot(_coupling(jnp.arange(count) * grid.cell, strengths, screenings), by_lag, 1)
+
+
+def _energy_step(orbits: Orbits, collisions: Collisions, depth: Array) -> Array:
+    """(pockets,): σ, the rms by which the energy walks in one oscillation along the separatrix."""
+    strengths, screenings = _spectra(orbits, collisions)
+    core = _MOLIERE_B * (collisions.nuclear_strength + collisions.electron_strength) * _LOOP / depth
+    variances = (strengths * (jnp.log1p(core / screenings) - core / (core + screenings))).sum(0) / (2 * depth)
+    return safe_sqrt(8 * (variances * orbits.speeds_of_bound(np.zeros(1))[..., 0]).sum(1), 1e-20)
 
 
 def junction_conductances(orbits: Orbits, collisions: Collisions, bend: Array, depth: Array) -> Array:
-    """(pockets,). A particle is caught or freed only once in an oscillation, which slows the exchange.
+    """(pockets,): G, with 1/G = √(1/G_w² + 1/b²) − 1/b.
 
-    The energy walks by σ in each, so the resistance is the extrapolation length over the conductivity σ²/4. The turn
-    of the planes is a resistance in series, and counts towards it.
+    A particle is caught or freed only once in an oscillation. That leaves the walk the conductance G_w = στ/4ℓ, for
+    the extrapolation length ℓσ. The planes' turn b is a resistance in series, and counts towards it.
     """
-    strengths, screenings = _spectra(orbits, collisions)
-    cut = _MOLIERE_B * (collisions.nuclear_strength + collisions.electron_strength) * _LOOP / depth
-    variances = (strengths * (jnp.log1p(cut / screenings) - cut / (cut + screenings))).sum(0) / (2 * depth)
-    step = safe_sqrt(8 * (variances * orbits.speeds_of_bound(np.zeros(1))[..., 0]).sum(1), 1e-20)
-    walk = step * depth / (4 * _OVERSHOOT)
-    # 1/conductance = √(1/walk² + 1/bend²) − 1/bend, without dividing by either.
-    return walk * (jnp.sqrt(walk**2 + bend**2 + 1e-20) + walk) / (bend + 1e-3 * walk + 1e-10)
+    walk = _energy_step(orbits, collisions, depth) * depth / (4 * _OVERSHOOT)
+    return walk * (jnp.sqrt(walk**2 + bend**2 + 1e-20) + walk) / (bend + _LEAST_TURN * walk + 1e-10)
 
 
-def spread_stiffness(orbits: Orbits, bend: Array, grid: OrbitGrid) -> Array:
+def spread_stiffness(orbits: Orbits, bend: Array, grid: Zone) -> Array:
     """For the free nodes. Averaging loses the spread of the reflection over ν, and this puts it back.
 
     It is a random walk about the junction with the spread's variance, and with one-sided jumps for its skew.

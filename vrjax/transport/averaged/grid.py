@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.pytree import Real, static
+from vrjax.core.pytree import Node, Real, static
 from vrjax.errors import InputError
 from vrjax.transport.grid import HEADROOM, MARGIN, Grid, Needs, Rows, fast_size
 from vrjax.transport.scales import Scales
@@ -42,6 +42,31 @@ def _blocks(scales: Scales, pieces: int, xp: Any) -> Real:
     """In each piece."""
     whole = xp.maximum(scales.bend * scales.steepest / _BLOCK_BEND, (scales.scattering / _BLOCK_SCATTERING) ** 2)
     return whole * np.diff(piece_ends(pieces)).max()
+
+
+class Zone(Node):
+    """The sizes about the junction. They do not depend on the crystal's bend or length, so one program serves all."""
+
+    cells_per_angle: int = static()
+    levels: int = static()
+    pieces: int = static()
+
+    @property
+    def cell(self) -> float:
+        return 1 / self.cells_per_angle
+
+    @property
+    def zone_cells(self) -> int:
+        """The free nodes to either side of the junction that feel the planes."""
+        return math.ceil(_ZONE * self.cells_per_angle)
+
+    @property
+    def window_cells(self) -> int:
+        """Those to either side that a block's dense operator acts on."""
+        return math.ceil((_ZONE + _RIM) * self.cells_per_angle)
+
+    def wavenumbers(self, cells: int) -> np.ndarray:
+        return 2 * np.pi * np.fft.rfftfreq(cells, self.cell)
 
 
 class OrbitGrid(Grid):
@@ -125,14 +150,16 @@ class OrbitGrid(Grid):
         return scales._replace(bend=scales.bend * self.kept_share, scattering=scales.scattering * self.kept_share**0.5)
 
     @property
+    def _zone(self) -> Zone:
+        return Zone(self.cells_per_angle, self.levels, self.pieces)
+
+    @property
     def zone_cells(self) -> int:
-        """The free nodes to either side of the junction that feel the planes."""
-        return math.ceil(_ZONE * self.cells_per_angle)
+        return self._zone.zone_cells
 
     @property
     def window_cells(self) -> int:
-        """Those to either side that a block's dense operator acts on."""
-        return math.ceil((_ZONE + _RIM) * self.cells_per_angle)
+        return self._zone.window_cells
 
     @property
     def near_zone(self) -> float:

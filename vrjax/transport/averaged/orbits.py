@@ -10,15 +10,13 @@ have no ripple.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from vrjax.core.numerics import at_least, clamp, epsilon, largest, safe_divide, safe_sqrt
-from vrjax.potentials.curve import Curve
-from vrjax.transport.averaged.grid import OrbitGrid
-from vrjax.transport.kernels import Targets
+from vrjax.transport.averaged.grid import Zone
+from vrjax.transport.averaged.medium import Medium
 from vrjax.transport.scales import SAMPLES
 
 _NODES_PER_PLACE = 5  # of the quadrature across a pocket
@@ -39,31 +37,31 @@ class Orbits(NamedTuple):
     reflections: Array  # (_PHASES,): the angle without collisions, in equal bins of ν
 
     @classmethod
-    def of(cls, curve: Curve, tilt: Array, borders: tuple[Array, Array], targets: Targets, grid: OrbitGrid) -> "Orbits":
-        """`borders` are the barriers that part the pockets, as fractions of the period, and which of them are real."""
-        x = np.arange(2 * SAMPLES) / SAMPLES
-        heights = jnp.tile(curve.value(jnp.asarray(x[:SAMPLES])), 2) - tilt * x
+    def of(cls, medium: Medium, tilt: Array, grid: Zone) -> "Orbits":
+        targets = medium.targets
+        heights = jnp.tile(medium.potential, 2) - tilt * np.arange(2 * SAMPLES) / SAMPLES
         rims = _highest_beyond(heights, tilt)
         sunk = at_least(rims - heights, 0.0)[:SAMPLES]
-        shores, tops = _pocket_ends(heights, sunk, *borders)
+        shores, tops = _pocket_ends(heights, sunk, medium.borders, medium.is_real)
 
         # Chebyshev nodes crowd at both ends, where √(−u) is steep.
         count = 2 * grid.levels
         angles = np.pi * (np.arange(_NODES_PER_PLACE * count) + 0.5) / (_NODES_PER_PLACE * count)
         nodes = (shores[:, None] + (tops - shores)[:, None] * (1 - np.cos(angles))[None] / 2) % 1
         weights = (tops - shores)[:, None] * (np.sin(angles) / np.sin(angles).sum())[None]
-        following = jnp.ceil(nodes * SAMPLES).astype(jnp.int32)
-        speeds = _rounded_root(rims[following] - (curve.value(nodes) - tilt * nodes), _ROUNDED_ROOT)
-        fastest = _summit(speeds) + _SHALLOWEST**0.5
-
         logarithms = targets.electrons * jnp.log(targets.electron_starts)
         densities = jnp.stack([jnp.ones(SAMPLES), targets.nuclei, targets.electrons, logarithms])
-        at_nodes = _interpolated(densities, nodes) * weights[None]
-        inside = jnp.einsum("dpn,pnk->dpk", at_nodes, _cubic_weights(speeds / fastest[:, None] * count, count))
+        at_nodes = _interpolated(jnp.concatenate([medium.potential[None], densities]), nodes)
+        following = jnp.ceil(nodes * SAMPLES).astype(jnp.int32)
+        speeds = _rounded_root(rims[following] - (at_nodes[0] - tilt * nodes), _ROUNDED_ROOT)
+        fastest = _summit(speeds) + _SHALLOWEST**0.5
+        places = _cubic_weights(speeds / fastest[:, None] * count, count)
+        inside = jnp.einsum("dpn,pnk->dpk", at_nodes[1:] * weights[None], places)
         shares, nuclei, electrons, logarithms = inside.at[:, 0, 0].add(densities.mean(1) - inside.sum((1, 2)))
         mean_logarithm = jnp.log(targets.collisions.electron_start)
         starts = jnp.exp(clamp((logarithms + 1e-6 * mean_logarithm) / (at_least(electrons, 0.0) + 1e-6), -40.0, 10.0))
-        return cls(fastest**2, shares, nuclei, electrons, starts, _reflections(rims[:SAMPLES], sunk, tilt))
+        steepest = jnp.argmax(jnp.diff(lax.stop_gradient(heights))[:SAMPLES])
+        return cls(fastest**2, shares, nuclei, electrons, starts, _reflections(rims[:SAMPLES], sunk, tilt, steepest))
 
     @property
     def energies(self) -> Array:
@@ -141,8 +139,8 @@ def _interpolated(table: Array, x: Array) -> Array:
     """Each row of a periodic table of `SAMPLES` values, at x."""
     cell = jnp.floor(x * SAMPLES)
     index = cell.astype(jnp.int32)
-    lower = table[:, index % SAMPLES]
-    return lower + (x * SAMPLES - cell)[None] * (table[:, (index + 1) % SAMPLES] - lower)
+    ends = table[:, jnp.stack([index, index + 1]) % SAMPLES]
+    return ends[:, 0] + (x * SAMPLES - cell)[None] * (ends[:, 1] - ends[:, 0])
 
 
 def _cubic_weights(positions: Array, count: int) -> Array:
@@ -154,12 +152,13 @@ def _cubic_weights(positions: Array, count: int) -> Array:
     return weights @ np.vstack([2 * points[0] - points[1], points, 2 * points[-1] - points[-2]])
 
 
-def _reflections(rims: Array, sunk: Array, tilt: Array) -> Array:
+def _reflections(rims: Array, sunk: Array, tilt: Array, steepest: Array) -> Array:
     """θ(ν) = 2 d/dν Σₙ ⟨√((tilt · (ν + n) − w)₊ − u)⟩, with w the rim's height above the deepest pocket's.
 
-    The sum over the later periods is its integral, less the straight flight.
+    The sum over the later periods is its integral, less the straight flight. Without a pocket, w counts from the
+    `steepest` place, where the last pocket closed.
     """
-    rise = rims - rims[jnp.argmax(sunk)]
+    rise = rims - rims[jnp.where(sunk.max() > 0, jnp.argmax(sunk), steepest)]
     rise = clamp(rise - tilt * jnp.floor(lax.stop_gradient(rise / (tilt + 1e-30)) + 1e-3), 0.0, tilt)[::2, None]
     sunk = sunk[::2, None]
     edges = np.arange(_PERIODS * _PHASES + 1)[None] / _PHASES
@@ -178,7 +177,7 @@ class Cells(NamedTuple):
     speeds: Array  # (pockets, places, edges): |θ| on the free edges, the separatrix and the bound edges, falling
 
     @classmethod
-    def of(cls, orbits: Orbits, gap: Array, grid: OrbitGrid) -> "Cells":
+    def of(cls, orbits: Orbits, gap: Array, grid: Zone) -> "Cells":
         """Beyond the zone J = |s| + gap on the line s. Within it the nodes are spread to start from J₀ instead."""
         zone = grid.zone_cells
         halves = np.arange(1, 2 * zone + 2) / 2
@@ -212,10 +211,3 @@ class Cells(NamedTuple):
         junction = outwards[-1:] + outwards[-1:, ::-1]
         bound = jnp.concatenate(layers[:, zone + 1 :])
         return jnp.concatenate([outwards[:-1, ::-1], junction, outwards[-2::-1], bound + bound[:, ::-1]])
-
-
-def borders_of(curve: Curve, planes: tuple[Array, Array], positive: bool) -> tuple[Array, Array]:
-    """Atomic planes part a positive charge's pockets. A negative charge's wells count as one."""
-    if positive:
-        return jax.lax.stop_gradient(planes[0]), planes[1] > 0
-    return jnp.argmax(curve.sample())[None] / SAMPLES, jnp.ones(1, bool)

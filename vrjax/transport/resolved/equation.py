@@ -28,6 +28,8 @@ from vrjax.transport.resolved.response import in_pairs, table_of_even_curvature,
 from vrjax.transport.scales import SAMPLES, Scales, energies
 
 _CAP_POWER = 16
+_DAMPING_POWER, _POTENTIAL_POWER, _BEAM_POWER = 16, 8, 6  # of κ/κ_max in the exponents of the three filters
+_LOW_PASS_DEPTH = 9  # factors e at κ_max
 _RAMP = 1.5  # cells: the rms width of the boundary between the zones
 LEAST_WIDTH = 1.5  # cells: the rms of the narrowest peak that the grid can hold
 
@@ -41,8 +43,14 @@ def _angles(cells: int, grid: PhaseGrid) -> np.ndarray:
     return (np.arange(cells) - cells // 2) * grid.cell
 
 
-def _fine_scales(count: int) -> np.ndarray:
-    return np.linspace(0, 1, count // 2 + 1) ** 16
+def _fine_scales(count: int, power: int = _DAMPING_POWER) -> np.ndarray:
+    """(κ/κ_max)^power, on the wavenumbers of so many cells."""
+    return np.linspace(0, 1, count // 2 + 1) ** power
+
+
+def _low_pass(count: int, power: int) -> np.ndarray:
+    """It fades out what the cells cannot hold, which a sharp cut would leave ringing."""
+    return np.exp(-_LOW_PASS_DEPTH * _fine_scales(count, power))
 
 
 def _with_negative_wavenumbers(factor: Array) -> Array:
@@ -85,7 +93,7 @@ class Equation(Node):
         harmonics = np.arange(cells // 2 + 1)
         strength = charge_sign(beam) * (angle_for_energy(1.0, beam) * 1e6 / (scales.unit * 1e6)) ** 2 / 2
         w = rfft(energies(crystal) * strength)[: harmonics.size] * (
-            cells / SAMPLES * (harmonics > 0) * np.exp(-9 * _fine_scales(cells) ** 0.5)
+            cells / SAMPLES * (harmonics > 0) * _low_pass(cells, _POTENTIAL_POWER)
         )
         force = -irfft(w * (2j * np.pi * harmonics), cells)
 
@@ -129,7 +137,7 @@ class Equation(Node):
         The filter keeps its second moment. It is widened only if the beam would leave narrower than `LEAST_WIDTH`.
         """
         variance = at_least(width**2, (LEAST_WIDTH * self.grid.cell) ** 2 - self.scales.scattering**2)
-        return jnp.exp(-variance * self.kappa**2 / 2 - 9 * _fine_scales(self.grid.far_cells) ** 0.375)
+        return jnp.exp(-variance * self.kappa**2 / 2) * _low_pass(self.grid.far_cells, _BEAM_POWER)
 
     def amorphous_spectrum(self) -> Array:
         return self.beam_spectrum(0.0) * jnp.exp(self.amorphous * self.grid.blocks)

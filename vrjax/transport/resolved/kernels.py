@@ -1,13 +1,13 @@
 """The exponents of collisions, split by the grid that applies them."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import normal_cdf
-from vrjax.transport.kernels import Targets, amorphous_exponent, cosine_transform, hard_rates, soft_exponents
+from vrjax.transport.kernels import Targets, amorphous_kernel, cosine_transform, hard_kernel, soft_kernel, spectra
 from vrjax.transport.resolved.grid import PhaseGrid
 
 
@@ -30,17 +30,18 @@ class Kernels(NamedTuple):
         densities = jnp.stack([targets.nuclei.mean(1), targets.electrons.mean(1)], 1)
         weights = targets.electrons + 1e-9
         starts = jnp.exp((weights * jnp.log(targets.electron_starts)).sum(1) / weights.sum(1))
-        soft = soft_exponents(collisions, grid, near, starts)
+        soft = spectra(collisions, starts) @ soft_kernel(grid, near)
 
-        hard = hard_rates(collisions, grid, far)
-        stays = normal_cdf((0.4 * near - np.arange(far // 2 + 1)) / (0.025 * near))[None]
+        means = spectra(collisions, jnp.reshape(collisions.electron_start, 1))
+        hard = hard_kernel(grid, far)
+        stays = np.vectorize(math.erfc)((np.arange(far // 2 + 1) - 0.4 * near) / (0.025 * near * 2**0.5)) / 2
         middle = cosine_transform(hard * stays, 2 * near)
-        rest = cosine_transform(hard * (1 - stays), far)
+        rest = means @ cosine_transform(hard * (1 - stays), far)
         return cls(
             nuclei=densities[:, 0],
             soft=densities[:, :1] * soft[:1] + densities[:, 1:] * soft[1:],
-            middle=densities @ (middle - middle[:, :1]),
+            middle=densities @ (means @ (middle - middle[:, :1])),
             leaving=densities @ rest[:, 0],
             landing=(rest.sum(0) + 1e-20) / (rest[:, 0].sum() + 1e-20),
-            whole=amorphous_exponent(collisions, grid, far),
+            whole=means.sum(0) @ amorphous_kernel(grid),
         )

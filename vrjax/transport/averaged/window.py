@@ -1,0 +1,207 @@
+"""What the planes add to one block of depth, as a dense operator on a window about the junction:
+
+    exp(Δt (A + B)) − exp(Δt A)
+
+A is the line's generator, and B is what the zone's own collisions, pockets and absorption change in it. They act on the
+cells' contents mᵢfᵢ. docs/averaged.md has each term of B as an equation.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from vrjax.core.numerics import at_least
+from vrjax.core.programs import kept
+from vrjax.core.pytree import Real
+from vrjax.scattering.collisions import Collisions
+from vrjax.transport.averaged import collisions
+from vrjax.transport.averaged.grid import Zone, piece_ends
+from vrjax.transport.averaged.medium import Medium
+from vrjax.transport.averaged.orbits import Cells, Orbits
+from vrjax.transport.kernels import mean_spectrum
+
+# The ninth-order upwind value on a cell's outward edge, from the four cells before it to the four after.
+_UPWIND = np.array([4, -41, 199, -641, 1879, 1375, -305, 55, -5]) / 2520
+_SQUARINGS = 17
+_FASTEST_RATE = 2e4  # per block. A cell that empties faster is in equilibrium, and would only make the operator stiff
+GRIDDING = 0.6  # cells: the rms of the Gaussian that carries a function between angles and orbits
+
+
+class Window(NamedTuple):
+    gap: Array  # J − s on the outward side, beyond the zone
+    spectrum: Array  # of the collisions in amorphous matter, at the kernels' nodes
+    operators: Array  # (pieces, window + bound, window + bound)
+    entrance: Array  # (cells, angles)
+    exit: Array  # (cells, angles), over each cell's mass
+
+
+def drift(cells: int, grid: Zone) -> np.ndarray:
+    """The exponent of a unit turn of the planes, on the line's wavenumbers."""
+    phases = grid.wavenumbers(cells) * grid.cell
+    return np.expm1(-1j * phases) * (np.exp(1j * np.outer(phases, np.arange(-4, 5))) @ _UPWIND) / grid.cell
+
+
+def _circulant(factor: Array, size: int) -> Array:
+    """The matrix that multiplies a function's transform by `factor`."""
+    index = np.arange(size)
+    return jnp.fft.irfft(factor, size)[(index[:, None] - index[None]) % size]
+
+
+def _exponential_less_one(generator: Array) -> Array:
+    """By scaling and squaring. Leaving out the identity keeps float32's digits."""
+    small = generator / 2**_SQUARINGS
+    return lax.scan(
+        lambda less_one, _: (2 * less_one + less_one @ less_one, None), small + small @ small / 2, length=_SQUARINGS
+    )[0]
+
+
+def _moving_edges(cells: Cells, growth: Cells, grid: Zone) -> Array:
+    """mᵢ dfᵢ/dt as the cells' edges move. A particle keeps its action, so an edge sweeps up what it passes.
+
+    `growth` holds the change over the piece: of each free edge, and of the logarithm of each bound area.
+    """
+    zone = grid.zone_cells
+    pockets, bound = cells.bound_areas.shape
+    index = np.arange(2 * zone + 1 + pockets * bound)
+    levels = index[2 * zone + 1 :].reshape(pockets, bound)
+    above = np.column_stack([np.full(pockets, zone), levels[:, :-1]])
+    inner = np.concatenate([index[zone : 2 * zone], index[zone:0:-1], levels.ravel()])
+    outer = np.concatenate([index[zone + 1 : 2 * zone + 1], index[zone - 1 :: -1], above.ravel()])
+    swept = jnp.concatenate([jnp.tile(growth.free_edges[:-1], 2), (growth.bound_areas * cells.bound_areas).ravel()])
+    one = np.eye(index.size)
+    return (one[inner] - one[outer]).T @ (swept[:, None] * (one[inner] + one[outer]) / 2)
+
+
+class _Piece(NamedTuple):
+    """A stretch of even curvature."""
+
+    length: Array  # as a share of the crystal's
+    bend: Array  # that the whole length would have at its curvature
+    orbits: Orbits
+    cells: Cells
+    stiffness: Array  # of the collisions
+    growth: Cells | None
+
+
+def _growth(cells: Cells) -> Cells:
+    """Over each piece, from halfway to the one before until halfway to the next."""
+
+    def change(values: Array) -> Array:
+        padded = jnp.concatenate([values[:1], values, values[-1:]])
+        return (padded[2:] - padded[:-2]) / 2
+
+    return cells._replace(
+        free_edges=change(cells.free_edges), bound_areas=change(jnp.log(at_least(cells.bound_areas, 0.0) + 1e-3))
+    )
+
+
+def _junction_stiffness(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
+    """Each pocket's top cell exchanges particles with the junction's."""
+    one = np.eye(2 * grid.zone_cells + 1 + piece.cells.bound_areas.size)
+    links = one[2 * grid.zone_cells + 1 :: grid.levels + 1] - one[grid.zone_cells]
+    conductances = collisions.junction_conductances(
+        piece.orbits, medium.targets.collisions, piece.bend, medium.scales.depth
+    )
+    fastest = _FASTEST_RATE * grid.cell / 10 / step
+    return links.T @ (links * (conductances / (1 + conductances / fastest))[:, None])
+
+
+def _zone_stiffness(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
+    """K: collisions, the junction, the spread of the reflection, and the change of the cells with the curvature."""
+    stiffness = piece.stiffness + _junction_stiffness(piece, medium, step, grid)
+    stiffness += jnp.pad(collisions.spread_stiffness(piece.orbits, piece.bend, grid), (0, piece.cells.bound_areas.size))
+    return (
+        stiffness if piece.growth is None else stiffness - _moving_edges(piece.cells, piece.growth, grid) / piece.length
+    )
+
+
+def _absorption(cells: Cells, orbits: Orbits, grid: Zone) -> Array:
+    """Each cell's density of nuclei, less the amorphous one that the line already has for the free cells."""
+    masses = cells.masses()
+    nuclei = cells.integrals(orbits.nuclei, cells.speeds[..., None])[:, 0] / (masses + 1e-9)
+    return nuclei - (np.arange(masses.size) < 2 * grid.zone_cells + 1)
+
+
+def _planes(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
+    """B on the zone's cells, but for the drift: their own collisions and absorption in place of amorphous ones."""
+    stiffness = _zone_stiffness(piece, medium, step, grid)
+    capacities = piece.cells.masses() + jnp.abs(jnp.diag(stiffness)) * step / _FASTEST_RATE + 1e-12
+    amorphous = collisions.flat_stiffness(medium.targets.collisions, grid) / grid.cell
+    absorbed = medium.targets.absorbed * _absorption(piece.cells, piece.orbits, grid)
+    return jnp.pad(amorphous, (0, piece.cells.bound_areas.size)) - stiffness / capacities[None] - jnp.diag(absorbed)
+
+
+def _operator(piece: _Piece, medium: Medium, amorphous: Array, blocks: Real, grid: Zone) -> Array:
+    """On the window's free cells followed by the pockets'. `amorphous` is the line's exponent without the drift."""
+    free, window, bound = 2 * grid.zone_cells + 1, 2 * grid.window_cells, piece.cells.bound_areas.size
+    step = piece.length / blocks
+    in_window = np.append(np.arange(free) + grid.window_cells - grid.zone_cells, window + np.arange(bound))
+    place = np.eye(window + bound)[:, in_window]
+    turn = drift(window, grid)
+    # The drift carries f, which in a cell of another size is another multiple of its content.
+    densities = 1 + place[:window, :free] @ (grid.cell / piece.cells.masses()[:free] - 1)
+    index = np.arange(window)
+    carried = np.fft.irfft(turn, window)[(index[:, None] - index[None]) % window] * (piece.bend * densities)[None]
+    generator = (
+        jnp.pad(_circulant(amorphous, window) + carried, (0, bound))
+        + place @ _planes(piece, medium, step, grid) @ place.T
+    )
+    without_planes = _circulant(jnp.expm1(step * (amorphous + piece.bend * turn)), window)
+    return _exponential_less_one(step * generator) - jnp.pad(without_planes, (0, bound))
+
+
+def _face(orbits: Orbits, cells: Cells, grid: Zone) -> Array:
+    """(cells, angles): ∬ over each cell of a narrow Gaussian of area 1 about each angle of the window."""
+    angles = np.arange(-grid.window_cells, grid.window_cells + 1) * grid.cell
+    width = 2**0.5 * GRIDDING * grid.cell
+    below = (
+        lax.erf((cells.speeds[..., None] - angles[None, None, None]) / width)
+        + lax.erf(angles / width)[None, None, None]
+    )
+    return cells.integrals(orbits.shares, below / 2)
+
+
+def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`vmap`. One piece goes without it, which traces in half the time."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
+
+
+@kept("least")
+def _orbits_of(medium: Medium, grid: Zone) -> tuple[Orbits, Cells, Array]:
+    orbits = _for_each_piece(lambda bend: Orbits.of(medium, 2 * bend / medium.scales.depth, grid), medium.bends)
+    gap = np.diff(piece_ends(grid.pieces)) @ _for_each_piece(Orbits.separatrix_action, orbits)
+    return orbits, _for_each_piece(lambda each: Cells.of(each, gap, grid), orbits), gap
+
+
+@kept("moderate")
+def _integrals_of(orbits: Orbits, cells: Cells, rates: Collisions, grid: Zone) -> tuple[Array, Array, Array]:
+    """The stiffness of each piece, and the two faces. Nearly all the arithmetic is here."""
+    faces = jax.tree.map(lambda each: each[:: max(grid.pieces - 1, 1)], (orbits, cells))
+    overlaps = _for_each_piece(functools.partial(_face, grid=grid), *faces)
+    stiffness = _for_each_piece(functools.partial(collisions.stiffness, collisions=rates, grid=grid), orbits, cells)
+    return stiffness, overlaps[0] * grid.cell, overlaps[-1] / (overlaps[-1].sum(1, keepdims=True) + 1e-12)
+
+
+@kept("least")
+def _operators_of(
+    medium: Medium, orbits: Orbits, cells: Cells, stiffness: Array, kernel: Real, blocks: Real, grid: Zone
+) -> tuple[Array, Array]:
+    spectrum = mean_spectrum(medium.targets.collisions)
+    amorphous = spectrum @ kernel - medium.targets.absorbed
+    lengths = jnp.asarray(np.diff(piece_ends(grid.pieces)))
+    pieces = _Piece(lengths, medium.bends, orbits, cells, stiffness, _growth(cells) if grid.pieces > 1 else None)
+    return spectrum, _for_each_piece(lambda piece: _operator(piece, medium, amorphous, blocks, grid), pieces)
+
+
+def window_of(medium: Medium, kernel: Real, blocks: Real, grid: Zone) -> Window:
+    """`kernel` gives the amorphous exponent on the window's wavenumbers. Each piece has so many `blocks`."""
+    orbits, cells, gap = _orbits_of(medium, grid)
+    stiffness, *faces = _integrals_of(orbits, cells, medium.targets.collisions, grid)
+    return Window(gap, *_operators_of(medium, orbits, cells, stiffness, kernel, blocks, grid), *faces)
