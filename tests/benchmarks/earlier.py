@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tests.benchmarks.first_calls import WORKS as FIRST_CALLS
 from tests.benchmarks.timing import Row, run_process
 
 ROOT = Path(__file__).parent.parent.parent
@@ -70,6 +71,18 @@ def works(commit, older):
     yield Row("a first predict --model doyle-turner", times[0], commit, times[1])
 
 
+def first_calls(commit, older):
+    def times(work, tree):
+        script = [sys.executable, str(ROOT / "tests/benchmarks/first_calls.py"), work]
+        printed = subprocess.check_output(script, env=os.environ | {"PYTHONPATH": tree}, text=True)
+        return [float(each) for each in printed.split()]
+
+    for work in FIRST_CALLS:
+        ours, theirs = times(work, str(ROOT)), times(work, older)
+        yield Row(f"a first {work}", ours[0], commit, theirs[0])
+        yield Row("the same, compiled", ours[1], commit, theirs[1])
+
+
 def twice(names, commands, commit, older):
     """A first command from an empty cache and a second after it, each beside the earlier commit's first."""
     with tempfile.TemporaryDirectory() as cache:
@@ -99,7 +112,7 @@ def maps(commit, older, name, folder):
         yield from twice([f"a first fit of {name}", "a second, averaged"], commands, commit, older)
 
 
-GROUPS = {group.__name__: group for group in (works, design, element)}
+GROUPS = {group.__name__: group for group in (works, first_calls, design, element)}
 
 
 def against(commit, names, folder):

@@ -1,5 +1,6 @@
 """Seeded random crystals and beams, on which the averaged model is compared with the resolved one."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -67,3 +68,18 @@ def resolved_profiles(set_up):
     crystal, beam, incidences, _ = set_up
     grid = vr.PhaseGrid.covering(crystal, beam, 0.0).replace(single=True)
     return np.asarray(vr.exit_profile(crystal, beam, incidences, edges_of(set_up), grid))
+
+
+def judged(seed, questions):
+    """For each question: the distance between the two models, and whether the averaged one warned."""
+    set_up = crystal, beam, incidences, _ = random_setup(seed, questions)
+    profiles, warned = [], []
+    for incidence, divergence in zip(incidences, beam.divergence, strict=True):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            one = beam.replace(divergence=divergence)
+            profiles.append(vr.exit_profile(crystal, one, incidence, edges_of(set_up), method="averaged"))
+        warned.append(any("resolved method" in str(each.message) for each in caught))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return distance(profiles, resolved_profiles(set_up), set_up), warned

@@ -42,10 +42,11 @@ def _private_folder() -> Path | None:
 def _prune(folder: Path) -> None:
     """Remove what was used longest ago, down to the limit."""
     files = []
-    for file in folder.glob("*/*"):
+    for file in folder.rglob("*"):  # a GPU's autotuning results lie a level deeper
         with contextlib.suppress(OSError):  # another command may have removed it
             about = file.lstat()
-            files.append((max(about.st_atime, about.st_mtime), about.st_size, file))
+            if not file.is_dir():
+                files.append((max(about.st_atime, about.st_mtime), about.st_size, file))
     total = 0
     for _, size, file in sorted(files, reverse=True):
         total += size

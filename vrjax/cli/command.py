@@ -1,8 +1,10 @@
 """What every command shares: grouped options, float64 and the cache."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
+import sys
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +12,18 @@ from typing import Any
 from typer.core import TyperCommand
 
 from vrjax.cli.cache import compilation_cache
+from vrjax.cli.waiting import telling_of_waits
 from vrjax.errors import InputError, warn_of_data
 
 Run = Callable[..., None]
+_WORK = {
+    "fit": "reading the data and searching for the minimum",
+    "design": "evaluating crystals",
+    "measure": "reading and aligning the events",
+    "peak": "reading the events",
+    "track": "tracking",
+    "scan": "filling the grid",
+}
 
 
 class Command(TyperCommand):
@@ -55,13 +66,18 @@ def command(*unused: str) -> Callable[[Run], Run]:
             for name, (_, each) in shared.items()
         ]
 
+        work = _WORK.get(function.__name__, "computing")
+
         @functools.wraps(function)
         def run(**given: Any) -> None:
             for name, group in groups.items():
                 given[name] = group(**{key: given.pop(key) for key, (owner, _) in shared.items() if owner == name})
             import jax
 
-            with jax.enable_x64(True), compilation_cache(not given["output"].no_cache):
+            is_kept = not given["output"].no_cache
+            # A caller that has redirected standard error is not a person waiting.
+            waits = telling_of_waits(work, is_kept) if sys.stderr is sys.__stderr__ else contextlib.nullcontext()
+            with jax.enable_x64(True), compilation_cache(is_kept), waits:
                 function(**given)
 
         vars(run).update(__signature__=inspect.Signature(options), unused=unused)

@@ -22,8 +22,8 @@ from vrjax.potentials.catalogue import to_record
 from vrjax.reflection.criteria import criteria
 from vrjax.text.quantities import show
 from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.averaged.limits import warn_if_too_short
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import warn_if_too_short
 from vrjax.transport.profile import exit_distribution
 from vrjax.version import __version__
 

@@ -15,10 +15,10 @@ from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.scanning.grid import Axis
 from vrjax.scanning.observables import Observable, set_up_at
+from vrjax.transport.averaged.limits import warn_of_limits
 from vrjax.transport.deflections import share_beyond
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import warn_if_too_short
 from vrjax.transport.outcomes import Shares, highest_peak, outcomes
 from vrjax.transport.plan import efficiency_needs, profile_needs
 from vrjax.transport.profile import exit_distribution
@@ -104,13 +104,14 @@ def grid_for(
     if not corners.size:
         raise InputError("no corner of the scan is within the model's range. Does an axis lack its unit?")
     scales = Scales(*corners.T)
-    if kind.method == "averaged":
-        warn_if_too_short(scales)
     # Without a word on it the incidence is L/2R.
     incidences = (
         np.array(list(ends[list(axes).index("incidence")])) if "incidence" in axes else constants.get("incidence")
     )
     incidences = scales.bend * scales.unit / 2 if incidences is None else np.atleast_1d(incidences)
+    if kind.method == "averaged":
+        is_axis = "incidence" in axes  # whose ends may lie on both sides of alignment
+        warn_of_limits(scales, np.clip(0.0, incidences.min(), incidences.max()) if is_axis else incidences)
     divergences = scales.divergence * scales.unit
     if of_deflections:
         return kind.meeting(efficiency_needs(scales, beam, incidences, divergences, refinement))

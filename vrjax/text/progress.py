@@ -1,12 +1,32 @@
 """A progress bar on standard error."""
 
 import contextlib
+import dataclasses
 import sys
 import time
 from collections.abc import Callable, Iterator
 
 from vrjax.text.encoding import readable
 from vrjax.text.quantities import printable
+
+
+@dataclasses.dataclass
+class _Activity:
+    last: float = 0.0  # when progress was last told
+    bars: int = 0  # that are moving on a terminal
+
+
+activity = _Activity()
+
+
+@contextlib.contextmanager
+def _moving(is_shown: bool) -> Iterator[None]:
+    activity.bars += is_shown
+    try:
+        yield
+    finally:
+        activity.bars -= is_shown
+        activity.last = time.monotonic()
 
 
 @contextlib.contextmanager
@@ -18,7 +38,7 @@ def progress_bar(label: str, total: int, shown: bool, done: int = 0) -> Iterator
     from rich.console import Console
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar, _moving(bar.console.is_terminal):
         task = bar.add_task(label, total=total, completed=done)
         yield lambda amount: bar.advance(task, amount)
 
@@ -34,13 +54,16 @@ def waiting(label: str) -> Iterator[None]:
         reporter(True)(label)
         yield
         return
-    with Progress(
-        SpinnerColumn(),
-        TextColumn("{task.description}", markup=False),
-        TimeElapsedColumn(),
-        console=console,
-        redirect_stdout=False,
-    ) as bar:
+    with (
+        Progress(
+            SpinnerColumn(),
+            TextColumn("{task.description}", markup=False),
+            TimeElapsedColumn(),
+            console=console,
+            redirect_stdout=False,
+        ) as bar,
+        _moving(True),
+    ):
         bar.add_task(label)
         yield
 
@@ -51,6 +74,7 @@ def reporter(shown: bool) -> Callable[[str], None]:
 
     def report(message: str) -> None:
         if shown:
+            activity.last = time.monotonic()
             print(
                 readable(f"{time.monotonic() - start:4.0f} s  {printable(message)}", sys.stderr),
                 file=sys.stderr,

@@ -135,8 +135,7 @@ def _where_near(
     return _take(x, place), _take(v, place)
 
 
-@functools.partial(jax.jit, static_argnames=("scattering", "corners", "tile"))
-def cross(
+def _cross(
     medium: Medium,
     seed: Array,
     x: Array,
@@ -147,6 +146,7 @@ def cross(
     tile: int = 0,
 ) -> Array:
     """v at the exit. A particle's random numbers depend on its `seed` alone. `tile` must divide their number."""
+    is_counted = isinstance(steps, int)
 
     def bits_for(seed: Array, step: Any) -> Array | None:
         return splitmix(seed, jnp.asarray(step, jnp.uint64)) if scattering else None
@@ -157,28 +157,43 @@ def cross(
         depths = jnp.linspace(0, steps, medium.curvature.size)
         return medium._replace(tilt=medium.tilt * jnp.interp(depth, depths, medium.curvature))
 
-    def stretch(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def stretch(block: Any, state: tuple[Array, Array, Array], count: Any) -> tuple[Array, Array, Array]:
         x, v, far = change_zone(jnp, medium, state, medium.far_energy, corners)
         first = block * STEPS_PER_ZONE_CHECK
-        last = jnp.minimum(first + STEPS_PER_ZONE_CHECK, steps)
+        last = first + count
 
         def step_through(seed: Array, x: Array, v: Array) -> tuple[Array, Array]:
-            def one_step(step: Array, moving: tuple[Any, ...]) -> tuple[Any, ...]:
+            def one_step(done: Array, moving: tuple[Any, ...]) -> tuple[Any, ...]:
+                step = first + done
                 return advance(
                     jnp, medium_at(step + 0.5), moving[0], moving[1], moving[2], bits_for(seed, step), corners
                 )
 
-            return lax.fori_loop(first, last, one_step, (x, v, Place.at(jnp, medium, x)))[:2]
+            return lax.fori_loop(0, count, one_step, (x, v, Place.at(jnp, medium, x)))[:2]
 
         def kicked() -> Array:
             return v + amorphous_kick(jnp, medium, last - first, bits_for(seed, first))
 
         # The branch also makes XLA keep the kick, which it would otherwise find twice: for x and for v.
-        speed = lax.cond(far.any(), kicked, lambda: v) if scattering else v
+        speed = v if not scattering else kicked() if is_counted else lax.cond(far.any(), kicked, lambda: v)
         leapt = leap(medium_at((first + last) / 2), x, speed, last - first)
         stepped = _where_near(step_through, far, seed, x, v, tile)
         return jnp.where(far, leapt[0], stepped[0]), jnp.where(far, leapt[1], stepped[1]), far
 
-    blocks = (steps + STEPS_PER_ZONE_CHECK - 1) // STEPS_PER_ZONE_CHECK
-    state = lax.fori_loop(0, blocks, stretch, (x, v, jnp.zeros_like(x, bool)))
+    state = x, v, jnp.zeros_like(x, bool)
+    whole, rest = divmod(steps, STEPS_PER_ZONE_CHECK)
+    if is_counted:
+        state = lax.fori_loop(0, whole, functools.partial(stretch, count=STEPS_PER_ZONE_CHECK), state)
+        state = stretch(whole, state, rest) if rest else state
+    else:
+
+        def next_stretch(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            return stretch(block, state, jnp.where(block < whole, STEPS_PER_ZONE_CHECK, rest))
+
+        state = lax.fori_loop(0, whole + (rest > 0), next_stretch, state)
     return change_zone(jnp, medium, state, jnp.inf, corners)[1]
+
+
+# On a CPU one program serves every length. A GPU's host would wait at each step of a loop whose count is traced.
+cross = jax.jit(_cross, static_argnames=("scattering", "corners", "tile"))
+cross_counted = jax.jit(_cross, static_argnames=("steps", "scattering", "corners", "tile"))

@@ -20,7 +20,7 @@ from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.text.progress import progress_bar
 from vrjax.text.setting import Setting, setting_of
 from vrjax.tracking.medium import build_medium
-from vrjax.tracking.stepping import cross
+from vrjax.tracking.stepping import cross, cross_counted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -138,6 +138,8 @@ def track(
     # Skipping the far particles moves the others about, which would cost a GPU or several devices more than it saves.
     tile = _TILE if devices == 1 and jax.default_backend() == "cpu" and size % _TILE == 0 else 0
 
+    crossing = cross if jax.default_backend() == "cpu" else cross_counted
+
     with jax.enable_x64(True):
         medium, steps, unit = build_medium(crystal, beam, None if step is None else POSITIVE.check("step", step))
         if steps > MOST_STEPS:
@@ -155,7 +157,7 @@ def track(
             x, gaussian, seed = _enter(key, index)
             incidences[part] += float(beam.divergence) * np.asarray(gaussian)
             v = spread(-incidences[part] / unit)
-            exits[part] = cross(medium, seed, x, v, steps, bool(scattering), corners, tile)
+            exits[part] = crossing(medium, seed, x, v, steps, bool(scattering), corners, tile)
         return min(size, count - start)
 
     with progress_bar("Tracking", count, progress) as advance:

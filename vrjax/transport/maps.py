@@ -7,7 +7,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import clamp
+from vrjax.core.numerics import at_least, clamp
 from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
 from vrjax.core.programs import kept
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
@@ -23,6 +23,7 @@ from vrjax.transport.response import Response
 from vrjax.transport.scales import known_values, scales_of
 
 _BEND_NODES = 7
+_LEAST_BLUR = 0.9  # cells
 _ROOM = 4.5  # rms widths of the detector that the periodic table must hold
 ROW_SHARE = 0.6  # of the incoming track's error, that the rows' own width may take
 
@@ -77,7 +78,10 @@ def deflection_map(
     if grid is None:
         known_crystal, known_beam, *asked = known_values((crystal, pencil, incidences, detector))
         grid = kind.meeting(map_needs(scales_of(known_crystal, known_beam), beam, *asked))
-    check_grid(grid, crystal, pencil)
+    if is_concrete(incidences, detector):
+        check_grid(grid, crystal, pencil, *_nearest_to_alignment(incidences, detector))
+    else:
+        check_grid(grid, crystal, pencil)
     grid.rows(crystal.curvature_shape is None)  # which refuses a job that is too large
     if is_staged(grid, crystal, beam, detector) and np.ndim(incidences) == np.ndim(edges) == 1:
         asked = jax.tree.map(in_working_precision, (incidences, edges, detector))
@@ -90,6 +94,12 @@ def deflection_map(
             "them, and with the detector's width as its blur"
         )
     return found
+
+
+def _nearest_to_alignment(incidences: Real, detector: Detector) -> tuple[float, float]:
+    """That incidence, and the least rms by which the detector smears it."""
+    nearest = np.abs(np.asarray(incidences)[..., None] - np.ravel(detector.incidence_zero)).min()
+    return float(nearest), float(np.min(np.hypot(np.asarray(detector.incoming), np.asarray(detector.blur))))
 
 
 def observe(response: Response, detector: Detector, incidences: Real, slopes: Real, widths: Real = 0.0) -> Distribution:
@@ -110,6 +120,9 @@ def observe(response: Response, detector: Detector, incidences: Real, slopes: Re
     # e₁ is in the incidence and in the deflection, so it acts on q − κ.
     incoming = detector.transform(q - kappa, detector.incoming * per_unit, response.width)
     outgoing = detector.transform(kappa, detector.outgoing * per_unit)
+    if table.grid.method == "averaged":  # whose channeled peak has a sharp edge, which would ring in a sharper detector
+        lacking = (_LEAST_BLUR * table.grid.cell) ** 2 - (detector.incoming**2 + detector.outgoing**2) * per_unit**2
+        outgoing *= jnp.exp(-at_least(lacking, 0.0) * kappa**2 / 2)
     # Fading out the finest wavenumbers keeps the interpolation between rows local.
     blurring = detector.blur_transform(q * per_unit) * np.exp(-6 * (q / np.abs(q).max()) ** 8)
     seen = jnp.fft.fft(mixed, axis=0) * (incoming * outgoing * blurring / rows.size)

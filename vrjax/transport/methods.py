@@ -1,6 +1,5 @@
 """The two models by name. A grid's kind says which equation is solved on it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,18 +7,18 @@ import numpy as np
 from vrjax.beam import Beam
 from vrjax.core.pytree import Node, Real, is_concrete
 from vrjax.crystal import Crystal, require_length
-from vrjax.errors import InputError, ModelWarning
+from vrjax.errors import InputError
 from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.transport.averaged import equation as averaged
 from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.averaged.limits import warn_if_too_short, warn_of_limits
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
 from vrjax.transport.resolved import equation as resolved
 from vrjax.transport.resolved.grid import PhaseGrid
-from vrjax.transport.scales import Scales, scales_of
+from vrjax.transport.scales import scales_of
 
 GRIDS: dict[str, type[Grid]] = {"resolved": PhaseGrid, "averaged": OrbitGrid}
-FEWEST_OSCILLATIONS = 3
 Equation = resolved.Equation | averaged.Equation
 
 
@@ -51,8 +50,11 @@ def is_staged(grid: Grid, *objects: Node) -> bool:
     return grid.method == "averaged" and all(each._is_single() for each in objects)
 
 
-def check_grid(grid: Grid, crystal: Crystal, beam: Beam, incidences: Real = None) -> None:
-    """Concrete values that the grid does not cover are refused. Traced ones give NaN later."""
+def check_grid(grid: Grid, crystal: Crystal, beam: Beam, incidences: Real = None, spread: Real = 0.0) -> None:
+    """Concrete values that the grid does not cover are refused. Traced ones give NaN later.
+
+    `spread` is any rms of the incidence beyond the beam's own.
+    """
     require_length(crystal, "the transport solver")
     if grid.positive != (beam.charge > 0):
         raise InputError("the grid was made for a beam of the other charge")
@@ -64,19 +66,8 @@ def check_grid(grid: Grid, crystal: Crystal, beam: Beam, incidences: Real = None
                 f"the grid does not cover this crystal and beam. Make one for them with {type(grid).__name__}.covering"
             )
         if grid.method == "averaged":
-            warn_if_too_short(scales)
-
-
-def oscillations(scales: Scales) -> Real:
-    """The length over πd/θ_c, the wavelength in a parabolic channel."""
-    return scales.depth / np.pi
-
-
-def warn_if_too_short(scales: Scales) -> None:
-    if (count := np.min(oscillations(scales))) < FEWEST_OSCILLATIONS:
-        warnings.warn(
-            f"the crystal is only {count:.2g} channeling oscillations long, and averaging over orbits needs "
-            f"{FEWEST_OSCILLATIONS}. Use the resolved method",
-            ModelWarning,
-            stacklevel=5,
-        )
+            if incidences is None or not is_concrete(incidences, spread):
+                warn_if_too_short(scales)
+            else:
+                widths = np.hypot(scales.divergence, np.asarray(spread) / scales.unit)
+                warn_of_limits(scales._replace(divergence=widths), np.asarray(incidences))

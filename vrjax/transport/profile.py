@@ -57,7 +57,7 @@ def exit_profile(
     nearest = np.abs(np.asarray(incidence)).min() if is_concrete(incidence) else 0.0
     kind = grid_kind(method, grid)
     grid = grid or kind.covering(crystal, beam, nearest)
-    check_grid(grid, crystal, beam)
+    check_grid(grid, crystal, beam, incidence)
     effects = Effects(float(scattering), float(absorption))
     if not (is_staged(grid, crystal, beam) and np.ndim(edges) == 1):
         return _exit_profile(crystal, beam, incidence, edges, effects, grid=grid)

@@ -15,10 +15,11 @@ from vrjax.crystal import Crystal
 from vrjax.matter.materials import MATERIALS
 from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.scattering.collisions import largest_nuclear_kick
+from vrjax.transport.averaged.limits import warn_if_too_short
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import equation_of, warn_if_too_short
+from vrjax.transport.methods import equation_of
 from vrjax.transport.plan import grid_for_pencils
 from vrjax.transport.profile import finished
 from vrjax.transport.response import Response

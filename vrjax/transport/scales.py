@@ -37,6 +37,7 @@ class Scales(NamedTuple):
     scattering: Real  # Highland's angle
     divergence: Real
     sharpness: Real  # the period over the finest feature, which is usually the thermal amplitude
+    anharmonicity: Real = 1.0  # the well's largest departure from a parabola, over its depth. Only `scales_of` finds it
 
     @classmethod
     def of(cls, crystal: Crystal, beam: Beam, unit: Real = None) -> "Scales":
@@ -78,7 +79,9 @@ def channel_wavelength(potential: Potential, beam: Beam) -> Array:
 
 @functools.partial(pointwise, effort="least")
 def _scales(crystal: Crystal, beam: Beam) -> Scales:
-    return Scales.of(crystal, beam)
+    heights = jnp.sort(energies(crystal))
+    departure = (heights - heights[0]) / (heights[-1] - heights[0]) - np.linspace(0, 1, SAMPLES) ** 2
+    return Scales.of(crystal, beam)._replace(anharmonicity=jnp.abs(departure).max())
 
 
 def scales_of(crystal: Crystal, beam: Beam) -> Scales:

@@ -25,9 +25,9 @@ from vrjax.potentials.atomic import DoyleTurner
 from vrjax.set_up import USUAL, SetUp
 from vrjax.text.quantities import show
 from vrjax.text.setting import Default
+from vrjax.transport.averaged.limits import warn_if_too_short
 from vrjax.transport.detector import MOST_BEND_SPREAD
 from vrjax.transport.maps import ROW_SHARE
-from vrjax.transport.methods import warn_if_too_short
 from vrjax.transport.plan import grids_for_map_fit
 from vrjax.transport.scales import scales_of
 

@@ -59,7 +59,9 @@ class Orbits(NamedTuple):
         inside = jnp.einsum("dpn,pnk->dpk", at_nodes[1:] * weights[None], places)
         shares, nuclei, electrons, logarithms = inside.at[:, 0, 0].add(densities.mean(1) - inside.sum((1, 2)))
         mean_logarithm = jnp.log(targets.collisions.electron_start)
-        starts = jnp.exp(clamp((logarithms + 1e-6 * mean_logarithm) / (at_least(electrons, 0.0) + 1e-6), -40.0, 10.0))
+        # In a pocket that has only just opened, the weights' negative lobes can outweigh what a place holds.
+        starts = jnp.exp(clamp((logarithms * electrons + 1e-12 * mean_logarithm) / (electrons**2 + 1e-12), -40.0, 10.0))
+        nuclei, electrons = at_least(nuclei, 0.0), at_least(electrons, 0.0)
         steepest = jnp.argmax(jnp.diff(lax.stop_gradient(heights))[:SAMPLES])
         return cls(fastest**2, shares, nuclei, electrons, starts, _reflections(rims[:SAMPLES], sunk, tilt, steepest))
 
