@@ -10,6 +10,8 @@ from .designing.result import DesignResult as DesignResult
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
+from .fitting.comparison import ModelComparison as ModelComparison
+from .fitting.comparison import compare_models as compare_models
 from .fitting.costs import Cost as Cost
 from .fitting.costs import GaussianConstraint as GaussianConstraint
 from .fitting.costs import MeanAngleCost as MeanAngleCost
@@ -19,6 +21,7 @@ from .fitting.costs.map import MapCost as MapCost
 from .fitting.costs.map_table import read_map_costs as read_map_costs
 from .fitting.fit import cost_function as cost_function
 from .fitting.fit import fit as fit
+from .fitting.parametrise import parametrise as parametrise
 from .fitting.result import FitResult as FitResult
 from .io.measurements.angles import read_measurements as read_measurements
 from .measured.histogram import Histogram as Histogram
@@ -38,6 +41,7 @@ from .measuring.survey import survey_map as survey_map
 from .potentials.atomic import DoyleTurner as DoyleTurner
 from .potentials.atomic import Moliere as Moliere
 from .potentials.base import Potential as Potential
+from .potentials.free_form import FreeForm as FreeForm
 from .potentials.parabolic import Parabolic as Parabolic
 from .potentials.tabulated import Tabulated as Tabulated
 from .predicting.devices import DeviceComparison as DeviceComparison

@@ -1,5 +1,6 @@
 """`vrjax fit`."""
 
+import dataclasses
 import functools
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
@@ -45,6 +46,11 @@ def fit(
     data: Annotated[
         Texts, typer.Argument(help="Tables, or the sets ua9-si110 (the default), ua9-si111 and ua9-si111-180gev.")
     ] = None,
+    model: Annotated[
+        Texts,
+        option("parabolic, moliere, doyle-turner or free-form. Repeat it to compare.", "NAME", group="The potential"),
+    ] = None,
+    verbose: Annotated[bool, switch("--verbose", "Also print a map's nuisance parameters.", "Output")] = False,
     free: Annotated[Texts, _parameters("Free a parameter. This and the next four can be repeated.", "NAME")] = None,
     fix: Annotated[Texts, _parameters("Hold a parameter, like depth or depth=22eV.", "NAME[=VALUE]")] = None,
     start: Annotated[Texts, _parameters("Start from a value. So do --depth and the like.", "NAME=VALUE")] = None,
@@ -129,23 +135,39 @@ def fit(
     costs = table_costs(set_up.stated, files, tables, subtract_amorphous, widths, systematic)
     costs += [profile_cost(set_up, files, text, of_profiles) for text in profile or ()]
     costs += map_costs(set_up, files, maps or [], map_table, {"range": span, "map_bins": map_bins})
-    model: Any = set_up.model or ("parabolic" if set_up.given("depth", "max_force") else Default("parabolic"))
+    models: list[Any] = names_in(model) or ["parabolic" if set_up.given("depth", "max_force") else Default("parabolic")]
     if set_up.potential:
-        set_up.refuse(("model", "spacing"), "to a tabulated potential")
-        model = vr.Tabulated.read(set_up.potential, set_up.material or "Si")
+        dataclasses.replace(set_up, model=model and model[0]).refuse(("model", "spacing"), "to a tabulated potential")
+        models = [vr.Tabulated.read(set_up.potential, set_up.material or "Si")]
+    options |= {"scattering": scattering, "refinement": refinement, "method": method, "progress": True}
+    if len(models) > 1:
+        comparison = vr.compare_models(*costs, models=models, **options)
+        folder.inputs += [each["source"] for each in comparison.fits[0].inputs]
+        folder.save_result(comparison)
+        for each in comparison.fits:
+            folder.save(f"fit-{each.model}.json", each.save)
+        output.print(comparison)
+        raise typer.Exit(0 if comparison.converged else 1)
     with ThreadPoolExecutor(1) as meanwhile:
         # These load on a second core while XLA compiles.
         meanwhile.map(import_module, ["scipy.special", "scipy.optimize", *["vrjax.plots.common"] * bool(folder.path)])
-        result = vr.fit(
-            *costs, model=model, scattering=scattering, refinement=refinement, method=method, progress=True, **options
-        )
+        result = vr.fit(*costs, model=models[0], **options)
     folder.inputs += [each["source"] for each in result.inputs]
     folder.clear_figures("contour")
+    folder.clear_figures("potential")
     folder.save_result(result)
+    if result.model == "free-form":
+        folder.save_figure("potential", lambda: vr.plots.plot_shape(result))
+        folder.save_columns("potential", lambda: _with_units(result.bands()))
     if result.contours:
         folder.save_figure("contour", lambda: vr.plots.plot_contour(result, *options["contour"]))
-    output.print(result)
+    output.print(result, verbose=verbose)
     raise typer.Exit(0 if result.converged else 1)
+
+
+def _with_units(bands: dict[str, Any]) -> dict[str, Any]:
+    units = {"position": "m", "energy": "eV", "force": "eV/m"}
+    return {f"{name} [{units[name.removesuffix('_error')]}]": values for name, values in bands.items()}
 
 
 def _choices(

@@ -55,9 +55,9 @@ class Output:
             )
         return Folder(path, inputs, self.figure_format)
 
-    def print(self, result: Any) -> None:
+    def print(self, result: Any, **style: Any) -> None:
         """A report's flags are part of its text. Beside JSON they go to standard error."""
-        report(result.to_dict(), result.describe(), self.as_json)
+        report(result.to_dict(), result.describe(**style), self.as_json)
         for message in getattr(result, "flags", {}).values() if self.as_json else ():
             tell(f"warning: {message}")
 

@@ -67,7 +67,7 @@ class Magnitude(NamedTuple):
     advice: str
 
     def check(self, name: str, value: Any) -> None:
-        if not _CHECKS_MAGNITUDES.get():
+        if not checks_magnitudes():
             return
         sizes = np.abs(np.asarray(value, float))
         for (low, high), refuse in ((self.possible, True), (self.usual, False)):
@@ -76,6 +76,10 @@ class Magnitude(NamedTuple):
                 if refuse:
                     raise InputError(f"{found}, which is outside the model's range. {self.advice}")
                 warnings.warn(f"{found}, which is unusual. {self.advice}", DataWarning, stacklevel=5)
+
+
+def checks_magnitudes() -> bool:
+    return _CHECKS_MAGNITUDES.get()
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import numpy as np
 from vrjax.core.pytree import SPACING
 from vrjax.fitting.errors.intervals import Neighbourhood
 from vrjax.fitting.errors.maps import POOR_FIT, counted, map_errors, normalisations, quality
+from vrjax.fitting.errors.shape import judge_shape
 from vrjax.fitting.minimum import Inspection
 from vrjax.fitting.problem import Problem
 from vrjax.fitting.result import FitResult
@@ -14,9 +15,12 @@ from vrjax.fitting.result_fields import Estimate
 from vrjax.fitting.search import Solution
 from vrjax.io.files import plain
 from vrjax.matter.particles import species
+from vrjax.potentials.atomic import AtomicPotential
 from vrjax.potentials.catalogue import to_record
 from vrjax.text.quantities import base_unit, show
 from vrjax.version import __version__
+
+_NEAR_A_LIMIT = 2e-3  # of the range
 
 
 def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
@@ -45,14 +49,17 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
         covariance, record, own_values, doubts = map_errors(found)
         options = options | {"errors": record}
         flags |= doubts
+    if covariance is not None and (shape := judge_shape(near)):
+        options = options | {"shape": shape}
     if found.uncorrected is not None:
         moved = found.quantities - found.uncorrected
         options = options | {"correction": {names[i]: moved[i] for i in problem.potential_at}}
     if found.lacks_correction:
         flags["uncorrected"] = "a resolved solve would take over a minute, so the averaged model stands uncorrected"
-    if limited:
+    rates = [name for name in limited if name.endswith(("nuclear_rate", "electronic_rate"))]
+    if others := [name for name in limited if name not in rates]:
         flags["at_limit"] = (
-            f"at a limit: {', '.join(limited)}. The other errors take that as fixed; profile intervals do not"
+            f"at a limit: {', '.join(others)}. The other errors take that as fixed; profile intervals do not"
         )
     if p_value is not None and p_value < POOR_FIT and converged:
         flags["poor_fit"] = f"the model does not describe the data within their errors (p = {p_value:.2g}), so " + (
@@ -61,7 +68,8 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
     values = dict(zip(names, near.quantities, strict=True))
     for term in problem.terms:
         flags |= term._flags(values)
-    flags |= _thin_crystals(problem, values) | _stretched(problem, values)
+    flags |= _thin_crystals(problem, values) | _stretched(problem, values) | _undescribed(problem, values)
+    flags |= _beyond_the_shape(problem, values)
 
     parameters = {}
     for index, (name, value) in enumerate(zip(names, near.quantities.tolist(), strict=True)):
@@ -128,6 +136,31 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
         reason = f"the data leave {', '.join(vague)} undetermined: the error would exceed the value"
         return None, {"unconstrained": f"{reason}. {advice}"}
     return covariance, {}
+
+
+def _undescribed(problem: Problem, values: dict[str, float]) -> dict[str, str]:
+    """A collision rate at its limit is no measurement of that rate."""
+    runaways = [
+        f"{each.owner} ({each.name.rpartition('.')[2]} runs to {values[each.name]:.2g} times the expected)"
+        for each in problem.free
+        if each.name.endswith((".nuclear_rate", ".electronic_rate"))
+        if min(values[each.name] - each.low, each.high - values[each.name]) < _NEAR_A_LIMIT * (each.high - each.low)
+    ]
+    reason = (
+        "Its particles leave the channel at a rate that no perfect, evenly bent crystal has. Dislocations, an uneven "
+        "bend or a torsion that was not removed would do that. Do not take a potential from it"
+    )
+    return (
+        {"crystal_not_described": f"the model does not describe {' or '.join(runaways)}. {reason}"} if runaways else {}
+    )
+
+
+def _beyond_the_shape(problem: Problem, values: dict[str, float]) -> dict[str, str]:
+    family = problem.likelihood.family
+    if not (isinstance(first := family.templates[0], AtomicPotential) and set(family.names) == {"depth", "max_force"}):
+        return {}
+    reason = first._beyond_reach(values["depth"], values["max_force"] * np.array([0.9999, 1.0001]))
+    return {"beyond_the_shape": f"the data ask for another shape: {reason}. Try the free-form model"} if reason else {}
 
 
 def _stretched(problem: Problem, values: dict[str, float]) -> dict[str, str]:

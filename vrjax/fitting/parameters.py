@@ -14,12 +14,14 @@ from vrjax.errors import InputError
 from vrjax.potentials.atomic import AtomicPotential
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import standard_potential
+from vrjax.potentials.free_form import FreeForm
 from vrjax.potentials.tabulated import Tabulated
 from vrjax.text.quantities import dimension_of, show
 from vrjax.units import angstrom
 
 Setup = tuple[str, str]  # material and plane
-_PARABOLIC = ("depth", "max_force", "spacing")
+_STRENGTHS, _ATOMIC = ("depth", "max_force"), ("scale", "thermal_amplitude")
+_PARABOLIC = (*_STRENGTHS, "spacing")
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ class Choices:
 
     def check_names(self, known: Collection[str], derived: Collection[str]) -> None:
         for name in (*self.free, *self.fixed, *self.start, *self.bounds):
+            if name in derived and name in _STRENGTHS and name in self.free and "coefficients_1" in known:
+                continue  # a free form moves both already
             if name in derived:
                 raise InputError(f"{name} follows from the other parameters here, so it can only be constrained")
             if name not in known:
@@ -99,10 +103,11 @@ class Family(Node):
         """For each quantity that follows from the parameters: its name, its potential and its attribute."""
         if self.templates[0].has_closed_forms:
             return [(name, 0, name) for name in _PARABOLIC if name not in self.names]
+        is_by_strengths = isinstance(self.templates[0], AtomicPotential) and "scale" not in self.names
         return [
             (name if len(self.setups) == 1 else f"{material}{plane}.{name}", index, name)
             for index, (material, plane) in enumerate(self.setups)
-            for name in ("depth", "max_force")
+            for name in (*_STRENGTHS, *_ATOMIC * is_by_strengths)
             if name not in self.names
         ]
 
@@ -114,7 +119,7 @@ def choose_family(
     model: str | Potential, setups: list[Setup], choices: Choices, constrained: Collection[str]
 ) -> tuple[Family, list[Parameter]]:
     listed = " and ".join(f"{material} ({plane})" for material, plane in setups)
-    is_atomic = isinstance(model, AtomicPotential) or (isinstance(model, str) and model != "parabolic")
+    is_atomic = isinstance(model, AtomicPotential) or (isinstance(model, str) and model in ("moliere", "doyle-turner"))
     if len(setups) > 1 and not (is_atomic and isinstance(model, str)):
         raise InputError(
             f"these data mix {listed}, and this potential has no parameter common to different planes or materials. "
@@ -122,21 +127,28 @@ def choose_family(
         )
     templates = tuple(standard_potential(model, *setup) if isinstance(model, str) else model for setup in setups)
     first = templates[0]
-    if isinstance(first, AtomicPotential) and (first.material, first.plane) != setups[0]:
+    if isinstance(first, AtomicPotential | FreeForm) and (first.material, first.plane) != setups[0]:
         raise InputError(f"the potential is for {first.material} ({first.plane}), but the data are for {listed}")
 
     if first.has_closed_forms:
         parameters = _parabolic_parameters(first, choices)
-    elif is_atomic:
-        parameters = [Parameter("scale", float(first.scale))]
+    elif isinstance(first, AtomicPotential | FreeForm):
+        parameters = _strength_parameters(first, choices, listed if len(setups) > 1 else "")
         name = "thermal_amplitude"
-        if len({material for material, _ in setups}) == 1:
+        if len(parameters) == 2:
+            pass  # V₀ and F_max set it
+        elif len({material for material, _ in setups}) == 1:
             free = name in constrained or name in choices.bounds
             parameters.append(
                 Parameter(name, float(first.thermal_amplitude), free, None, 0.005 * angstrom, 0.5 * angstrom)
             )
         elif name in (*choices.free, *choices.start, *choices.bounds, *constrained) or choices.fixed.get(name):
             raise InputError(f"these data mix {listed}, which have no thermal_amplitude in common")
+        if isinstance(first, FreeForm):
+            parameters += [
+                Parameter(f"coefficients_{i + 1}", float(value), True, width, prior=(0.0, width))
+                for i, (value, width) in enumerate(zip(first.coefficients, first.prior_widths().tolist(), strict=True))
+            ]
     else:
         scalars = {name: float(value) for name, value in first._scalars().items()}
         scalars = {"scale": scalars["scale"]} if isinstance(first, Tabulated) else scalars
@@ -144,7 +156,34 @@ def choose_family(
             Parameter(name, value, name != "spacing", None if value > 0 else abs(value) or 1.0)
             for name, value in scalars.items()
         ]
+        parameters += [
+            Parameter(f"{name}_{i + 1}", value, True, float(np.sqrt(np.mean(values**2))) or 1.0)
+            for name, values in first._entries().items()
+            for i, value in enumerate(values.tolist())
+        ]
     return Family(templates, tuple(setups), tuple(each.name for each in parameters)), parameters
+
+
+def _strength_parameters(potential: AtomicPotential | FreeForm, choices: Choices, mixed: str) -> list[Parameter]:
+    """The scale, or in its place whichever of V₀ and F_max the user has named."""
+    said = {*choices.free, *choices.fixed, *choices.start, *choices.bounds}
+    named = [name for name in _STRENGTHS if name in said]
+    if not named or isinstance(potential, FreeForm):
+        return [Parameter("scale", float(potential.scale))]
+    if mixed:
+        raise InputError(
+            f"these data mix {mixed}, which have no {named[0]} in common. Free thermal_amplitude beside the scale, "
+            "and each plane's V₀ and F_max follow"
+        )
+    if clashing := [name for name in _ATOMIC[: len(named)] if name in said]:
+        raise InputError(f"{' and '.join(named)} take the place of {clashing[0]}, so the fit cannot be given both")
+    given = {name: choices.fixed.get(name) or choices.start.get(name) for name in named}
+    if len(named) == 2 and all(given.values()) and (reason := potential._beyond_reach(**given)):
+        raise InputError(reason)
+    # One that is not given starts in the standard proportion to the other.
+    standard = {name: float(getattr(potential, name)) for name in named}
+    factor = next((value / standard[name] for name in named if (value := choices.fixed.get(name))), 1.0)
+    return [Parameter(name, factor * standard[name]) for name in named]
 
 
 def _parabolic_parameters(potential: Potential, choices: Choices) -> list[Parameter]:

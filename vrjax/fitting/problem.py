@@ -11,7 +11,7 @@ from vrjax.errors import InputError
 from vrjax.fitting.costs.base import Context, Cost
 from vrjax.fitting.costs.constraint import GaussianConstraint, constraints_part
 from vrjax.fitting.costs.map import MapCost
-from vrjax.fitting.costs.map_model import MapBlock
+from vrjax.fitting.costs.map_model import PHASE_TERMS, MapBlock
 from vrjax.fitting.likelihood import Block, Label, Likelihood
 from vrjax.fitting.parameters import Choices, Parameter, Setup, choose_family
 from vrjax.potentials.base import Potential
@@ -112,6 +112,7 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
         if (error := getattr(request, name))
     ]
     declared = [*of_potential, *radii.values(), *common, *(own for each in brought for own in each.parameters)]
+    declared = [each for each in declared if request.corrects or not each.name.endswith(PHASE_TERMS)]
     names = [each.name for each in declared]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two histograms both have a parameter {repeated[0]}. Give each its own name")

@@ -1,13 +1,14 @@
 """What a fit found, in a form that can be printed, saved and loaded."""
 
-import math
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from vrjax.core.pytree import any_magnitude
 from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.callable_cost import CostFunction
 from vrjax.fitting.errors.intervals import ONE_SIGMA, Neighbourhood, Toys
@@ -110,16 +111,45 @@ class FitResult(FitFields):
         """The error on a scalar function of the potential, or None if the fit gave no errors."""
         if self.covariance is None:
             return None
-        potential = self.potential
+        return float(self._errors_of(function, self.potential))
+
+    def _own_names(self, potential: Potential) -> list[str]:
+        """The parameters that make the potential."""
+        own = {*potential._scalars(), "depth", "max_force", "spacing"}
+        own |= {f"{name}_{i + 1}" for name, values in potential._entries().items() for i in range(values.size)}
+        return [name for name, each in self.parameters.items() if name in own and each.status != "derived"]
+
+    def _errors_of(self, function: Callable[[Potential], Any], potential: Potential) -> np.ndarray:
+        values = {name: self.values[name] for name in self._own_names(potential)}
+        with jax.enable_x64(True), any_magnitude():
+            slopes = jax.jit(jax.jacfwd(lambda at: function(potential.with_parameters(**at))))(values)
+        at = [self.free.index(name) for name in values if name in self.free]
+        gradient = np.array([slopes[self.free[i]] for i in at])
+        covariance = np.nan_to_num(self.covariance)[np.ix_(at, at)]
+        return np.sqrt(np.einsum("i...,ij,j...->...", gradient, covariance, gradient)) if at else np.zeros(())
+
+    def bands(self, points: int = 201) -> dict[str, np.ndarray]:
+        """The fitted potential over one period, with errors of one standard deviation if the fit gave any.
+
+        Returns:
+            The `position` in metres from a plane, the `energy` in eV above the well's bottom, the `force` on a unit
+            charge in eV/m, and `energy_error` and `force_error`.
+        """
+        potential = self.unchecked_potential()
+        x = np.linspace(0, 1, points)
+
+        def curves(potential: Potential) -> jax.Array:
+            curve = potential.as_curve()
+            energies = curve.value(jnp.asarray(x))
+            slopes = curve.slope(jnp.clip(x, 1e-9, 1 - 1e-9))
+            return jnp.stack([energies - energies[jnp.argmin(energies)], -slopes / potential.spacing])
+
         with jax.enable_x64(True):
-            slopes = jax.jit(jax.grad(function))(potential)
-        by_name = {name: float(getattr(slopes, name)) for name in potential._scalars()}
-        if self.model == "parabolic" and self.parameters["spacing"].status != "derived":
-            by_name = _through_spacing(
-                by_name, self.values, "depth" if self.parameters["depth"].status == "derived" else "max_force"
-            )
-        gradient = np.array([by_name.get(name, 0.0) for name in self.free])
-        return math.sqrt(gradient @ np.nan_to_num(self.covariance) @ gradient)
+            energy, force = np.asarray(jax.jit(curves)(potential))
+        found = {"position": x * float(potential.spacing), "energy": energy, "force": force}
+        if self.covariance is not None:
+            found["energy_error"], found["force_error"] = self._errors_of(curves, potential) + np.zeros((2, points))
+        return found
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"parameters": plain({name: asdict(each) for name, each in self.parameters.items()})}
@@ -135,8 +165,9 @@ class FitResult(FitFields):
             record[name] = None if record[name] is None else np.array(record[name], float).reshape(size, size)
         return cls(**record)
 
-    def describe(self) -> str:
-        return describe(self)
+    def describe(self, verbose: bool = False) -> str:
+        """The report. A map's nuisance parameters are in it only if it is `verbose`."""
+        return describe(self, verbose)
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The data, the fitted model and the pulls."""
@@ -147,10 +178,3 @@ class FitResult(FitFields):
 
 def _remember(records: list[dict[str, Any]], key: dict[str, Any], **found: Any) -> None:
     records[:] = [each for each in records if not key.items() <= each.items()] + [plain(key | found)]
-
-
-def _through_spacing(slopes: dict[str, float], values: dict[str, float], derived: str) -> dict[str, float]:
-    """The chain rule for depth = max_force · spacing/4, solved for the derived one."""
-    other, power = ("max_force", 1) if derived == "depth" else ("depth", -1)
-    logarithmic = slopes[derived] * values[derived]
-    return {other: slopes[other] + logarithmic / values[other], "spacing": power * logarithmic / values["spacing"]}

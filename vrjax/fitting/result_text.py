@@ -1,5 +1,6 @@
 """A fit result as text, in the field's units."""
 
+import re
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,12 +15,30 @@ from vrjax.text.setting import describe_setting
 from vrjax.text.tables import text_table
 
 _MOST_LISTED = 40
+_OF_THE_CRYSTAL = ("stretch", "shape_", "nuclear_rate", "electronic_rate")
+_FIXED_BY_DATA = 0.7  # a width, over the prior's: below it the data weigh more than the prior
 
 
-def _parameter_rows(result: FitFields) -> Iterator[list[str]]:
-    for name, each in result.parameters.items():
-        status = each.status
-        if each.error is None and result.covariance is None and status != "fixed":
+def _shown(result: FitFields, verbose: bool) -> list[str]:
+    """With a map: V₀ and F_max, the rest of the potential, the crystal, and only then the nuisance parameters."""
+    maps = {each["name"] for each in result.inputs if each["use"] == "map"}
+
+    def rank(name: str) -> int:
+        owner, _, term = name.rpartition(".")
+        if owner not in maps:
+            return int(term not in ("depth", "max_force"))
+        is_crystal = term == "radius" or (term.startswith(_OF_THE_CRYSTAL) and name in result.free)
+        return 2 if is_crystal else 3
+
+    names = list(result.parameters)
+    return [name for name in sorted(names, key=rank) if verbose or rank(name) < 3] if maps else names
+
+
+def _parameter_rows(result: FitFields, names: list[str]) -> Iterator[list[str]]:
+    for name in names:
+        each = result.parameters[name]
+        status = each.status + ", effective" * (result.model == "parabolic" and name in ("depth", "max_force"))
+        if each.error is None and result.covariance is None and each.status != "fixed":
             status += ", no error"
         size = field_unit(name)[1]
         intervals = [
@@ -51,7 +70,7 @@ def _histogram_rows(result: FitFields) -> list[list[str]]:
     return [[*key, str(len(each)), f"{sum(pull**2 for pull in each):.1f}"] for key, each in pulls.items()]
 
 
-def _map_tables(result: FitFields) -> list[str]:
+def _map_tables(result: FitFields, verbose: bool) -> list[str]:
     maps = [each for each in result.inputs if each["use"] == "map"]
     if not maps:
         return []
@@ -83,12 +102,16 @@ def _map_tables(result: FitFields) -> list[str]:
         )
     return [
         text_table(["map", "χ²/bins", "incidence × deflection bins", *(f"its own {name}" for name in own)], rows),
-        *(textwrap.fill(printable(note), 100) for note in notes),
+        *(textwrap.fill(printable(note), 100) for note in notes if verbose),
     ]
 
 
 def _potential_errors(errors: dict[str, float]) -> str:
-    return ", ".join(f"{name} {show(name, float(f'{error:.2g}'))}" for name, error in errors.items() if "." not in name)
+    return ", ".join(
+        f"{name} {show(name, float(f'{error:.2g}'))}"
+        for name, error in errors.items()
+        if not re.search(r"(?<!\d{3})\.|_\d+$", name)
+    )
 
 
 def setting_lines(result: FitFields) -> list[str]:
@@ -97,7 +120,47 @@ def setting_lines(result: FitFields) -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def describe(result: FitFields) -> str:
+def _shape_parts(shape: dict[str, Any]) -> list[str]:
+    rows = [
+        [
+            " ".join(
+                f"{weight:+.2f} c{name.rpartition('_')[2]}"
+                for name, weight in each["weights"].items()
+                if abs(weight) > 0.15
+            ),
+            f"{each['width_over_prior']:.2f}",
+            "the data" if each["width_over_prior"] < _FIXED_BY_DATA else "the prior",
+        ]
+        for each in shape["combinations"]
+    ]
+    shares = shape["variance_from_prior"]
+    note = (
+        f"The prior holds each coefficient cₙ to {shape['prior_share']:.0%} of a parabola's own, 4V₀/(πn)². "
+        f"The data fix {shape['fixed_by_data']:.1f} of the {len(rows)} combinations. The prior gives "
+        f"{shares['depth']:.0%} of the statistical variance of V₀, "
+        f"and {shares['max_force']:.0%} of that of F_max."
+    )
+    header = ["combination, with each cₙ in its prior's width", "error/prior", "fixed by"]
+    return [text_table(header, rows), textwrap.fill(note, 100)]
+
+
+def _model_notes(result: FitFields) -> list[str]:
+    if result.model == "parabolic":
+        return [
+            "Note: these are the effective values of a parabola, and a real plane's are not the same. On exact atomic "
+            "data its F_max comes out a fifth low. For the real ones, use --model doyle-turner --free depth --free "
+            "max_force."
+        ]
+    strengths = {"depth", "max_force", "scale", "thermal_amplitude"}
+    if result.model in ("moliere", "doyle-turner") and len(strengths & set(result.free)) == 1:
+        return [
+            "Note: V₀ and F_max are one measurement here, since the shape is held. To measure each, add "
+            + ("--free thermal_amplitude." if len(result.planes) > 1 else "--free depth --free max_force.")
+        ]
+    return []
+
+
+def describe(result: FitFields, verbose: bool = False) -> str:
     sources = ", ".join(dict.fromkeys(each["source"] for each in result.inputs))
     parts = [
         "\n".join(
@@ -111,26 +174,37 @@ def describe(result: FitFields) -> str:
         )
     ]
     header = ["parameter", "value", "", *(["profile interval"] if result.intervals else [])]
-    parts.append(text_table(header, list(_parameter_rows(result))))
+    names = _shown(result, verbose)
+    parts.append(text_table(header, list(_parameter_rows(result, names))))
+    if hidden := len(result.parameters) - len(names):
+        parts[-1] += f"\n{hidden} nuisance parameters are in the JSON, and --verbose shows them"
 
     quality = f"χ²/ndof = {result.chi2:.2f}/{result.ndof}"
     quality += "" if result.p_value is None else f", p-value {result.p_value:.2g}"
     parts.append(f"{quality}, {'converged' if result.converged else 'NOT CONVERGED'}")
-    shown = [i for i, name in enumerate(result.free) if len(result.free) <= 5 or "." not in name]
+    shown = [i for i, name in enumerate(result.free) if len(result.free) <= 5 or not re.search(r"\.|_\d+$", name)]
     if result.correlation is not None and len(shown) > 1:
         rows = [
             [result.free[i], *(f"{result.correlation[i][j]:+.2f}".replace("+nan", "") for j in shown)] for i in shown
         ]
         parts.append(text_table(["correlation", *(result.free[i] for i in shown)], rows))
 
-    points = [_point_row(point) for point in result.points if point["error"] is not None]
+    if shape := result.options.get("shape"):
+        parts += _shape_parts(shape)
+
+    of_nuisances = (result.parameters.keys() - set(names)) | {
+        name for name in names if "coefficients_" in name and not verbose
+    }
+    points = [
+        _point_row(each) for each in result.points if each["error"] is not None and each["name"] not in of_nuisances
+    ]
     if points:
         more = f"\n… and {len(points) - _MOST_LISTED} more in the saved result" if len(points) > _MOST_LISTED else ""
         parts.append(text_table(["point", "kind", "radius", "measured", "model", "pull"], points[:_MOST_LISTED]) + more)
     if histograms := _histogram_rows(result):
         parts.append(text_table(["histogram", "kind", "bins", "χ²"], histograms))
 
-    parts += _map_tables(result)
+    parts += _map_tables(result, verbose)
 
     notes = [
         f"{study['count']} synthetic toys: {study['converged']:.1%} converged. The 68% interval covers "
@@ -154,6 +228,7 @@ def describe(result: FitFields) -> str:
     elif result.options.get("method") == "averaged":
         notes.append("This is the averaged model alone, whose own error is not in these errors.")
     notes += [f"Warning: {message}" for message in result.flags.values()]
+    notes += _model_notes(result)
     notes += [f"Note: {note}" for note in dict.fromkeys(each["note"] for each in result.inputs if each.get("note"))]
     unscattered = [each for each in result.inputs if each["use"] != "map" and not result.options.get("scattering")]
     if any(species(name).charge < 0 for each in unscattered for name in np.atleast_1d(each["particle"]).tolist()):

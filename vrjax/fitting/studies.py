@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from vrjax.core.pytree import check_seed, whole_number
 from vrjax.errors import InputError, warn_of_data
-from vrjax.fitting.errors.intervals import MOST_TOYS, ONE_SIGMA, check_contour
+from vrjax.fitting.errors.derived import check_contour
+from vrjax.fitting.errors.intervals import MOST_TOYS, ONE_SIGMA
 from vrjax.fitting.problem import Problem
 from vrjax.fitting.result import FitResult
 
@@ -35,11 +36,15 @@ class Studies(NamedTuple):
             if self.intervals or self.contour or self.toys:
                 warn_of_data("the intervals, contours and toys are left out, as the fit failed")
             return
-        names = [name for name in self.names if name in result.free]
-        for name in names if self.intervals else ():
-            result.interval(name)
+        for name in self.names if self.intervals else ():
+            is_term = name.startswith("coefficients_")
+            if not is_term and (name in result.free or result.errors[name] is not None):
+                report(f"the interval of {name}")
+                result.interval(name)
         if self.contour:
             for level in (ONE_SIGMA, 0.95):
+                report(f"the {level:.0%} contour")
                 result.contour(self.contour[0], self.contour[1], level)
         if self.toys:
-            result.toys(self.toys, seed=self.seed, intervals=names)
+            report(f"{self.toys} toys")
+            result.toys(self.toys, seed=self.seed, intervals=[name for name in self.names if name in result.free])

@@ -8,4 +8,8 @@ from .design import plot_design as plot_design
 from .fit import plot_contour as plot_contour
 from .fit import plot_fit as plot_fit
 from .maps import plot_map as plot_map
+from .potential import plot_comparison as plot_comparison
+from .potential import plot_force as plot_force
+from .potential import plot_potential as plot_potential
+from .potential import plot_shape as plot_shape
 from .scan import plot_scan as plot_scan

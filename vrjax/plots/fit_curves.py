@@ -67,8 +67,8 @@ def _angle_and_error(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     values = result.values
     errors = result.errors
-    names = [name for name in (*potential.leaf_names, "spacing") if name in values]
-    independent = {name: values[name] for name in names if result.parameters[name].status != "derived"}
+    names = result._own_names(potential)
+    independent = {name: values[name] for name in names}
 
     def angles(name: str = "", change: float = 0.0) -> np.ndarray:
         changed = {other: value + change * (other == name) for other, value in independent.items()}

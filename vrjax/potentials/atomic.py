@@ -1,7 +1,8 @@
 """Planar potentials built from the potential of one vibrating atom."""
 
+import contextlib
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from vrjax.core.arguments import checks_objects
-from vrjax.core.pytree import POSITIVE, Range, Real
+from vrjax.core.pytree import POSITIVE, Range, Real, checks_magnitudes, is_concrete
+from vrjax.errors import InputError
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
 from vrjax.matter.materials import MATERIALS, Material, material_symbol, plane_name
 from vrjax.potentials.base import Potential
 from vrjax.potentials.curve import Curve, Rows, cubic_curve, cubic_rows, spectral_excesses, take_rows
+from vrjax.potentials.strengths import Strengths
+from vrjax.text.quantities import show
 from vrjax.units import angstrom
 
 _CELLS = 1024
@@ -57,6 +61,43 @@ class AtomicPotential(Potential):
         """The Fourier transform of one atom's potential, in eV·m³."""
         raise NotImplementedError
 
+    def with_parameters(self, **values: Real) -> Self:
+        """`depth` or `max_force` sets the scale. The two together also set the thermal amplitude.
+
+        >>> potential = DoyleTurner("Si", "110").with_parameters(depth=22.0, max_force=5.5e11)
+        >>> round(float(potential.depth), 3), round(float(potential.thermal_amplitude) / angstrom, 2)
+        (22.0, 0.09)
+        """
+        asked = {name: POSITIVE.check(name, values.pop(name)) for name in ("depth", "max_force") if name in values}
+        if not asked:
+            return self.replace(**values)
+        if taken := values.keys() & {"scale", "thermal_amplitude" if len(asked) == 2 else ""}:
+            raise InputError(f"{' and '.join(sorted(taken))} cannot be given with {' and '.join(asked)}, which set it")
+        strengths = self._strengths()
+        amplitude = values.pop("thermal_amplitude", self.thermal_amplitude)
+        with jax.ensure_compile_time_eval() if is_concrete(asked, amplitude) else contextlib.nullcontext():
+            if len(asked) == 2:
+                if is_concrete(asked) and checks_magnitudes() and (reason := self._beyond_reach(**asked)):
+                    raise InputError(reason)
+                amplitude = strengths.amplitude(**asked)
+            scale = strengths.scale(*next(iter(asked.items())), amplitude)
+        return self.replace(**values, scale=scale, thermal_amplitude=amplitude)
+
+    def _strengths(self) -> Strengths:
+        return _strengths(_Planes(type(self), self.material, self.plane))
+
+    def _beyond_reach(self, depth: Real, max_force: Real) -> str:
+        """Why no thermal amplitude gives this pair, if none does."""
+        low, high = self._strengths().ratios
+        ratio = np.asarray(max_force) / np.asarray(depth)
+        if np.all((low < ratio) & (ratio < high)):
+            return ""
+        ends = " to ".join(show("max_force", float(f"{each * np.mean(depth):.3g}")) for each in (low, high))
+        return (
+            f"at a depth of {show('depth', float(np.mean(depth)))}, {type(self).__name__} {self.material} "
+            f"({self.plane}) can only have a max_force from {ends}, whatever its thermal amplitude"
+        )
+
     def as_curve(self) -> Curve:
         planes = _Planes(type(self), self.material, self.plane)
         variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
@@ -89,17 +130,28 @@ class _Planes(NamedTuple):
     plane: str
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@checks_objects
-def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
-    """The table of the potential's `order`-th derivative by u², which is in Å²."""
+def _series(planes: _Planes) -> tuple[np.ndarray, np.ndarray]:
+    """The Fourier coefficients for atoms at rest, and the rates at which they fall with u², which is in Å²."""
     material = MATERIALS[planes.material]
     harmonics = np.arange(_CELLS // 2 + 1)
     g = 2 * np.pi * harmonics / material.spacing(planes.plane)
     structure = np.exp(-2j * np.pi * np.outer(harmonics, material.plane_positions(planes.plane))).mean(1)
-    at_rest = _CELLS * material.density * planes.model._atom(material, g) * structure * (harmonics > 0)
-    rates = -((g * angstrom) ** 2) / 2
-    spectrum = at_rest * rates**order * jnp.exp(rates * variance)
+    return material.density * planes.model._atom(material, g) * structure * (harmonics > 0), -((g * angstrom) ** 2) / 2
+
+
+@functools.cache
+def _strengths(planes: _Planes) -> Strengths:
+    at_rest, rates = _series(planes)
+    allowed, spacing = planes.model.ranges["thermal_amplitude"], MATERIALS[planes.material].spacing(planes.plane)
+    return Strengths.of(lambda variance: at_rest * np.exp(rates * variance), spacing, allowed.low, allowed.high)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@checks_objects
+def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
+    """The table of the potential's `order`-th derivative by u²."""
+    at_rest, rates = _series(planes)
+    spectrum = _CELLS * at_rest * rates**order * jnp.exp(rates * variance)
     values = jnp.fft.irfft(spectrum, _CELLS)
     return cubic_rows(values, *spectral_excesses(values, spectrum))
 

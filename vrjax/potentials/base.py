@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from vrjax.core.numerics import derivative, largest
 from vrjax.core.pointwise import nan_unless, pointwise
@@ -114,6 +115,13 @@ class Potential(Node):
         values = {name: getattr(self, name) for name in self.leaf_names if not self._is_whole(name)}
         return {name: value for name, value in values.items() if value is not None and jnp.ndim(value) == 0}
 
+    def _entries(self) -> dict[str, np.ndarray]:
+        """The numbers in each field that holds many."""
+        fields = filter(self._is_whole, self.leaf_names)
+        return {
+            name: np.concatenate([np.ravel(each) for each in jax.tree.leaves(getattr(self, name))]) for name in fields
+        }
+
     def _count_pockets(self) -> int:
         with jax.ensure_compile_time_eval():
             return count_pockets(_sample(self))
@@ -133,7 +141,15 @@ class Potential(Node):
         raise NotImplementedError(f"{type(self).__name__} must define energy(x)")
 
     def with_parameters(self, **values: Real) -> Self:
-        """A copy with these parameters. Unlike `replace`, it also takes one that stands in for a field."""
+        """A copy with these parameters. Unlike `replace`, it also takes one that stands in for a field.
+
+        The numbers in an array or a dict `weights` are the parameters weights_1, weights_2 and so on.
+        """
+        for field in filter(self._is_whole, self.leaf_names):
+            numbers, rebuilt = ravel_pytree(values.get(field, getattr(self, field)))
+            names = [f"{field}_{i + 1}" for i in range(numbers.size)]
+            if at := [i for i, name in enumerate(names) if name in values]:
+                values[field] = rebuilt(numbers.at[np.array(at)].set(jnp.array([values.pop(names[i]) for i in at])))
         return self.replace(**values)
 
     def as_curve(self) -> Curve:

@@ -11,21 +11,27 @@ import numpy as np
 from vrjax.core.pytree import POSITIVE, any_magnitude
 from vrjax.errors import InputError, ModelWarning
 from vrjax.matter.materials import MATERIALS, material_symbol, plane_name
-from vrjax.potentials.atomic import DoyleTurner, Moliere
+from vrjax.potentials.atomic import AtomicPotential, DoyleTurner, Moliere
 from vrjax.potentials.base import Potential
+from vrjax.potentials.free_form import USUAL_TERMS, FreeForm
 from vrjax.potentials.parabolic import Parabolic
 from vrjax.potentials.tabulated import Tabulated
 from vrjax.text.quantities import flag
 from vrjax.units import GeV, cm, eV
 
-MODELS: dict[str, Any] = {"parabolic": Parabolic, "moliere": Moliere, "doyle-turner": DoyleTurner}
+MODELS: dict[str, Any] = {
+    "parabolic": Parabolic,
+    "moliere": Moliere,
+    "doyle-turner": DoyleTurner,
+    "free-form": FreeForm,
+}
 _SAVED = MODELS | {"tabulated": Tabulated}
 
 
 def model_name(name: str) -> str:
-    text = re.sub(r"[\s_–]|(?<=doyle)(?=turner)", "-", str(name).strip().lower()).replace("è", "e")
+    text = re.sub(r"[\s_–]|(?<=doyle)(?=turner)|(?<=free)(?=form)", "-", str(name).strip().lower()).replace("è", "e")
     if text not in MODELS:
-        raise InputError(f"model must be parabolic, moliere or doyle-turner, not {name!r}")
+        raise InputError(f"model must be parabolic, moliere, doyle-turner or free-form, not {name!r}")
     return text
 
 
@@ -34,6 +40,8 @@ def standard_potential(model: str, material: str, plane: str) -> Potential:
     model = model_name(model)
     material = material_symbol(material)
     plane = plane_name(plane)
+    if model == "free-form":
+        return FreeForm(DoyleTurner(material, plane), np.zeros(USUAL_TERMS))
     if model != "parabolic":
         return MODELS[model](material, plane)
     if (material, plane) == ("Si", "110"):
@@ -50,10 +58,11 @@ def standard_potential(model: str, material: str, plane: str) -> Potential:
 def potential_with(model: str, material: str, plane: str, values: dict[str, float]) -> Potential:
     """The standard one with some values changed. The parabola takes any two of its depth, max_force and spacing."""
     standard = standard_potential(model, material, plane)
-    own = (*standard.leaf_names, *["spacing"] * standard.has_closed_forms)
+    own = [*standard._scalars(), *["spacing"] * standard.has_closed_forms]
+    own += ["depth", "max_force"] * isinstance(standard, AtomicPotential)
     if others := [name for name in values if name not in own]:
         raise InputError(f"{flag(others[0])} does not apply to the {model_name(model)} model")
-    if len(values) == 3:
+    if len(values) == 3 and standard.has_closed_forms:
         raise InputError("give two of --depth, --max-force and --spacing: spacing = 4·depth/max_force")
     checked = {name: POSITIVE.check(name, value) for name, value in values.items()} if "spacing" in values else values
     return standard.with_parameters(**checked)
@@ -61,6 +70,9 @@ def potential_with(model: str, material: str, plane: str, values: dict[str, floa
 
 def to_record(potential: Potential) -> dict[str, Any]:
     model = next((name for name, kind in _SAVED.items() if type(potential) is kind), type(potential).__name__)
+    if isinstance(potential, FreeForm):
+        whole = {"base": to_record(potential.base), "coefficients": np.asarray(potential.coefficients).tolist()}
+        return {"model": model, "material": potential.material, "plane": potential.plane} | whole
     fields = dataclasses.fields(potential)
     return {"model": model} | {
         f.name: jax.tree.map(lambda x: np.asarray(x).tolist(), getattr(potential, f.name)) for f in fields
@@ -72,5 +84,7 @@ def from_record(record: dict[str, Any]) -> Potential:
     model = fields.pop("model")
     if model not in _SAVED:
         raise InputError(f"the potential is a user's own {model}. Build it from these fields: {fields}")
+    if model == "free-form":
+        return FreeForm(from_record(fields["base"]), fields["coefficients"])  # type: ignore[arg-type]
     with any_magnitude():
         return _SAVED[model](**fields)

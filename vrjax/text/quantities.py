@@ -58,7 +58,7 @@ _NAMED = {
         "step",
         "thickness",
     ),
-    "energy": ("depth",),
+    "energy": ("depth", "coefficients"),
     "momentum": ("momentum",),
     "force": ("max_force",),
     "torsion": ("torsion",),

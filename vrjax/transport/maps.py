@@ -23,7 +23,7 @@ from vrjax.transport.response import Response
 from vrjax.transport.scales import known_values, scales_of
 
 _BEND_NODES = 7
-_LEAST_BLUR = 0.9  # cells
+_LEAST_BLUR = 1.2  # cells
 _ROOM = 4.5  # rms widths of the detector that the periodic table must hold
 ROW_SHARE = 0.6  # of the incoming track's error, that the rows' own width may take
 
@@ -120,9 +120,6 @@ def observe(response: Response, detector: Detector, incidences: Real, slopes: Re
     # e₁ is in the incidence and in the deflection, so it acts on q − κ.
     incoming = detector.transform(q - kappa, detector.incoming * per_unit, response.width)
     outgoing = detector.transform(kappa, detector.outgoing * per_unit)
-    if table.grid.method == "averaged":  # whose channeled peak has a sharp edge, which would ring in a sharper detector
-        lacking = (_LEAST_BLUR * table.grid.cell) ** 2 - (detector.incoming**2 + detector.outgoing**2) * per_unit**2
-        outgoing *= jnp.exp(-at_least(lacking, 0.0) * kappa**2 / 2)
     # Fading out the finest wavenumbers keeps the interpolation between rows local.
     blurring = detector.blur_transform(q * per_unit) * np.exp(-6 * (q / np.abs(q).max()) ** 8)
     seen = jnp.fft.fft(mixed, axis=0) * (incoming * outgoing * blurring / rows.size)
@@ -170,7 +167,24 @@ def _staged_map(equation: Equation, incidences: Array, edges: Array, detector: D
     return nan_unless(detector.is_valid(), _measured(response, incidences, edges, detector))
 
 
+def _smoothed(response: Response, detector: Detector) -> Response:
+    """The averaged model's channeled peak has sharp edges, which would ring in a detector finer than its grid."""
+    table = response.table
+    per_unit = 1e6 / (table.unit * 1e6)
+    q, kappa = response.rows.wavenumbers(table.grid)[:, None], table.kappa[None]
+    in_incidence, in_deflection = (
+        at_least(
+            (_LEAST_BLUR * table.grid.cell) ** 2 - (detector.incoming * per_unit) ** 2 - (each * per_unit) ** 2, 0.0
+        )
+        for each in (detector.blur, detector.outgoing)
+    )
+    factor = jnp.exp(-(in_incidence * q**2 + in_deflection * kappa**2) / 2)
+    spectrum = jnp.fft.ifft(jnp.fft.fft(table.spectrum, axis=0) * factor, axis=0)
+    return response.replace(table=table.replace(spectrum=spectrum))
+
+
 def _measured(response: Response, incidences: Array, edges: Array, detector: Detector) -> Array:
+    response = _smoothed(response, detector) if response.table.grid.method == "averaged" else response
     seen = observe(response, detector, incidences, detector.slopes(incidences))
     shares = jnp.diff(never_falling(measured_below(seen, detector, edges)))
     is_covered = ANGLE.holds(incidences) & _covers(response, detector, incidences)

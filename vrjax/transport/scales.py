@@ -79,15 +79,16 @@ def channel_wavelength(potential: Potential, beam: Beam) -> Array:
 
 @functools.partial(pointwise, effort="least")
 def _scales(crystal: Crystal, beam: Beam) -> Scales:
-    heights = jnp.sort(energies(crystal))
-    departure = (heights - heights[0]) / (heights[-1] - heights[0]) - np.linspace(0, 1, SAMPLES) ** 2
-    return Scales.of(crystal, beam)._replace(anharmonicity=jnp.abs(departure).max())
+    return Scales.of(crystal, beam)._replace(anharmonicity=energies(crystal))
 
 
 def scales_of(crystal: Crystal, beam: Beam) -> Scales:
     """As NumPy arrays, for concrete values."""
     with jax.core.eval_context():
-        return Scales(*map(np.asarray, _scales(crystal, beam)))
+        scales = Scales(*map(np.asarray, _scales(crystal, beam)))
+    heights = np.sort(scales.anharmonicity)  # the energies, which NumPy sorts far faster than XLA
+    departure = (heights - heights[..., :1]) / np.ptp(heights, axis=-1, keepdims=True) - np.linspace(0, 1, SAMPLES) ** 2
+    return scales._replace(anharmonicity=np.abs(departure).max(-1))
 
 
 def known_values(tree: Any) -> Any:

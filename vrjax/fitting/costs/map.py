@@ -12,7 +12,7 @@ from vrjax.core.pytree import ANGLE, LENGTH, POSITIVE, SMALL, whole_number
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.costs.base import Context, Cost, Declared
-from vrjax.fitting.costs.map_model import CRYSTAL_TERMS, DETECTOR_TERMS, Bins, MapBlock, Solve
+from vrjax.fitting.costs.map_model import CRYSTAL_TERMS, DETECTOR_TERMS, PHASE_TERMS, Bins, MapBlock, Solve
 from vrjax.fitting.likelihood import Label, Part
 from vrjax.fitting.parameters import Family, Parameter
 from vrjax.measured.histogram import Window
@@ -35,6 +35,7 @@ USUAL_SHAPE_TERMS = 3
 MOST_SHAPE_TERMS = 6
 _MOST_BINS = 20_000
 _STRETCH_ERROR = 0.05
+_PHASE_ERROR = 0.5**0.5  # the rms of the cosine of an unknown phase
 _STEEPEST_SHAPE = (1.0, 1.7)  # what the grids leave room for
 
 
@@ -185,6 +186,7 @@ class MapCost(Cost):
             Parameter("readout_share", 0.1, True, 0.1, 0.0, 1.0, prior=(0.1, 0.1), absent=0.0),
             Parameter("blur_readout_share", 0.1, aligned, 0.3, 0.0, 1.0, prior=(0.1, 0.3), absent=0.0),
             Parameter("background", 1e-4, True, 1e-3, 0.0, 0.2, absent=0.0),
+            *(Parameter(name, 0.0, True, 0.5, prior=(0.0, _PHASE_ERROR)) for name in PHASE_TERMS),
             *(Parameter(name, 0.0, True, 0.15, prior=(0.0, 1.0), absent=0.0) for name in self._shape_names()),
         ]
         return [dataclasses.replace(each, name=f"{self.name}.{each.name}", owner=self.name) for each in own]
@@ -217,6 +219,7 @@ class MapCost(Cost):
             detector_at=np.array(at(*DETECTOR_TERMS, "background")),
             entries=np.maximum(data.counts.sum(1), 0),
             corrections=np.ones((1, *data.counts.shape)),
+            phase_at=np.array(at(*PHASE_TERMS)) if min(at(*PHASE_TERMS)) >= 0 else None,
         )
         labels = [Label("map", self.name, centre) for centre in data.deflections.tolist()] * data.counts.shape[0]
         weights, offsets = (each.ravel() for each in map_bins.poisson_equivalent(data))

@@ -1,5 +1,7 @@
 """The counts that a map is expected to hold: the averaged model, times its ratio to the resolved one."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,6 +43,8 @@ _T = np.linspace(-1, 1, 65)  # from the entrance to the exit
 SHAPE_TERMS = np.stack([_T, 1 / 3 - _T**2, 1 / 17 - _T**16, _T**3 - 0.6 * _T, _T**15, _T**4 - 6 / 7 * _T**2 + 3 / 35])
 # Lengths that differ by these shares of a channeling oscillation. Their mean has neither its first nor second harmonic.
 PHASES = (-1 / 3, 0.0, 1 / 3)
+PHASE_TERMS = ("phase_cosine", "phase_sine")
+_LEAST_FACTOR = 0.05  # of the mean correction, that the phase may leave
 _LEAST_SHARE = 1e-7  # of a column, that any bin is expected to hold
 _RIPPLE = 1e-4  # of a column: the resolved solver's, below which the ratio of two bins means nothing
 
@@ -121,14 +125,30 @@ class MapBlock(Block):
     solve_at: Real
     detector_at: Real
     entries: Real  # of each column
-    corrections: Real  # (resolved solves, columns, bins). Their mean is a factor on each share
+    corrections: Real  # (resolved solves, columns, bins). The share's factor at each of `PHASES`
+    phase_at: Real = None  # of `PHASE_TERMS`
 
     holds_counts = True
     uses_solver = True
 
+    def _correction(self, values: Real, xp: Any) -> tuple[Real, Real]:
+        """The factor on each share, mean + a C + b S, and its slopes by a and b along a last axis.
+
+        C and S are the first harmonic of the three solves. A perfect crystal has a² + b² = 1. One whose length or bend
+        varies over the beam has lost the phase, and has a = b = 0.
+        """
+        mean = self.corrections.mean(0)
+        if self.phase_at is None or len(self.corrections) < len(PHASES):
+            return mean, xp.zeros((*mean.shape, 0))
+        angles = 2 * np.pi * np.array(PHASES)
+        harmonic = xp.einsum("kcb,tk->cbt", self.corrections, 2 / 3 * np.stack([np.cos(angles), np.sin(angles)]))
+        linear = mean + harmonic @ values[self.phase_at]
+        root = xp.sqrt(linear**2 + 4 * (_LEAST_FACTOR * mean) ** 2)  # a smooth floor
+        return (linear + root) / 2, harmonic * ((1 + linear / root) / 2)[..., None]
+
     def expected(self, values: Array, family: Family) -> Array:
         shares = _shares(self.solve, self.bins, values[self.solve_at], values[self.detector_at], self.grid)
-        shares *= self.corrections.mean(0)
+        shares *= self._correction(values, jnp)[0]
         return (self.entries[:, None] * shares / shares.sum(1, keepdims=True)).ravel()
 
     def linearised(self, values: np.ndarray, family: Family, free_at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -137,11 +157,13 @@ class MapBlock(Block):
         directions = np.eye(self.solve_at.size)[varied]
         solved = _solve_with_slopes[self.grid.pieces == 1](self.solve, values[self.solve_at], directions, self.grid)
         shares, slopes = map(np.asarray, _shares_and_slopes(self.bins, *solved, values[self.detector_at]))
-        shares = shares * self.corrections.mean(0)
-        slopes = slopes * self.corrections.mean(0)[..., None]
+        factor, by_phase = self._correction(values, np)
+        slopes = np.concatenate([slopes * factor[..., None], shares[..., None] * by_phase], -1)
+        shares = shares * factor
         totals = shares.sum(1, keepdims=True)
         slopes = (slopes - (shares / totals)[..., None] * slopes.sum(1, keepdims=True)) / totals[..., None]
-        columns = np.append(self.solve_at[varied], self.detector_at)[:, None] == free_at[None]
+        places = np.concatenate([self.solve_at[varied], self.detector_at, self.phase_at if by_phase.size else []])
+        columns = places[:, None] == free_at[None]
         expected = self.entries[:, None] * shares / totals
         return expected.ravel(), (self.entries[:, None, None] * slopes).reshape(expected.size, -1) @ columns
 

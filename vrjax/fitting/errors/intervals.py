@@ -13,6 +13,7 @@ from jax import Array
 from vrjax.core.numerics import inverse_diagonal
 from vrjax.core.pytree import check_seed
 from vrjax.errors import InputError
+from vrjax.fitting.errors.derived import Follower, check_contour, check_moving
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.minimum import PROFILE_TOLERANCE, Inspection, descend, minimum_from, profiled
 from vrjax.fitting.problem import Problem
@@ -109,19 +110,31 @@ class Neighbourhood:
         return centre + brentq(excess, inside, outside, xtol=0.02 if self.likelihood.uses_solver else 1e-6) * direction
 
     def interval(self, name: str, level: float) -> tuple[float, float]:
+        if name not in self.names:
+            follower = self._follower([name])
+            low, high = (follower.crossing(np.array([side]), rise_for(level, 1))[0] for side in (-1.0, 1.0))
+            return float(low), float(high)
         at = [self._index(name)]
         error = np.sqrt(self._covariance(at)[0])
         rise = rise_for(level, 1)
         return float(self._crossing(at, -error, rise)[0]), float(self._crossing(at, error, rise)[0])
 
     def contour(self, first: str, second: str, level: float, count: int) -> np.ndarray:
-        at = [self._index(first), self._index(second)]
-        if first == second:
-            raise InputError("a contour needs two different parameters")
-        shape = np.linalg.cholesky(self._covariance(at))
+        check_contour(self.problem, first, second)
         rise = rise_for(level, 2)
         turns = 2 * np.pi * np.arange(count) / count
-        return np.array([self._crossing(at, shape @ [np.cos(turn), np.sin(turn)], rise) for turn in turns])
+        circle = np.column_stack([np.cos(turns), np.sin(turns)])
+        if not {first, second} <= set(self.names):
+            follower = self._follower([first, second])
+            return np.array([follower.crossing(each, rise) for each in circle])
+        at = [self._index(first), self._index(second)]
+        shape = np.linalg.cholesky(self._covariance(at))
+        return np.array([self._crossing(at, shape @ each, rise) for each in circle])
+
+    def _follower(self, names: list[str]) -> Follower:
+        check_moving(self.problem, names)
+        self._covariance([])
+        return Follower(self.problem, self.best, names)
 
     def _toy(self, key: Any, pinned: tuple[int, ...]) -> tuple[Any, ...]:
         """One of `_fit_toys`' results, for a likelihood that runs the solver."""
@@ -190,10 +203,3 @@ def _fit_toys(
         )
 
     return jax.vmap(fit_one)(first + jnp.arange(count))
-
-
-def check_contour(problem: Problem, first: str, second: str) -> None:
-    names = [each.name for each in problem.free]
-    for name in (first, second):
-        if name not in names:
-            raise InputError(f"{name!r} is not a free parameter. The free ones are: {', '.join(names) or 'none'}")

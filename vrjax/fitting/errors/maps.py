@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vrjax.fitting.costs.map import MapCost
+from vrjax.fitting.costs.map_model import PHASE_TERMS
 from vrjax.fitting.errors.scatter import OwnFit, following, scale_factor, scatter_of_the_joint_value
 from vrjax.fitting.search import Solution
 
@@ -41,8 +42,8 @@ class Widened(NamedTuple):
     """Over the parameters and the derived quantities."""
 
     statistical: np.ndarray  # covariance
-    phase: np.ndarray  # the covariance that the unknown phase adds
-    terms: np.ndarray  # and that the choice of the detector's terms adds
+    phase: np.ndarray  # the part of that which the oscillation's phase causes
+    terms: np.ndarray  # the covariance that the choice of the detector's terms adds
     covariance: np.ndarray  # with all that
     factors: dict[str, float]  # by map
     worst_case: np.ndarray  # the shift of each quantity by a misfit as large as the one that is seen
@@ -59,7 +60,8 @@ def widen(found: Solution) -> Widened:
     # How far each quantity moves for one more entry in each bin.
     by_bin = jacobian @ inverse @ np.asarray(best.jacobian).T / variances[None]
     covariance = statistical.copy()
-    phase = 0 * statistical
+    at = [i for i, each in enumerate(problem.parameters) if each.free and each.name.endswith(PHASE_TERMS)]
+    phase = statistical[:, at] @ np.linalg.solve(statistical[np.ix_(at, at)], statistical[at])
     terms = 0 * statistical
     factors = {}
     worst = np.zeros(len(statistical))
@@ -72,22 +74,9 @@ def widen(found: Solution) -> Widened:
         factors[name] = scale_factor(chi2, ndof)
         covariance += (factors[name] ** 2 - 1) * share
         worst += _unexplained(chi2, ndof) * np.diag(share)
-        for change in (changes := _phase_changes(found, term)):
-            moved = by_bin[:, rows][:, : change.size] @ change
-            phase += np.outer(moved, moved) / len(changes)
         moved = _largest_shift_by_a_term(found, name, quantities, statistical, _unexplained(chi2, ndof))
         terms += np.outer(moved, moved)
-    return Widened(statistical, phase, terms, covariance + phase + terms, factors, np.sqrt(worst))
-
-
-def _phase_changes(found: Solution, term: MapCost) -> np.ndarray:
-    """(solves, bins): in the expected counts, if one resolved solve's correction took the place of their mean."""
-    number = found.problem.block_terms.index(term)
-    corrections = found.problem.block_of(term).corrections
-    expected = found.problem.by_block(found.best.expected)[number].reshape(corrections.shape[1:])
-    others = expected * corrections / corrections.mean(0)
-    changes = others * expected.sum(-1, keepdims=True) / (others.sum(-1, keepdims=True) + 1e-30) - expected
-    return changes.reshape(len(changes), -1)[: len(changes) * (len(changes) > 1)]
+    return Widened(statistical, phase, terms, covariance + terms, factors, np.sqrt(worst))
 
 
 def _largest_shift_by_a_term(
@@ -140,8 +129,8 @@ def map_errors(found: Solution) -> MapErrors:
     covariance = widened.covariance
     flags = {}
     steps = ["statistical, with the detector's terms and the collision rates free"]
+    steps += ["and the oscillation's phase"] * bool(widened.phase.any())
     steps += ["each map's part times √(χ²/ndof)"] * (max(widened.factors.values()) > 1)
-    steps += ["plus the shift by the oscillation's phase"] * bool(widened.phase.any())
     steps += ["plus the shift by a term that the misfit leaves in doubt"] * bool(widened.terms.any())
     own_fits = {name: _own_fit(each) for name, each in (found.alone or {}).items()}
     between = scatter_of_the_joint_value([each for each in own_fits.values() if each])
