@@ -54,6 +54,8 @@ from .predicting.predict import predict as predict
 from .predicting.result import Prediction as Prediction
 from .predicting.simulation import SimulatedRun as SimulatedRun
 from .predicting.simulation import simulate_run as simulate_run
+from .radiation.spectra import energy_loss as energy_loss
+from .radiation.spectra import photon_spectrum as photon_spectrum
 from .reflection.angles import angle_spread as angle_spread
 from .reflection.angles import mean_angle as mean_angle
 from .reflection.angles import thick_angle as thick_angle
@@ -62,6 +64,9 @@ from .reflection.profile import profile as profile
 from .reflection.trajectory import reflection_angle as reflection_angle
 from .reflection.trajectory import trajectory as trajectory
 from .reflection.trajectory import turning_point as turning_point
+from .ring.losses import RingLosses as RingLosses
+from .ring.losses import ring_losses as ring_losses
+from .ring.ring import Ring as Ring
 from .scanning.result import ScanResult as ScanResult
 from .scanning.scan import scan as scan
 from .scattering.amorphous import scattering_angle as scattering_angle
@@ -69,6 +74,7 @@ from .scattering.capture import capture_probability as capture_probability
 from .scattering.efficiency import efficiency as efficiency
 from .scattering.efficiency import row_efficiency as row_efficiency
 from .set_up import SetUp as SetUp
+from .tracking.telescope import BeamLine as BeamLine
 from .tracking.track import Tracks as Tracks
 from .tracking.track import track as track
 from .transport.averaged.grid import OrbitGrid as OrbitGrid

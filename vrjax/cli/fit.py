@@ -26,7 +26,7 @@ from vrjax.cli.options import (
     warn_of_unused,
     with_error,
 )
-from vrjax.cli.output import Output
+from vrjax.cli.output import Output, Tables
 from vrjax.cli.reading import AmorphousWindow, FileOptions
 from vrjax.cli.set_up import ATOMIC, SetUpOptions
 from vrjax.errors import InputError
@@ -51,6 +51,7 @@ def fit(
         option("parabolic, moliere, doyle-turner or free-form. Repeat it to compare.", "NAME", group="The potential"),
     ] = None,
     verbose: Annotated[bool, switch("--verbose", "Also print a map's nuisance parameters.", "Output")] = False,
+    table_formats: Tables = None,
     free: Annotated[Texts, _parameters("Free a parameter. This and the next four can be repeated.", "NAME")] = None,
     fix: Annotated[Texts, _parameters("Hold a parameter, like depth or depth=22eV.", "NAME[=VALUE]")] = None,
     start: Annotated[Texts, _parameters("Start from a value. So do --depth and the like.", "NAME=VALUE")] = None,
@@ -128,6 +129,8 @@ def fit(
     options |= {"intervals": intervals, "contour": names_in([contour]) if contour else None, "toys": toys, "seed": seed}
     folder = output.folder("vrjax-fit", [*set_up.files, map_table])
 
+    formats = folder.table_formats(table_formats)
+
     from vrjax.cli.fit_data import map_costs, profile_cost, table_costs
 
     tables = data or ([] if profile or has_maps else ["ua9-si110"])
@@ -141,6 +144,7 @@ def fit(
         models = [vr.Tabulated.read(set_up.potential, set_up.material or "Si")]
     options |= {"scattering": scattering, "refinement": refinement, "method": method, "progress": True}
     if len(models) > 1:
+        warn_of_unused("by a comparison", tables=table_formats, verbose=verbose or None)
         comparison = vr.compare_models(*costs, models=models, **options)
         folder.inputs += [each["source"] for each in comparison.fits[0].inputs]
         folder.save_result(comparison)
@@ -156,6 +160,7 @@ def fit(
     folder.clear_figures("contour")
     folder.clear_figures("potential")
     folder.save_result(result)
+    folder.save_tables(result, formats)
     if result.model == "free-form":
         folder.save_figure("potential", lambda: vr.plots.plot_shape(result))
         folder.save_columns("potential", lambda: _with_units(result.bands()))

@@ -18,6 +18,7 @@ from vrjax.cli.set_up import SetUpOptions
 from vrjax.errors import InputError
 from vrjax.fitting.costs.map import USUAL_SHAPE_TERMS
 from vrjax.fitting.costs.map_table import map_cost_of, shape_count
+from vrjax.measuring.aligned import read_aligned_histogram
 from vrjax.text.quantities import flag, parse, share_unit
 
 _MOMENTA = ("momentum", "energy", "kinetic_energy")
@@ -71,9 +72,9 @@ def profile_cost(set_up: SetUpOptions, files: FileOptions, text: str, shared: di
     amorphous = None
     if options["amorphous"] or options["amorphous_window"]:
         window = span_of(options["amorphous_window"], "--amorphous-window")
-        amorphous = vr.read_histogram(options["amorphous"] or file, **reading | {"window": window})
+        amorphous = read_aligned_histogram(options["amorphous"] or file, **reading | {"window": window})
     return vr.ProfileCost(
-        vr.read_histogram(file, **reading),
+        read_aligned_histogram(file, **reading),
         span=span_of(options["range"], "--range"),
         amorphous=amorphous,
         background=None if degree == "none" else int(degree),

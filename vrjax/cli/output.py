@@ -17,6 +17,9 @@ from vrjax.text.quantities import printable
 FIGURE_FORMATS = ("png", "pdf", "svg")
 Json = Annotated[bool, switch("--json", "Print one JSON object, in metres, radians and eV.", "Output")]
 _output = functools.partial(option, group="Output")
+Tables = Annotated[
+    Text, _output("Also save tables to publish: any of csv, latex and hepdata, with commas.", "KINDS", "--tables")
+]
 
 
 def tell(message: str) -> None:
@@ -108,6 +111,17 @@ class Folder:
 
         self.clear_figures(stem)
         self.save(f"{stem}.{self.figure_format}", write)
+
+    def table_formats(self, typed: Text) -> list[str]:
+        from vrjax.io.publish import check_formats
+
+        if not self.path:
+            warn_of_unused("with --no-save", tables=typed)
+        return check_formats(typed.split(",")) if typed else []
+
+    def save_tables(self, result: Any, formats: list[str]) -> None:
+        if self.path and formats:
+            tell(f"saved {len(result.save_tables(self.path / 'tables', formats))} files in {self.path / 'tables'}")
 
     def save_result(self, result: Any, figure: str | None = None) -> None:
         """Its JSON and its figure, which are named for its kind."""

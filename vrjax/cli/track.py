@@ -1,10 +1,12 @@
 """`vrjax track`."""
 
+import functools
 from typing import Annotated
 
 import typer
 
 import vrjax as vr
+from vrjax.cli.beam_line import BeamLineOptions
 from vrjax.cli.command import command
 from vrjax.cli.options import Text, count_option, option, span_of, switch, value_of, warn_of_unused
 from vrjax.cli.output import Output
@@ -15,6 +17,7 @@ from vrjax.cli.set_up import SetUpOptions
 def track(
     set_up: SetUpOptions,
     output: Output,
+    test_beam: BeamLineOptions,
     count: Annotated[int, count_option("How many particles. The default is 20,000.")] = 20_000,
     incidence: Annotated[
         Text, option("One angle, or LOW:HIGH to scan evenly. The default scans past both ends.", "ANGLE")
@@ -26,10 +29,8 @@ def track(
     ] = None,
     chunk: Annotated[int | None, count_option("The particles that one device tracks at a time.")] = None,
     raw: Annotated[
-        bool, switch("--raw", "Also save run.csv: a telescope's events, of a 2 mm strip on a goniometer.")
+        bool, switch("--raw", "Also save run.csv: a telescope's events, of a strip on a goniometer.")
     ] = False,
-    torsion: Annotated[Text, option("With --raw: the strip's, like 10urad/mm.", "RATE")] = None,
-    resolution: Annotated[Text, option("With --raw: the rms error of a deflection.", "ANGLE")] = None,
 ) -> None:
     """Track particles through a crystal, and save the events and their map in vrjax-track/.
 
@@ -37,7 +38,7 @@ def track(
     """
     set_up.stated._required("length")
     if not raw or output.no_save:
-        warn_of_unused("without a saved --raw run", torsion=torsion, resolution=resolution)
+        warn_of_unused("without a saved --raw run", **test_beam.given())
     folder = output.folder("vrjax-track", set_up.files)
     result = vr.simulate_run(
         set_up.crystal(True),
@@ -48,14 +49,15 @@ def track(
         scattering=scattering,
         step=value_of(step, "step"),
         chunk=chunk,
-        raw=raw,
-        torsion=value_of(torsion, "torsion") or 0.0,
-        resolution=value_of(resolution, "resolution", "incidence") or 0.0,
+        beam_line=test_beam.beam_line() if raw else None,
         progress=True,
     )
     result.setting |= set_up.notes()
     folder.save("events.csv", result.tracks.save)
-    if raw:
+    if raw and test_beam.jump:
+        for half in (1, 2):
+            folder.save(f"run-{half}.csv", functools.partial(result.save_raw, half=half))
+    elif raw:
         folder.save("run.csv", result.save_raw)
     folder.save_result(result)
     output.print(result)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import jax
@@ -14,11 +15,13 @@ from vrjax.fitting.callable_cost import CostFunction
 from vrjax.fitting.errors.intervals import ONE_SIGMA, Neighbourhood, Toys
 from vrjax.fitting.older import fitted_again
 from vrjax.fitting.result_fields import Estimate, FitFields
+from vrjax.fitting.result_tables import tables_of
 from vrjax.fitting.result_text import describe
-from vrjax.io.files import plain
+from vrjax.io.files import PathLike, plain
+from vrjax.io.publish import FORMATS, publish
 from vrjax.matter.materials import material_symbol, plane_name
 from vrjax.potentials.base import Potential
-from vrjax.potentials.catalogue import from_record
+from vrjax.potentials.catalogue import MODELS, from_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -168,6 +171,11 @@ class FitResult(FitFields):
     def describe(self, verbose: bool = False) -> str:
         """The report. A map's nuisance parameters are in it only if it is `verbose`."""
         return describe(self, verbose)
+
+    def save_tables(self, folder: PathLike, formats: Iterable[str] = FORMATS) -> list[Path]:
+        """The values and each curve's numbers, as any of "csv", "latex" and "hepdata". It returns the files."""
+        is_known = self._neighbourhood is not None or self.model in MODELS
+        return publish(tables_of(self, self.bands() if is_known else None), folder, formats, self._input_paths())
 
     def plot(self, ax: "Axes | None" = None) -> "Figure":
         """The data, the fitted model and the pulls."""

@@ -9,6 +9,7 @@ import numpy as np
 from vrjax.core.arguments import check_pair
 from vrjax.core.pytree import ANGLE, FINITE, POSITIVE, SMALL
 from vrjax.errors import InputError, warn_of_data
+from vrjax.io.events.calibration import Calibration
 from vrjax.io.tables.headers import Names, Quantity
 from vrjax.measured.histogram import Window
 from vrjax.text.quantities import unit_size
@@ -66,8 +67,11 @@ class Reading:
     y_range: Window | None = None
     transpose: bool = False
     goniometer_sign: int = 1
+    calibration: Calibration = field(default_factory=Calibration)
     left_out: dict[str, int] = field(default_factory=dict)  # events, by the reason
     needs_positions: bool = False  # whether or not an option uses them
+    widest_bin: float = np.inf  # of those that are chosen for events
+    is_checked: bool = False  # for tracks that miss and for a reversed goniometer
     advance: Callable[[float], None] = lambda _: None  # takes the share of the file that has been read
 
     def __post_init__(self) -> None:
@@ -120,7 +124,9 @@ class Reading:
         given = {
             name: value for name in others if (value := getattr(self, name)) not in (None, {}) and value is not False
         }
-        return always | given | ({"goniometer_sign": -1} if self.goniometer_sign < 0 else {})
+        return (
+            always | given | self.calibration.record() | ({"goniometer_sign": -1} if self.goniometer_sign < 0 else {})
+        )
 
     @property
     def along_strip(self) -> str:
@@ -135,8 +141,9 @@ class Reading:
         return self.needs_positions or self.applies(position)
 
     def applies(self, position: str) -> bool:
-        """Whether a cut or the torsion acts on this position."""
-        return self.ranges[position] is not None or (self.torsion is not None and position == self.along_strip)
+        """Whether a cut or a correction acts on this position."""
+        is_twisted = self.torsion is not None and position == self.along_strip
+        return self.ranges[position] is not None or is_twisted or self.calibration.uses(position)
 
     def leave_out(self, reason: str, count: int) -> None:
         if count:

@@ -35,6 +35,8 @@ class Material:
     least_transfer: float  # to an electron, at the electrons' mean density
     least_transfer_power: float  # of their density, that it goes as
     absorption: float
+    total_cross_section: float  # of a proton, likewise
+    elastic_slope: float  # of its elastic scattering on the nucleus, per GeV²
 
     @property
     def density(self) -> float:
@@ -77,6 +79,8 @@ def _load() -> dict[str, Material]:
             least_transfer=row["least_transfer_ev"],
             least_transfer_power=row["least_transfer_power"],
             absorption=row["absorption_barn"] * _BARN,
+            total_cross_section=row["total_barn"] * _BARN,
+            elastic_slope=row["elastic_slope_per_gev2"],
         )
         for symbol, row in rows.items()
         if symbol != "format"

@@ -1,134 +1,136 @@
-"""Where a crystal channels: the deflection, the incidence and the torsion, from events or from a map's bins."""
+"""The incidence at which a crystal channels best, as a smooth function of where and when a track hit it.
+
+The share of the tracks that are channeled is fitted by least squares to a flat-topped bell on a stepped floor:
+
+    b₀ + b₁ tanh u + A exp(−|u|ᵖ),    u = (θ − θ₀ − Σ cₖ tₖ)/w
+
+The step is for capture, which happens on one side only. The errors are White's sandwich.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from vrjax.measured.histogram import Histogram
-
 _SIGNIFICANT = 5  # standard errors
-_FEWEST_CHANNELED = 50
-_TAGGED_WITHIN = 3  # sigma of the channeled peak
+FEWEST_CHANNELED = 50
+_REACH = 5  # rough widths: the rows that are fitted
+_OF_THE_SHAPE = 6
 
 
-class ChanneledPeak(NamedTuple):
-    centre: float
-    sigma: float
+class Bell(NamedTuple):
+    """In radians, and each term's size in radians per unit of that term."""
 
-    def holds(self, deflections: np.ndarray) -> np.ndarray:
-        return np.abs(deflections - self.centre) < _TAGGED_WITHIN * self.sigma
-
-
-class Alignment(NamedTuple):
-    """The most is channeled at `incidence` + `torsion` · height. In radians and rad/m."""
-
-    incidence: float
-    incidence_error: float
-    torsion: float
-    torsion_error: float
+    centre: float  # where every term is zero
+    error: float  # of the best incidence where the channeled tracks are
+    half_width: float
+    lopsidedness: float  # b₁/A
+    terms: dict[str, tuple[float, float]]  # sizes and errors
+    rows: np.ndarray  # those that were fitted
+    residuals: np.ndarray
+    slopes: np.ndarray  # (rows, 2): of the model, by the centre and by the logarithm of A
 
 
-def find_channeled_peak(data: Histogram, sigma: float, theta_c: float, near: float | None) -> ChanneledPeak | None:
-    """The most prominent peak beyond 2 θ_c on either side, which no reflection attains, or the one `near` a deflection.
+def goniometer_direction(tracks: np.ndarray, readings: np.ndarray, channeled: np.ndarray) -> float:
+    """The fall of the track's angle with the reading among channeled tracks, or 0 if the events do not show one.
 
-    `sigma` is the width of the main peak.
+    Those share one incidence, so it is positive if the incidence is the track's angle plus the reading.
     """
-    from scipy.ndimage import gaussian_filter1d
-    from scipy.signal import find_peaks
-
-    widths = np.diff(data.edges)
-    smoothing = max(sigma / np.median(widths), 1.0)
-    smooth = gaussian_filter1d(data.counts / data.weight * np.median(widths) / widths, smoothing, mode="constant")
-    places, found = find_peaks(smooth, prominence=0)
-    noise = np.sqrt(np.maximum(smooth[places], 0) / (2 * np.sqrt(np.pi) * smoothing))
-    centres = data.centres[places]
-    is_peak = (found["prominences"] > _SIGNIFICANT * noise) & (np.abs(centres) > 2 * theta_c)
-    if not is_peak.any():
-        return None
-    merit = found["prominences"] if near is None else -np.abs(np.abs(centres) - near)
-    centre = centres[is_peak][merit[is_peak].argmax()]
-    return ChanneledPeak(centre, _width_at(data.centres, smooth, centre, smoothing * np.median(widths)))
-
-
-def _width_at(centres: np.ndarray, smooth: np.ndarray, centre: float, smoothing: float) -> float:
-    """From the half height on the side away from zero, where no dechanneled tracks lie."""
-    outwards = np.sign(centre) * (centres - centre)
-    is_low = (outwards > 0) & (smooth < np.interp(centre, centres, smooth) / 2)
-    sigma = outwards[is_low].min(initial=outwards.max()) / np.sqrt(2 * np.log(2))
-    return np.sqrt(max(sigma**2 - smoothing**2, smoothing**2 / 2))
-
-
-def goniometer_direction(tracks: np.ndarray, readings: np.ndarray, channeled: np.ndarray) -> int:
-    """+1 if the incidence is the track's angle plus the reading, −1 if less it, and 0 if the events do not show it.
-
-    Channeled tracks share one incidence, so among them the two go against each other.
-    """
-    tracks = tracks[channeled]
-    readings = readings[channeled]
-    if tracks.size < _FEWEST_CHANNELED or not (np.ptp(tracks) > 0 and np.ptp(readings) > 0):
-        return 0
+    tracks, readings = tracks[channeled], readings[channeled]
+    if tracks.size < FEWEST_CHANNELED or not (np.ptp(tracks) > 0 and np.ptp(readings) > 0):
+        return 0.0
     # Clipped, so that a few stray tracks do not decide.
-    correlation = np.corrcoef([np.clip(each, *np.quantile(each, [0.05, 0.95])) for each in (tracks, readings)])[0, 1]
-    return -int(np.sign(correlation)) if abs(correlation) * np.sqrt(tracks.size) > _SIGNIFICANT else 0
+    clipped = [np.clip(each, *np.quantile(each, [0.03, 0.97])) for each in (tracks, readings)]
+    if not all(np.ptp(each) > 0 for each in clipped):
+        return 0.0
+    correlation = np.corrcoef(clipped)[0, 1]
+    is_shown = abs(correlation) * np.sqrt(tracks.size) > _SIGNIFICANT
+    return float(-np.sign(correlation) * clipped[0].std() / clipped[1].std()) if is_shown else 0.0
 
 
-def fit_alignment(
-    incidences: np.ndarray, channeled: np.ndarray, entries: np.ndarray, heights: np.ndarray | None, theta_c: float
-) -> Alignment | None:
-    """Least squares of the channeled share, b + A exp(−|(θ − θ₀ − τ y)/w|ᵖ), with White's sandwich errors.
+def _model(values: np.ndarray, angles: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shares, and their derivatives of shape (rows, parameters)."""
+    floor, step, top, offset, scale, power = values[:_OF_THE_SHAPE]
+    u = (angles - offset - levers @ values[_OF_THE_SHAPE:]) / scale
+    u = np.where(u == 0, 1e-9, u)
+    logarithm, side = np.log(np.abs(u)), np.tanh(u)
+    exponent = np.exp(np.minimum(power * logarithm, 6))
+    shape = np.exp(-exponent)
+    by_u = step * (1 - side**2) - top * shape * exponent * power / u
+    slopes = [np.ones(u.size), side, shape, -by_u / scale, -by_u * u / scale, -top * shape * exponent * logarithm]
+    return floor + step * side + top * shape, np.column_stack([*slopes, levers * (-by_u / scale)[:, None]])
 
-    Each array has shape (rows,). A row is one event, with a share of 0 or 1, or a map's column of so many entries.
-    Without `heights` the torsion τ is left out. None if the incidences do not show both flanks.
-    """
+
+def _rough_line(incidences: np.ndarray, tagged: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The terms, the centre and the width among the channeled tracks alone. The beam's profile biases them."""
+    rows = np.flatnonzero(tagged > 0)
+    sizes = np.zeros(levers.shape[1])
+    for attempt in range(3):
+        rest = incidences[rows] - levers[rows] @ sizes
+        low, middle, high = np.quantile(rest, [0.16, 0.5, 0.84], weights=tagged[rows], method="inverted_cdf")
+        core = rows[np.abs(rest - middle) <= 1.5 * (high - low)]
+        if attempt < 2 and sizes.size:
+            sizes = np.linalg.lstsq(np.column_stack([levers[core], np.ones(core.size)]), incidences[core])[0][:-1]
+    return sizes, middle, (high - low) / 2
+
+
+def fit_bell(
+    incidences: np.ndarray,
+    shares: np.ndarray,
+    entries: np.ndarray,
+    terms: dict[str, np.ndarray],
+    theta_c: float,
+    most_rows: int,
+    start: Bell | None = None,
+) -> Bell | None:
+    """A row is one event, with a share of 0 or 1, or a map's column. None if the rows do not show both flanks."""
     from scipy.optimize import least_squares
 
-    tagged = channeled * entries
-    if tagged.sum() < _FEWEST_CHANNELED or not np.ptp(incidences) > 0:
+    tagged = np.maximum(shares * entries, 0)
+    if tagged.sum() < FEWEST_CHANNELED or not np.ptp(incidences) > 0:
         return None
-    low, middle, high = np.quantile(incidences, [0.16, 0.5, 0.84], weights=np.maximum(tagged, 0), method="inverted_cdf")
-    width = max((high - low) / 2, theta_c / 2)
-    near = np.abs(incidences - middle) < 6 * width
-    angles = (incidences[near] - middle) / width
-    shares = channeled[near]
-    weights = np.sqrt(entries[near])
-    lever = np.zeros(angles.size) if heights is None else heights[near]
-    centre = lever.mean()
-    spread = lever.std()
-    has_torsion = bool(spread > 1e-9)
-    lever = (lever - centre) / (spread if has_torsion else 1.0)
+    levers = np.reshape(list(terms.values()), (len(terms), incidences.size)).T
+    means = tagged @ levers / tagged.sum()
+    spreads = np.sqrt(tagged @ (levers - means) ** 2 / tagged.sum()) + 1e-300
+    levers = (levers - means) / spreads
+    sizes, middle, width = _rough_line(incidences, tagged, levers)
+    if start:
+        sizes = np.array([start.terms.get(name, (0.0,))[0] for name in terms]) * spreads
+        middle, width = start.centre + sizes @ (means / spreads), start.half_width / 1.4
+    width = max(width, theta_c / 2)
+    angles = (incidences - middle - levers @ sizes) / width
+    rows = np.flatnonzero((np.abs(angles) < _REACH) & (entries > 0))
+    rows = rows[:: 1 + rows.size // most_rows]
+    angles, levers, weights = angles[rows], levers[rows], np.sqrt(entries[rows])
+    if rows.size <= _OF_THE_SHAPE + len(terms):
+        return None
+    latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
 
     def model(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shares, and their derivatives of shape (rows, parameters)."""
-        floor, top, offset, scale, power, slope = (*values, 0.0)[:6]
-        u = (angles - offset - slope * lever) / scale
-        u = np.where(u == 0, 1e-9, u)
-        exponent = np.abs(u) ** power
-        shape = np.exp(-exponent)
-        fall = top * shape * exponent
-        by_offset = fall * power / (u * scale)
-        slopes = [np.ones(u.size), shape, by_offset, fall * power / scale, -fall * np.log(np.abs(u)), by_offset * lever]
-        return floor + top * shape, np.stack(slopes[: values.size], 1)
+        if values.tobytes() not in latest:
+            latest.clear()
+            latest[values.tobytes()] = _model(values, angles, levers)
+        return latest[values.tobytes()]
 
-    free = 5 + has_torsion
-    if angles.size <= free:
-        return None
+    core = np.abs(angles) < 1
+    height = np.clip(np.average(shares[rows][core], weights=entries[rows][core]), 0.01, 1) if core.any() else 0.5
     found = least_squares(
-        lambda values: weights * (model(values)[0] - shares),
-        np.array([0.0, 0.5, 0.0, 1.5, 2.5, 0.0])[:free],
+        lambda values: weights * (model(values)[0] - shares[rows]),
+        np.array([0.0, 0.0, height, 0.0, 1.4, 2.5, *[0.0] * len(terms)]),
         lambda values: weights[:, None] * model(values)[1],
-        (np.array([-1, 0, -6, 0.02, 1.5, -6])[:free], np.array([1, 2, 6, 12, 12, 6])[:free]),
+        ([-0.05, -0.3, 0, -4, 0.05, 1.5, *[-20] * len(terms)], [1, 0.3, 2, 4, 10, 12, *[20] * len(terms)]),
         ftol=1e-7,
+        max_nfev=60,
     )
     inverse = np.linalg.pinv(found.jac.T @ found.jac)
     scores = found.jac * found.fun[:, None]
-    covariance = inverse @ scores.T @ scores @ inverse * angles.size / (angles.size - free)
-    offset, scale = found.x[2:4]
-    if not (found.success and angles.min() < offset - scale / 2 and offset + scale / 2 < angles.max()):
+    errors = np.sqrt(np.abs(np.diag(inverse @ (scores.T @ scores) @ inverse)) * rows.size / (rows.size - found.x.size))
+    floor, step, top, offset, scale = found.x[:5]
+    u = (angles - offset - levers @ found.x[_OF_THE_SHAPE:]) / scale
+    flanks = min(entries[rows][u < -0.7].sum(), entries[rows][u > 0.7].sum())
+    if not (top > max(_SIGNIFICANT * errors[2], floor + abs(step)) and flanks >= 20):
         return None
-    if not has_torsion:
-        return Alignment(middle + width * offset, width * np.sqrt(covariance[2, 2]), np.nan, np.nan)
-    # The incidence is that at a height of zero. Its error is that in the beam's middle, where the tracks are.
-    torsion, torsion_error = width / spread * np.array([found.x[5], np.sqrt(covariance[5, 5])])
-    return Alignment(
-        middle + width * offset - torsion * centre, width * np.sqrt(covariance[2, 2]), torsion, torsion_error
-    )
+    sizes = (sizes + width * found.x[_OF_THE_SHAPE:]) / spreads
+    by_name = dict(zip(terms, zip(sizes, width * errors[_OF_THE_SHAPE:] / spreads, strict=True), strict=True))
+    slopes = np.column_stack([found.jac[:, 3] / width, found.jac[:, 2] * top])
+    centre = middle + width * offset - sizes @ means
+    return Bell(centre, width * errors[3], width * scale, step / top, by_name, rows, -found.fun, slopes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from vrjax.errors import InputError, warn_of_data
 from vrjax.io.reading import Binned, Chunk, Reading
-from vrjax.measuring.outline import core_width
+from vrjax.measuring.channeled_peak import core_width
 from vrjax.units import urad
 
 _EVENTS_TO_SET_BINS = 2000
@@ -35,7 +35,7 @@ def _start(chunks: Iterable[Chunk], reading: Reading) -> tuple[Iterator[Chunk], 
     first = {name: np.concatenate([each[name] for each in seen])[: 10 * _EVENTS_TO_SET_BINS] for name in seen[0]}
     sigma = core_width(first["deflection"])
     usual = urad * math.ldexp(1.0, round(math.log2(sigma / _BINS_PER_SIGMA / urad))) if 1e-15 < sigma < 1e15 else urad
-    return itertools.chain(seen, chunks), first, reading.bin_width or usual
+    return itertools.chain(seen, chunks), first, reading.bin_width or min(usual, reading.widest_bin)
 
 
 def _report_far(count: float, reading: Reading) -> None:

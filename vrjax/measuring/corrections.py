@@ -1,154 +1,297 @@
-"""What a sample of events shows of the set-up: the goniometer, the torsion and the crystal's outline."""
+"""What a sample of a run shows of its set-up: the goniometer, the outline, the telescope and the alignment.
+
+Each needs the others roughly, so the alignment is fitted first with what is known, and again after each step.
+"""
 
 import dataclasses
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from vrjax.errors import InputError
-from vrjax.io.events.sample import Sample
-from vrjax.io.events.selection import AT_REST, check_options, deflection_of, incidence_of, passes_cuts
+from vrjax.errors import InputError, warn_of_data
+from vrjax.io.events.calibration import FACTORS, term_values
+from vrjax.io.events.selection import AT_REST, incidence_of
 from vrjax.io.reading import POSITIONS, Chunk, Reading
-from vrjax.measured.histogram import Histogram
-from vrjax.measuring.alignment import Alignment, ChanneledPeak, find_channeled_peak, fit_alignment, goniometer_direction
-from vrjax.measuring.binning import bin_events
-from vrjax.measuring.outline import core_width, find_edges
+from vrjax.measuring import reading_error
+from vrjax.measuring.alignment import FEWEST_CHANNELED, Bell, fit_bell, goniometer_direction
+from vrjax.measuring.channeled_peak import ChanneledPeak, find_channeled_peak
+from vrjax.measuring.outline import find_edges
 
-_SAMPLE = 1_000_000  # events
-_SLICES = 12  # along the strip, for the figure
-
-
-class Corrections(NamedTuple):
-    options: dict[str, Any]  # of `Reading`, which make the corrected map but for its alignment
-    values: dict[str, Any]  # of the data sheet
-    missing: dict[str, str]
-    alignment: Alignment | None
-    curves: dict[str, Any]  # for the figure
+NEEDED = 4  # standard errors, for a term of the alignment to be kept
+_SHOWN = 3  # and for the error of reading to be corrected
+CLEAR = 1.75  # half widths of the channel, beyond which a peak is on its plateau
+_NEAR_THE_CHANNEL = 0.05  # the slope that the true amorphous peak may have there
+_ROUGH_ROWS, _MOST_ROWS = 50_000, 300_000  # for the bell
+_LEAST_SHARE = 0.1  # of a peak that counts as channeled although no alignment shows. A smaller one is of capture
+_UNITS = {"radians": 1e6, "degrees": 1e6 * np.pi / 180, "mrad": 1e3}  # in µrad
+_TERMS = ("y", "x", "y*y", "x*x", "x*y", "y*y*y", "number", "number*number")
 
 
-def sample_of(chunks: Any, reading: Reading) -> Chunk:
-    sample = Sample(_SAMPLE)
-    for event in chunks:
-        check_options(event, reading, True)
-        angles = {name: event[name] for name in ("incidence", "goniometer", "weight") if name in event}
-        angles["deflection"] = deflection_of(event)
-        keep = passes_cuts(event, angles, reading)
-        sample.add({name: values[keep] for name, values in (event | angles).items() if name not in ("exit", "single")})
-    events = sample.events()
-    if not events or not events["deflection"].size:
-        raise InputError(f"{reading.source}: holds no entries" + " within the ranges" * any(reading.ranges.values()))
-    return events
+@dataclass
+class Corrections:
+    """The sample, with a `weight` and its `variance` in each row, and what has been found from it so far."""
 
+    rows: Chunk
+    reading: Reading
+    theta_c: float
+    bin_width: float = 0.0  # of the deflection, if the rows are a map's bins
+    peak: ChanneledPeak | None = None
+    signs: tuple[int, int] = (1, 1)  # that make the reflecting incidences and the bend positive
+    bell: Bell | None = None
+    fitted: Chunk = field(default_factory=dict)  # the rows that the bell's belong to
+    origin: dict[str, float] = field(default_factory=dict)
+    unneeded: dict[str, tuple[float, float]] = field(default_factory=dict)  # terms that were fitted and left out
+    edge_errors: dict[str, Any] = field(default_factory=dict)
+    share_outside: float = 0.0
+    slope: reading_error.Slope | None = None
+    beam_width: float | None = None
+    missing: dict[str, str] = field(default_factory=dict)
 
-def _channeled_peak(events: Chunk, source: str, theta_c: float, bend: float | None) -> ChanneledPeak | None:
-    axes, counts, variances = bin_events([events], Reading(source), ("deflection",))
-    profile = Histogram(axes[0], counts, variances, source)
-    return find_channeled_peak(profile, core_width(events["deflection"]), theta_c, bend)
+    def _read_with(self, **changes: Any) -> None:
+        self.reading = dataclasses.replace(self.reading, **changes)
 
+    def _calibrate(self, **changes: Any) -> None:
+        self._read_with(calibration=dataclasses.replace(self.reading.calibration, **changes))
 
-def _aligned(events: Chunk, reading: Reading, peak: ChanneledPeak | None, theta_c: float) -> Alignment | None:
-    if peak is None:
-        return None
-    incidences = incidence_of(events, reading)
-    heights = events.get(reading.along_strip) if reading.torsion is None else None
-    if heights is not None and not np.isfinite(heights).any():
-        heights = None
-    known = np.isfinite(incidences if heights is None else incidences + heights)
-    entries = np.maximum(events.get("weight", np.ones(known.size)), 0)
-    tags = peak.holds(events["deflection"]).astype(float)
-    rows = incidences[known], tags[known], (entries / entries.mean())[known]
-    return fit_alignment(*rows, None if heights is None else heights[known], theta_c)
+    @property
+    def along(self) -> str:
+        return POSITIONS[self.reading.along_strip]
 
+    def angles(self) -> tuple[np.ndarray, np.ndarray]:
+        """The incidences before the bell's terms, and the deflections, in the file's signs."""
+        rows = self.reading.calibration.applied(self.rows)
+        return incidence_of(rows, self.reading), rows["deflection"]
 
-def _outline(events: Chunk, reading: Reading, incidences: np.ndarray) -> tuple[dict[str, Any], dict[str, str]]:
-    """The ranges, each moved inwards by twice its edges' errors, and what is missing of them."""
-    values: dict[str, Any] = {}
-    missing = {}
-    for name, axis in POSITIONS.items():
-        key = f"{axis}_range"
-        if reading.ranges[name] is not None:
-            values[key] = reading.ranges[name]
-        elif name not in events:
-            missing[key] = f"the events have no d0_{axis}, so tracks that miss the crystal cannot be told"
-        elif edges := find_edges(events[name], events["deflection"], incidences):
+    def upright(self) -> tuple[np.ndarray, np.ndarray]:
+        """The incidences from the best one, and the deflections, with the bend positive."""
+        incidences, deflections = self.angles()
+        if bell := self.bell:
+            terms = (size * term_values(name, self.rows, self.origin) for name, (size, _) in bell.terms.items())
+            incidences = incidences - bell.centre - sum(terms)
+        return self.signs[0] * incidences, self.signs[1] * deflections
+
+    def inside(self, besides: str = "") -> np.ndarray:
+        keep = np.isfinite(self.upright()[0])
+        for name, ends in self.reading.ranges.items():
+            if ends and name != besides:
+                keep &= (self.rows[name] >= ends[0]) & (self.rows[name] <= ends[1])
+        return keep
+
+    def find_goniometer(self, near: float | None, sign_is_given: bool) -> None:
+        """Its unit and its direction, and a first zero."""
+        if (readings := self.rows.get("goniometer")) is None:
+            self.missing["goniometer_zero"] = "the events have no goniometer reading"
+            return
+        fall = 0.0
+        can_show = "incidence" in self.rows and np.ptp(readings) > 0
+        if can_show and (peak := find_channeled_peak(self.rows, readings, self.theta_c, near)):
+            is_channeled = np.abs(self.rows["deflection"] - peak.centre) < 2 * peak.sigma
+            fall = goniometer_direction(self.rows["incidence"], readings, is_channeled)
+        if abs(fall) > 100 and np.ptp(readings) < AT_REST:
+            unit = min(_UNITS, key=lambda name: abs(np.log(abs(fall) / _UNITS[name])))
+            warn_of_data(
+                f"{self.reading.source}: the goniometer's readings move the channel far more than µrad could, so they "
+                f"are read as {unit}. Put the unit in the column's name to say so"
+            )
+            self._calibrate(goniometer_scale=_UNITS[unit])
+            readings = readings * _UNITS[unit]
+        if self.reading.goniometer_zero is None:
+            self._read_with(goniometer_zero=float(np.median(readings)))
+        if not sign_is_given and fall and np.ptp(readings) > AT_REST:
+            self._read_with(goniometer_sign=int(np.sign(fall)))
+        elif not sign_is_given:
+            self.missing["goniometer_sign"] = "it needs a scan with channeled tracks. It is taken as +1"
+
+    def find_peak(self, near: float | None) -> None:
+        keep = self.inside()
+        rows = {name: values[keep] for name, values in self.rows.items()}
+        self.peak = find_channeled_peak(rows, self.angles()[0][keep], self.theta_c, near, self.bin_width)
+        if self.peak:
+            self.signs = (1, int(np.sign(self.peak.centre)))
+            self.peak = self.peak._replace(centre=abs(self.peak.centre))
+
+    def _candidate_terms(self, keep: np.ndarray, tagged: np.ndarray, incidences: np.ndarray) -> list[str]:
+        """Those that the channeled tracks can tell from the incidence itself."""
+        factors = set()
+        for factor, column in FACTORS.items():
+            values = self.rows.get(column, np.full(keep.size, np.nan))
+            known = keep & np.isfinite(values)
+            is_given = factor == self.along and self.reading.torsion is not None
+            if not is_given and known.sum() > keep.sum() / 2 and np.unique(values[known & tagged][:500]).size > 3:
+                self.origin.setdefault(factor, float(values[known].mean()))
+                # In a scan, the time is another name for the incidence.
+                if factor != "number" or abs(np.corrcoef(values[known], incidences[known])[0, 1]) < 0.3:
+                    factors.add(factor)
+        terms = [name for name in _TERMS if set(name.split("*")) <= factors]
+        entries = np.bincount(self.rows.get("file", 0 * keep)[keep & tagged].astype(int))
+        return terms + [f"file {each + 1}" for each in np.flatnonzero(entries >= FEWEST_CHANNELED)[1:]]
+
+    def fit_alignment(self, terms: list[str] | None = None) -> None:
+        """A first fit tells channeled tracks by their deflection. Later ones go by the angle from the planes, at which
+        the channeled peak does not move with the incidence."""
+        if self.peak is None:
+            return
+        raw = self.angles()[0]
+        incidences, deflections = self.upright()
+        keep, (centre, sigma, _) = self.inside(), self.peak
+        if self.bell:
+            deflections = deflections + incidences
+            for _ in range(3):
+                core = keep & (np.abs(incidences) < self.bell.half_width) & (np.abs(deflections - centre) < 2 * sigma)
+                centre = np.average(deflections[core], weights=self.rows["weight"][core]) if core.any() else centre
+            keep &= incidences < max(centre - 4 * sigma, 1.3 * self.bell.half_width)  # there the undeflected ones join
+        tagged = (deflections > max(centre - 2.5 * sigma, 0.6 * centre)) & (deflections < centre + 3 * sigma)
+        most = _ROUGH_ROWS if terms is None else _MOST_ROWS
+        terms = self._candidate_terms(keep, tagged, raw) if terms is None else terms
+        levers = {name: term_values(name, self.rows, self.origin) for name in terms}
+        keep &= np.isfinite(sum(levers.values(), raw))
+        self.fitted = {name: values[keep] for name, values in self.rows.items()}
+        weights = self.fitted["weight"] * self.fitted["weight"].sum() / self.fitted["variance"].sum()
+        raw, shares = raw[keep], tagged[keep].astype(float)
+        if self.bin_width:
+            raw, column = np.unique(raw, return_inverse=True)
+            shares, weights = np.bincount(column, shares * weights), np.bincount(column, weights)
+            shares /= np.maximum(weights, 1e-30)
+        levers = {name: values[keep] for name, values in levers.items()}
+        self.bell = fit_bell(raw, shares, np.maximum(weights, 0), levers, self.theta_c, most, self.bell)
+
+    def find_incidence_sign(self) -> None:
+        """Tracks that are not channeled are turned away from the bend on the reflecting side."""
+        if not (self.bell and self.peak):
+            return
+        incidences, deflections = self.upright()
+        near_zero = self.inside() & (
+            np.abs(deflections) < min(self.peak.centre / 2, 3 * self.theta_c + 2 * self.peak.sigma)
+        )
+        reach = max(self.peak.centre / 2, 2 * self.theta_c)
+        means, variances = [], []
+        for side in (-1, 1):
+            rows = near_zero & (side * incidences > self.theta_c) & (side * incidences < reach)
+            if (total := self.rows["weight"][rows].sum()) ** 2 <= 100 * self.rows["variance"][rows].sum():
+                return
+            means.append(self.rows["weight"][rows] @ deflections[rows] / total)
+            variances.append(self.rows["variance"][rows] @ (deflections[rows] - means[-1]) ** 2 / total**2)
+        if means[1] - means[0] > max(0.2 * self.theta_c, NEEDED * np.sqrt(sum(variances))):
+            self.signs = (-1, self.signs[1])
+
+    def find_outline(self) -> None:
+        """Each edge is moved inwards by twice its error."""
+        incidences, deflections = self.upright()
+        for name, axis in POSITIONS.items():
+            key = f"{axis}_range"
+            if self.reading.ranges[name] is not None:
+                continue
+            if name not in self.rows:
+                lacking = "a histogram has no positions" if self.bin_width else f"the events have no d0_{axis}"
+                self.missing[key] = f"{lacking}, so tracks that miss the crystal cannot be told"
+                continue
+            keep = self.inside()
+            if not (edges := find_edges(self.rows[name][keep], deflections[keep], incidences[keep], self.theta_c)):
+                self.missing[key] = "no edge shows within the beam, so all tracks count"
+                continue
             errors = np.array([edges.low_error, edges.high_error])
-            low, high = np.array(edges[:2]) + np.nan_to_num(errors) * [2, -2]
-            values |= {key: (low, high), f"{key}_error": tuple(errors)}
+            low, high = np.array(edges[:2]) + np.minimum(np.nan_to_num(errors), (edges.high - edges.low) / 8) * [2, -2]
+            self._read_with(**{key: (float(low), float(high))})
+            self.edge_errors[f"{key}_error"] = tuple(errors)
+            self.share_outside += (1 - self.share_outside) * edges.share_outside
             if np.isnan(errors).any():
-                missing[f"{'lower' if np.isnan(errors[0]) else 'upper'} edge in {axis}"] = "the beam ends before it"
+                self.missing[f"{'lower' if np.isnan(errors[0]) else 'upper'} edge in {axis}"] = (
+                    "the beam ends before it"
+                )
+
+    def misses(self) -> np.ndarray:
+        """Tracks well beyond an edge that was found."""
+        found = np.zeros(self.rows["weight"].size, bool)
+        for name, axis in POSITIONS.items():
+            if (errors := self.edge_errors.get(f"{axis}_range_error")) and (ends := self.reading.ranges[name]):
+                margins = 4 * np.array(errors) + np.ptp(ends) / 50
+                found |= (self.rows[name] < ends[0] - margins[0]) | (self.rows[name] > ends[1] + margins[1])
+        return found
+
+    def _level_peaks(self) -> list[reading_error.Peak]:
+        incidences, inside = self.upright()[0], self.inside()
+        peaks = [reading_error.Peak(self.misses(), True, 1e-9)]
+        if self.bell and self.peak:
+            clear, bend = CLEAR * max(self.theta_c, self.bell.half_width), self.peak.centre
+            is_beyond = (incidences < -clear) | (incidences > bend + clear + 2 * self.peak.sigma)
+            is_between = (incidences > clear + self.theta_c) & (incidences < bend - clear - self.theta_c)
+            return [
+                *peaks,
+                reading_error.Peak(inside & is_beyond, True, _NEAR_THE_CHANNEL),
+                reading_error.Peak(inside & is_between, False),
+            ]
+        if self.peak and self.peak.share > _LEAST_SHARE:
+            return peaks
+        readings = self.rows.get("goniometer", 0 * incidences) * self.reading.calibration.goniometer_scale
+        steps, entries = np.unique(np.round(readings / self.theta_c)[inside], return_counts=True)
+        fullest = steps[np.argsort(-entries)[:20]]
+        return peaks + [
+            reading_error.Peak(inside & (np.round(readings / self.theta_c) == each), False) for each in fullest
+        ]
+
+    def find_reading_error(self, stated: float | None) -> None:
+        """A map's bins cannot be corrected, so there the slope only enters the systematic errors."""
+        if (tracks := self.rows.get("incidence")) is None or not np.ptp(tracks) > 0:
+            if stated:
+                raise InputError(f"{self.reading.source}: has no incoming track, so --incoming-error does not apply")
+            self.missing["incoming_error"] = "the events have no incoming track"
+            return
+        levels = np.quantile(
+            tracks, [0.023, 0.159, 0.5, 0.841, 0.977], weights=np.abs(self.rows["weight"]), method="inverted_cdf"
+        )
+        centre, width = levels[2], (levels[3] - levels[1]) / 2
+        if not (stated or levels[4] - levels[0] > 3.3 * width > 0):  # a Gaussian has 4, and an even scan 2.8
+            self.missing["incoming_error"] = (
+                "the incoming angles are spread evenly, so an error of reading shifts nothing"
+            )
+            return
+        self.beam_width = float(width)
+        if stated is None:
+            self.slope = reading_error.fit_slope(self.rows, tracks - centre, self.angles()[0], self._level_peaks())
+        elif self.bin_width:
+            raise InputError(f"{self.reading.source}: is a histogram, and --incoming-error corrects single events")
+        elif stated >= 0.9 * width:
+            raise InputError(f"an error of reading of {stated * 1e6:.3g} µrad is as wide as the measured beam")
         else:
-            missing[key] = "no edge shows within the beam, so all tracks count"
-    return values, missing
+            self.slope = reading_error.Slope((stated / width) ** 2, 0.0, stated)
+        if self.slope and not self.bin_width and self.slope.share > _SHOWN * self.slope.error:
+            # No track can be read worse than the narrowest peak is wide.
+            share = min(self.slope.share, (1.2 * self.slope.narrowest / width) ** 2, 0.8)
+            self._calibrate(reading_share=share, beam_centre=float(centre))
+        else:
+            self.missing["incoming_error"] = (
+                "no error of reading was corrected. What the data allow is in the systematic errors"
+            )
 
-
-def _inside(events: Chunk, reading: Reading) -> Chunk:
-    keep = passes_cuts(events, {"deflection": events["deflection"]}, dataclasses.replace(reading, left_out={}))
-    return {name: values[keep] for name, values in events.items()}
+    def keep_needed_terms(self, always: tuple[str, ...]) -> None:
+        """A product keeps its own factors as terms, so that they stay the slopes at the beam's centre."""
+        if not (bell := self.bell):
+            return
+        needed = {name for name, (size, error) in bell.terms.items() if abs(size) > NEEDED * error or name in always}
+        needed |= {factor for name in needed for factor in name.split("*")}
+        self.unneeded = {name: each for name, each in bell.terms.items() if name not in needed}
+        self.fit_alignment([name for name in bell.terms if name in needed])
 
 
 def find_corrections(
-    events: Chunk, reading: Reading, theta_c: float, bend: float | None, sign_is_given: bool
+    found: Corrections, bend: float | None, incoming_error: float | None, sign_is_given: bool, keeps_torsion: bool
 ) -> Corrections:
-    """The alignment is fitted twice: before the outline, which needs the incidence, and then within it."""
-    peak = _channeled_peak(events, reading.source, theta_c, bend)
-    options: dict[str, Any] = {}
-    missing = {}
-    if "goniometer" in events:
-        readings = events["goniometer"]
-        if reading.goniometer_zero is None:
-            options["goniometer_zero"] = float(np.median(readings))
-        if not sign_is_given:
-            can_show = peak is not None and "incidence" in events and np.ptp(readings) > AT_REST
-            sign = (
-                goniometer_direction(events["incidence"], readings, peak.holds(events["deflection"]))
-                if peak and can_show
-                else 0
-            )
-            options["goniometer_sign"] = sign or 1
-            if not sign:
-                missing["goniometer_sign"] = "it needs a scan with channeled tracks. It is taken as +1"
-    else:
-        missing["goniometer_zero"] = "the events have no goniometer reading"
-    turned = dataclasses.replace(reading, **options)
-    alignment = _aligned(events, turned, peak, theta_c)
-    twist = {"torsion": alignment.torsion} if alignment and np.isfinite(alignment.torsion) else {}
-    values, not_seen = _outline(events, reading, incidence_of(events, dataclasses.replace(turned, **twist)))  # type: ignore[arg-type]
-    ranges = {name: ends for name, ends in values.items() if not name.endswith("_error")}
-    hits = _inside(events, dataclasses.replace(turned, **ranges))
-    if hits["deflection"].size < events["deflection"].size:
-        alignment = _aligned(hits, turned, peak, theta_c)
-    if reading.torsion is not None:
-        values["torsion"] = reading.torsion
-    elif alignment and np.isfinite(alignment.torsion):
-        options["torsion"] = alignment.torsion
-        values |= {"torsion": alignment.torsion, "torsion_error": alignment.torsion_error}
-    else:
-        position = f"d0_{POSITIONS[reading.along_strip]}"
-        missing["torsion"] = f"it needs channeled tracks over a range of incidence and of {position}"
-    curves = {f"rms_{axis}": _rms_curve(events, name) for name, axis in POSITIONS.items() if name in events}
-    if peak and "torsion" in values:
-        curves["torsion"] = _torsion_curve(hits, dataclasses.replace(turned, torsion=0.0), peak, theta_c)
-    return Corrections(options | ranges, values, missing | not_seen, alignment, curves)
-
-
-def _slices(positions: np.ndarray, count: int) -> list[np.ndarray]:
-    order = np.argsort(positions)[: np.isfinite(positions).sum()]
-    return [each for each in np.array_split(order, count) if each.size]
-
-
-def _rms_curve(events: Chunk, name: str) -> np.ndarray:
-    """Rows of a position and the rms deflection there."""
-    slices = _slices(events[name], int(np.clip(events[name].size // 500, 1, 100)))
-    return np.reshape(
-        [(events[name][each].mean(), np.sqrt(np.mean(events["deflection"][each] ** 2))) for each in slices], (-1, 2)
-    )
-
-
-def _torsion_curve(events: Chunk, reading: Reading, peak: ChanneledPeak, theta_c: float) -> np.ndarray:
-    """Rows of a position along the strip, and the best incidence there with its error."""
-    rows = []
-    for each in _slices(events[reading.along_strip], _SLICES):
-        part = {name: values[each[:: 1 + each.size // 30_000]] for name, values in events.items()}
-        if found := _aligned(part, reading, peak, theta_c):
-            rows.append((part[reading.along_strip].mean(), found.incidence, found.incidence_error))
-    return np.reshape(rows, (-1, 3))
+    found.find_goniometer(bend, sign_is_given)
+    found.find_peak(bend)
+    found.fit_alignment()
+    found.find_outline()
+    if found.edge_errors:  # without the tracks that miss, a weak peak may show
+        found.bell = None
+        found.find_peak(bend)
+        found.fit_alignment()
+    found.find_incidence_sign()
+    if found.bell:
+        found.fit_alignment()
+    found.find_reading_error(incoming_error)
+    if found.bell:
+        found.fit_alignment()
+    found.keep_needed_terms((found.along,) * keeps_torsion)
+    if found.peak and not found.bell and found.peak.share < _LEAST_SHARE and bend is None:
+        found.peak, found.signs = None, (1, 1)
+    return found

@@ -1,20 +1,20 @@
-"""A crystal's edges, from the tracks that it leaves undeflected.
+"""A crystal's edges, from where it channels or reflects.
 
-Each track gets the score s = min((deflection/σ)², 16), with σ the width of the narrowest peak. Inside the crystal its
-mean m(θ) depends on the incidence, and outside it is one lower number m₀. The edges are the change points of
-Σ (m − m₀)(s − (m + m₀)/2) along the position, which is the log-likelihood ratio for Gaussian scores (E. S. Page,
-Biometrika 41 (1954) 100).
+Whatever is not a bent crystal, be it air or a holder, deflects to both sides alike. So each track gets scores h, which
+are the sign of its deflection in each of three ranges of size. Outside the crystal their mean is zero, and inside
+it is some m(θ). The edges are the change points of Σ m (h − m/2)/v along the position, which is the
+log-likelihood ratio for Gaussian scores of variance v (E. S. Page, Biometrika 41 (1954) 100).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-_DENSEST_THIRD = 0.86  # of a Gaussian, in sigma
-_LARGEST_SCORE = 16
+_SIZES = (2.5, 20.0)  # θ_c: these part reflection, channeling, and the channeling of a long crystal
 _FEWEST_TRACKS = 500
-_SLICES = 200
+_TRACKS_IN_A_COLUMN = 300
 _SIGNIFICANT = 5  # standard errors
+_MOST_LEFT = 0.35  # of the crystal's effect, that may be seen beyond an edge
 
 
 class Edges(NamedTuple):
@@ -27,66 +27,58 @@ class Edges(NamedTuple):
     share_outside: float
 
 
-def core_width(deflections: np.ndarray) -> float:
-    """The sigma of a Gaussian whose densest third is as wide as theirs."""
-    ordered = np.sort(deflections)
-    third = max(ordered.size // 3, 1)
-    return np.min(ordered[third:] - ordered[:-third], initial=np.inf) / _DENSEST_THIRD
+def _signal(scores: np.ndarray, column: np.ndarray, inside: slice) -> tuple[np.ndarray, np.ndarray]:
+    """For each track, Σ m h/v and Σ m²/v, with m from the tracks that are `inside`."""
+    count = column.max() + 1
+    entries = np.bincount(column[inside], minlength=count) + 1
+    seen, expected = np.zeros((2, column.size))
+    for score in scores:
+        mean = np.bincount(column[inside], score[inside], count) / entries
+        variance = np.bincount(column[inside], score[inside] ** 2, count) / entries - mean**2 + 0.1
+        mean *= mean**2 * entries > 9 * variance
+        seen += (mean / variance)[column] * score
+        expected += (mean**2 / variance)[column]
+    return seen, expected
 
 
-def _best_interval(residuals: np.ndarray) -> tuple[int, int]:
-    """Among slices of equal size, the run whose mean stands most significantly above the rest."""
-    ends = np.linspace(0, residuals.size, _SLICES + 1).astype(int)
-    sums = np.append(0, np.cumsum(residuals))[ends]
-    counts = ends[None, :] - ends[:, None]
-    spread = np.sqrt(np.maximum(counts * (1 - counts / residuals.size), 1))
-    first, last = np.unravel_index(np.argmax((sums[None, :] - sums[:, None]) * (counts > 0) / spread), counts.shape)
-    return int(ends[first]), int(ends[last])
-
-
-def find_edges(positions: np.ndarray, deflections: np.ndarray, incidences: np.ndarray | None) -> Edges | None:
+def find_edges(
+    positions: np.ndarray, deflections: np.ndarray, incidences: np.ndarray | None, theta_c: float
+) -> Edges | None:
     """From arrays of shape (tracks,), in metres and radians. None if the beam shows no edge."""
     incidences = np.zeros(positions.size) if incidences is None else incidences
     order = np.argsort(positions)
     order = order[np.isfinite(positions + incidences)[order]]
-    count = order.size
-    if count < _FEWEST_TRACKS or not (sigma := core_width(deflections)) > 0:
+    if (count := order.size) < _FEWEST_TRACKS:
         return None
-    positions = positions[order]
-    scores = np.minimum((deflections[order] / sigma) ** 2, _LARGEST_SCORE)
-    bins = np.unique(np.quantile(incidences[order], np.linspace(0, 1, min(count // _FEWEST_TRACKS, 100) + 1)[1:-1]))
-    column = np.searchsorted(bins, incidences[order])
+    positions, deflections, incidences = positions[order], deflections[order], incidences[order]
+    scores = np.sign(deflections) * (np.searchsorted(_SIZES, np.abs(deflections) / theta_c) == np.arange(3)[:, None])
+    cuts = np.quantile(incidences, np.linspace(0, 1, min(count // _TRACKS_IN_A_COLUMN, 200) + 1)[1:-1])
+    column = np.searchsorted(np.unique(cuts), incidences)
+    first, last = 0, count
+    for _ in range(3):
+        seen, expected = _signal(scores, column, slice(first, last))
+        ratio = np.append(0, np.cumsum(seen - expected / 2))
+        last = int(np.argmax(ratio - np.minimum.accumulate(ratio)))
+        first = int(np.argmin(ratio[: last + 1]))
+        if last - first < _FEWEST_TRACKS / 2:
+            return None
 
-    def mean_scores(tracks: slice) -> np.ndarray:
-        entries = np.bincount(column[tracks], minlength=bins.size + 1)
-        sums = np.bincount(column[tracks], scores[tracks], bins.size + 1)
-        return ((sums + scores[tracks].mean()) / (entries + 1))[column]
+    def is_edge(beyond: slice) -> bool:
+        information = expected[beyond].sum()
+        left = seen[beyond].sum() / (information + 1e-300)
+        return bool(left < _MOST_LEFT and (1 - left) * np.sqrt(information) > _SIGNIFICANT)
 
-    first, last = _best_interval(scores - mean_scores(slice(None)))
-    if last - first < _FEWEST_TRACKS / 2:
+    def error(likely: np.ndarray) -> float:
+        return float(np.ptp(positions[np.minimum(np.flatnonzero(likely), count - 1)]) / 2)
+
+    places = np.arange(count + 1)
+    has_low, has_high = is_edge(slice(first)), is_edge(slice(last, None))
+    if not (has_low or has_high):
         return None
-    expected = mean_scores(slice(first, last))
-    variance = np.var((scores - expected)[first:last])
-    # What misses cannot scatter more than the crystal does out of alignment. A torsion fails this test.
-    least = np.quantile(expected, 0.05)
-
-    def edge(tracks: np.ndarray, outside: int) -> tuple[float, float, int]:
-        """Along `tracks`, which run inwards, and of which about `outside` miss."""
-        seen = tracks[:outside]
-        if outside < 20:
-            return positions[tracks[0]], np.nan, 0
-        level = scores[seen].mean()
-        error = np.sqrt(variance / outside + variance / (last - first))
-        if level > min(expected[seen].mean() - _SIGNIFICANT * error, 0.7 * least + 0.3 * expected[seen].mean() + error):
-            return positions[tracks[0]], np.nan, 0
-        contrast = np.maximum(expected[tracks] - level, 0)
-        ratio = np.append(0, np.cumsum(contrast * (level + contrast / 2 - scores[tracks]))) / variance
-        best = min(int(ratio.argmax()), tracks.size - 1)
-        likely = positions[tracks[np.minimum(np.flatnonzero(ratio > ratio.max() - 2), tracks.size - 1)]]
-        return positions[tracks[best]], np.ptp(likely) / 2, best
-
-    low, low_error, below = edge(np.arange(last), first)
-    high, high_error, above = edge(np.arange(first, count)[::-1], count - last)
-    if not (below + above and low < high):
-        return None
-    return Edges(float(low), float(high), float(low_error), float(high_error), (below + above) / count)
+    return Edges(
+        float(positions[first * has_low]),
+        float(positions[last - 1 if has_high else -1]),
+        error((ratio < ratio[first] + 2) & (places < last)) if has_low else np.nan,
+        error((ratio > ratio[last] - 2) & (places > first)) if has_high else np.nan,
+        (first * has_low + (count - last) * has_high) / count,
+    )

@@ -16,6 +16,7 @@ from vrjax.measured.histogram import Histogram, Window, centres_within
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring.alignment import goniometer_direction
 from vrjax.measuring.binning import bin_events
+from vrjax.measuring.channeled_peak import rough_critical_angle
 from vrjax.measuring.outline import find_edges
 from vrjax.units import mm
 
@@ -70,7 +71,12 @@ def read_histogram(
     """
     cuts = bend_plane, x_range, y_range, transpose, goniometer_sign
     run = Run.of(path, name, window, unit, bin_width, columns, flip, goniometer_zero, torsion, density, *cuts)
+    return histogram_of(run)
+
+
+def histogram_of(run: Run) -> Histogram:
     reading = run.reading
+    window = reading.window
     (axes, counts, variances), about = _read(run, ("deflection",))
     if len(axes) == 2:
         if window is None:
@@ -122,7 +128,7 @@ def _read(run: Run, names: tuple[str, ...]) -> tuple[Binned, dict[str, Any]]:
             sample = Sample(_EVENTS_TO_CHECK)
             needs_incidence = len(names) > 1 or reading.window is not None
             found = bin_events(select(found, reading, needs_incidence, sample), reading, names)
-            if not reading.needs_positions:
+            if not reading.is_checked:
                 _check_sample(sample.events(), reading)
     found, has_errors = as_counts(found, reading)
     return found, about | {"has_errors": has_errors}
@@ -130,9 +136,12 @@ def _read(run: Run, names: tuple[str, ...]) -> tuple[Binned, dict[str, Any]]:
 
 def _check_sample(events: Chunk, reading: Reading) -> None:
     """Warn of tracks that miss the crystal, and of a goniometer that counts the other way."""
+    if not events or not events["deflection"].size:
+        return
+    theta_c = rough_critical_angle(events["deflection"])
     for name, letter in POSITIONS.items():
         if name in events and reading.ranges[name] is None:
-            found = find_edges(events[name], events["deflection"], events.get("incidence"))
+            found = find_edges(events[name], events["deflection"], events.get("incidence"), theta_c)
             if found and found.share_outside > _MANY_OUTSIDE:
                 warn_of_data(
                     f"{reading.source}: {found.share_outside:.0%} of the tracks seem to miss the crystal, which shifts "
@@ -141,10 +150,8 @@ def _check_sample(events: Chunk, reading: Reading) -> None:
                 )
     if reading.goniometer_zero is not None and {"track", "goniometer"} <= events.keys():
         size = np.abs(events["deflection"])
-        sign = (
-            goniometer_direction(events["track"], events["goniometer"], size >= np.quantile(size, 0.98))
-            if size.size
-            else 0
+        sign = int(
+            np.sign(goniometer_direction(events["track"], events["goniometer"], size >= np.quantile(size, 0.98)))
         )
         if sign == -reading.goniometer_sign:
             warn_of_data(

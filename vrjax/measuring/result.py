@@ -1,16 +1,18 @@
 """A crystal's data sheet."""
 
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from vrjax.errors import InputError
 from vrjax.io.files import PathLike, protect_inputs
 from vrjax.io.maps.saved import save_map
+from vrjax.io.publish import FORMATS, publish
 from vrjax.io.records import Record
 from vrjax.measured.map import MeasuredMap
-from vrjax.text.quantities import printable, show
-from vrjax.text.setting import describe_selection, describe_setting
-from vrjax.text.tables import text_table
+from vrjax.measuring.sheet_text import describe, tables_of
 from vrjax.version import __version__
 
 if TYPE_CHECKING:
@@ -32,6 +34,19 @@ class DataSheet(Record):
         torsion: the rise of the best incidence along the strip, in rad/m, as `read_map` takes it.
         alignment: the file's incidence at which the most is channeled. With a goniometer, see `goniometer_zero`.
         x_range: the positions that count as within the crystal. `y_range` likewise.
+        corrected_efficiency: `efficiency` for the true incidence, where the telescope's error is known.
+        reflection_width: the reflected peak's sigma, less the amorphous one's in quadrature.
+        reflection_efficiency: in that window, the share below the peak's centre plus three sigma.
+        capture_share: the rest.
+        dechanneling_length: the depth over which the dechanneled tracks fall by a factor e.
+        dechanneling_angle: the same as a deflection, which needs no length.
+        anticlastic: like `torsion`, but across the strip.
+        incoming_error: the rms error of reading of the incoming track, which has been corrected for.
+        resolution: the telescope's rms error of a deflection, from the tracks that miss the crystal.
+        systematics: a systematic error for each of those names.
+        perfect: the same figures for a perfect crystal, if the length is known.
+        windows: every window of incidence or deflection that was used.
+        flags: the checks that failed, each with its likely cause.
         given: the names of the values that were given, and not found.
 
     >>> DataSheet("run.csv", 5e-6, 1e-5, missing={"torsion": "no heights"}).torsion is None
@@ -39,6 +54,7 @@ class DataSheet(Record):
     """
 
     kind: ClassVar[str] = "measure"
+    newest_format: ClassVar[int] = 2
     source: str
     acceptance: float
     critical_angle: float
@@ -71,6 +87,40 @@ class DataSheet(Record):
     sha256: str | None = None
     version: str = __version__
     _map: MeasuredMap | None = None
+    # Since format 2.
+    corrected_efficiency: float | None = None
+    corrected_efficiency_error: float | None = None
+    reflection_width: float | None = None
+    reflection_width_error: float | None = None
+    reflection_efficiency: float | None = None
+    reflection_efficiency_error: float | None = None
+    capture_share: float | None = None
+    capture_share_error: float | None = None
+    dechanneling_length: float | None = None
+    dechanneling_length_error: float | None = None
+    dechanneling_angle: float | None = None
+    dechanneling_angle_error: float | None = None
+    anticlastic: float | None = None
+    anticlastic_error: float | None = None
+    incoming_error: float | None = None
+    incoming_error_error: float | None = None
+    resolution: float | None = None
+    resolution_error: float | None = None
+    systematics: dict[str, Any] = field(default_factory=dict)
+    perfect: dict[str, Any] = field(default_factory=dict)
+    windows: dict[str, Any] = field(default_factory=dict)
+    flags: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"systematics": {}, "perfect": {}, "windows": {}, "flags": {}, "notes": []} | state)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A sheet that was made in format 1 stays in it."""
+        record = super().to_dict()
+        if self.windows:
+            return record | {"format": 2}
+        return dict(itertools.takewhile(lambda item: item[0] != "corrected_efficiency", record.items()))
 
     @property
     def map(self) -> MeasuredMap:
@@ -92,52 +142,9 @@ class DataSheet(Record):
 
         return plot_data_sheet(self, ax=ax)
 
-    def _shown(self, name: str, like: str) -> str:
-        value = getattr(self, name)
-        error = getattr(self, f"{name}_error", None)
-        if value is None:
-            return "missing"
-        if like == "range":
-            ends = zip(value, error or (None, None), strict=True)
-            text = (
-                " to ".join(
-                    f"{end * 1e3:.3f}" + (f" ± {max(spread * 1e3, 0.001):.3f}" if spread else "")
-                    for end, spread in ends
-                )
-                + " mm"
-            )
-        else:
-            text = show(like, value, error) if like else f"{value:+d}"
-        return text + " [given]" * (name in self.given)
-
     def describe(self) -> str:
-        within = (
-            f"efficiency within ±{show('incidence', float(f'{angle:.3g}'))}"
-            for angle in (self.acceptance, self.critical_angle)
-        )
-        rows = [
-            [next(within), self._shown("efficiency", "efficiency")],
-            [next(within) + " (θ_c)", self._shown("efficiency_within_critical_angle", "efficiency")],
-            ["bend", self._shown("bend", "deflection")],
-            ["reflection angle", self._shown("reflection_angle", "deflection")],
-            ["torsion", self._shown("torsion", "torsion")],
-            ["x range", self._shown("x_range", "range")],
-            ["y range", self._shown("y_range", "range")],
-        ]
-        if self.goniometer_zero is None:
-            rows += [["aligned at the incidence", self._shown("alignment", "incidence")]]
-        else:
-            rows += [["goniometer's zero", self._shown("goniometer_zero", "incidence")]]
-            rows += [["goniometer's sign", self._shown("goniometer_sign", "")]]
-        rows += [[f"left out, {reason}", f"{count:,}"] for reason, count in self.selection.get("left_out", {}).items()]
-        entries = (
-            "without errors" if self.entries is None else f"from {self.entries:,.0f} entries, with statistical errors"
-        )
-        lines = [
-            f"Data sheet of {printable(self.source)}, {entries}",
-            describe_setting(self.setting | {"selection": describe_selection(self.selection)}),
-            "",
-            text_table(["quantity", "value"], rows),
-        ]
-        reasons = [f"No {name.replace('_', ' ')}: {reason}." for name, reason in self.missing.items()]
-        return "\n".join(lines + [""] * bool(reasons) + reasons)
+        return describe(self)
+
+    def save_tables(self, folder: PathLike, formats: Iterable[str] = FORMATS) -> list[Path]:
+        """The sheet and the numbers behind each curve, as any of "csv", "latex" and "hepdata". It returns the files."""
+        return publish(tables_of(self), folder, formats, self.source.split("+"))

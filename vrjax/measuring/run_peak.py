@@ -11,8 +11,8 @@ from vrjax.io.records import Report, versioned
 from vrjax.io.tables.documents import split_name
 from vrjax.measured.histogram import Histogram, Window
 from vrjax.measured.peak import Peak
+from vrjax.measuring.aligned import read_aligned_histogram
 from vrjax.measuring.peak import measure_peak
-from vrjax.measuring.read import read_histogram
 from vrjax.set_up import USUAL, SetUp
 from vrjax.text.quantities import printable, show
 from vrjax.text.setting import describe_selection, describe_setting
@@ -104,7 +104,7 @@ def measure_run_peak(
     """
     if subtract_amorphous and amorphous_window is None:
         raise InputError("--subtract-amorphous needs --amorphous-window")
-    data = read_histogram(files, **options)
+    data = read_aligned_histogram(files, **options)
     data = dataclasses.replace(data, setting=(set_up or SetUp())._added_to(data.setting))
     peak = measure_peak(data, search)
     peak.histogram = data
@@ -115,7 +115,7 @@ def measure_run_peak(
     if amorphous_window is None:
         return RunPeak(peak, data, search)
     options["window"] = amorphous_window
-    other = measure_peak(read_histogram(files, **options))
+    other = measure_peak(read_aligned_histogram(files, **options))
     peak = peak.counted_from(other) if subtract_amorphous else peak
     return RunPeak(peak, data, search, other, amorphous_window, subtract_amorphous)
 

@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from vrjax.errors import InputError, warn_of_data
-from vrjax.io.events.selection import GoniometerUnknown
 from vrjax.io.records import Report, versioned
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measured.peak import Peak
-from vrjax.measuring.alignment import ChanneledPeak
+from vrjax.measuring.aligned import read_aligned_map
+from vrjax.measuring.channeled_peak import ChanneledPeak
 from vrjax.measuring.channeling import channeling_within
 from vrjax.measuring.peak import measure_peak
-from vrjax.measuring.read import read_map
 from vrjax.measuring.regions import find_regions, flipped
 from vrjax.set_up import SetUp
 from vrjax.text.quantities import printable, show
@@ -100,21 +99,6 @@ class MapSurvey(Report):
         return plot_map(self.map.within(None, self._span), {} if self.suggested_flip else self.windows, ax=ax)
 
 
-def _read(files: Any, options: dict[str, Any]) -> MeasuredMap:
-    try:
-        return read_map(files, **options)
-    except GoniometerUnknown as unknown:
-        rough: dict[str, Any] = options | {"goniometer_zero": unknown.reading, "window": None, "flip": None}
-        regions = find_regions(read_map(files, **rough))
-        sign = options.get("goniometer_sign", 1) * (-1 if regions.flip in ("incidence", "both") else 1)
-        zero = unknown.reading + sign * (regions.alignment or 0.0)
-        reason = "the goniometer's zero is estimated from the channeling spot:"
-        if regions.alignment is None:
-            reason = "no channeling shows the alignment, so the incidence counts from"
-        warn_of_data(f"{reason} --goniometer-zero {zero * 1e6:.1f}urad")
-        return read_map(files, **options | {"goniometer_zero": round(zero, 7)})
-
-
 def _peak_in(data: MeasuredMap, window: Any, sigma: float) -> Peak | None:
     try:
         return measure_peak(data.projected(window), (-np.inf, 4 * sigma)) if window else None
@@ -138,7 +122,7 @@ def survey_map(files: Any, set_up: SetUp | None = None, *, span: Window | None =
     >>> round(survey_map(events).peaks["reflection"].angle * 1e6)
     -13
     """
-    data = _read(files, options)
+    data = read_aligned_map(files, **options)
     data = dataclasses.replace(data, setting=(set_up or SetUp())._added_to(data.setting))
     regions = find_regions(data)
     if regions.flip:

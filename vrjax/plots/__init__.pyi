@@ -3,7 +3,11 @@ from .beams import plot_peak as plot_peak
 from .beams import plot_profile as plot_profile
 from .beams import plot_tracks as plot_tracks
 from .beams import plot_trajectory as plot_trajectory
+from .data_sheet import plot_alignment as plot_alignment
 from .data_sheet import plot_data_sheet as plot_data_sheet
+from .data_sheet import plot_efficiency as plot_efficiency
+from .data_sheet import plot_outline as plot_outline
+from .data_sheet import plot_profiles as plot_profiles
 from .design import plot_design as plot_design
 from .fit import plot_contour as plot_contour
 from .fit import plot_fit as plot_fit

@@ -8,7 +8,7 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_pair
-from vrjax.core.pytree import ANGULAR_WIDTH, FINITE
+from vrjax.core.pytree import check_seed
 from vrjax.crystal import Crystal, critical_angle, require_length, require_single
 from vrjax.errors import InputError
 from vrjax.io.files import PathLike, write_columns
@@ -16,7 +16,7 @@ from vrjax.io.records import FORMAT
 from vrjax.predicting.modelled import Modelled, inputs_of
 from vrjax.text.setting import describe_setting, describe_window
 from vrjax.text.tables import quantity_table
-from vrjax.tracking.telescope import Telescope, raw_events
+from vrjax.tracking.telescope import BeamLine
 from vrjax.tracking.track import Tracks, check_count, track
 
 if TYPE_CHECKING:
@@ -56,12 +56,15 @@ class SimulatedRun(Modelled):
     def columns(self) -> dict[str, np.ndarray]:
         """The events as a telescope records them, which `measure` takes as they are."""
         if self._raw is None:
-            raise InputError("this run holds no raw events. Simulate it with raw=True")
+            raise InputError("this run holds no raw events. Simulate it with a beam_line")
         return self._raw
 
-    def save_raw(self, path: PathLike) -> None:
-        """Those columns as a CSV file."""
-        write_columns(path, f"vrjax run, format {FORMAT}. Simulated, not measured", self.columns(), "%.7g")
+    def save_raw(self, path: PathLike, half: int | None = None) -> None:
+        """Those columns as a CSV file, or only their first or second `half`."""
+        columns = {
+            name: np.split(each, [each.size // 2])[half - 1] if half else each for name, each in self.columns().items()
+        }
+        write_columns(path, f"vrjax run, format {FORMAT}. Simulated, not measured", columns, "%.7g")
 
     def describe(self) -> str:
         values = {
@@ -84,9 +87,7 @@ def simulate_run(
     scattering: bool = True,
     step: float | None = None,
     chunk: int | None = None,
-    raw: bool = False,
-    torsion: float = 0.0,
-    resolution: float = 0.0,
+    beam_line: BeamLine | None = None,
     progress: bool = False,
 ) -> SimulatedRun:
     """Track a beam at one alignment or over a scan, as `vrjax track` does. The events are synthetic.
@@ -97,9 +98,7 @@ def simulate_run(
             reflection.
         seed: of the random numbers.
         scattering: as for `track`. So are `step`, `chunk` and `progress`.
-        raw: whether to add what a telescope would record of a 2 mm strip on a goniometer.
-        torsion: of that strip, in rad/m.
-        resolution: that telescope's rms error of a deflection, in radians.
+        beam_line: with one, the result also has what its telescope would record, with the tracks that miss.
 
     >>> import vrjax as vr
     >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=5.0, length=0.5e-3)
@@ -108,14 +107,23 @@ def simulate_run(
     """
     require_single(crystal, beam, "simulate_run")
     require_length(crystal, "track")
-    telescope = Telescope(FINITE.check("torsion", torsion), ANGULAR_WIDTH.check("resolution", resolution))
     if incidence is None:
         with jax.enable_x64(True):
             margin = 5 * float(critical_angle(crystal, beam))
         incidence = -margin, crystal.length / crystal.radius + margin
     ends = check_pair("incidence", incidence if np.ndim(incidence) else (incidence, incidence))
-    angles = np.linspace(*ends, check_count(count))
-    tracks = track(crystal, beam, seed, count, angles, scattering, step=step, chunk=chunk, progress=progress)
+    tracked, pencil = [], beam.replace(divergence=0.0)
+
+    def deflect(angles: np.ndarray, beam: Beam = pencil) -> np.ndarray:
+        tracked.append(track(crystal, beam, seed, count, angles, scattering, step=step, chunk=chunk, progress=progress))
+        return tracked[0].deflection
+
+    raw = None
+    if beam_line is None:
+        deflect(np.linspace(*ends, check_count(count)), beam)
+    else:
+        raw = beam_line._events(deflect, check_count(count), ends, float(beam.divergence), check_seed(seed))
+    tracks = tracked[0]
     return SimulatedRun(
         **inputs_of(crystal, beam, describe_window(ends) + ", without collisions" * (not scattering)),
         mean_deflection=float(tracks.deflection.mean()),
@@ -127,5 +135,5 @@ def simulate_run(
         incidence=list(ends),
         scattering=scattering,
         _tracks=tracks,
-        _raw=raw_events(tracks.incidence, tracks.deflection, float(beam.divergence), telescope, seed) if raw else None,
+        _raw=raw,
     )

@@ -10,7 +10,7 @@ from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least
 from vrjax.core.pointwise import pointwise
-from vrjax.core.pytree import is_concrete
+from vrjax.core.pytree import Real, is_concrete
 from vrjax.crystal import Crystal, require_length, rigidity
 from vrjax.errors import ModelWarning
 from vrjax.matter.materials import MATERIALS
@@ -46,16 +46,21 @@ def survival(crystal: Crystal, beam: Beam) -> Array:
     return jnp.exp(-collision_lengths(crystal, beam))
 
 
-def collision_lengths(crystal: Crystal, beam: Beam) -> Array:
-    """The crystal's length over the mean free path for an inelastic nuclear collision.
+def inelastic_rate(symbol: str, nucleons: Real) -> Real:
+    """Of inelastic nuclear collisions per metre, for a particle of so many nucleons. A lepton has none.
 
     Every single hadron has the proton's cross-section. A nucleus has that of two touching spheres, whose
     radii go as A^⅓ and which reduces to the proton's for A = 1.
     """
-    material = MATERIALS[crystal.potential.material]
+    material = MATERIALS[symbol]
+    size = 1 + (nucleons ** (1 / 3) - 1) / material.atomic_mass ** (1 / 3)
+    return (nucleons > 0) * material.density * material.absorption * size**2
+
+
+def collision_lengths(crystal: Crystal, beam: Beam) -> Array:
+    """The crystal's length over the mean free path for an inelastic nuclear collision."""
     particle = species(beam.particle)
-    size = 1 + (particle.nucleons ** (1 / 3) - 1) / material.atomic_mass ** (1 / 3)
-    return crystal.length * (particle.is_hadron * material.density * material.absorption * size**2)
+    return crystal.length * inelastic_rate(crystal.potential.material, particle.is_hadron * particle.nucleons)
 
 
 def warn_if_radiating(crystal: Crystal, beam: Beam) -> None:

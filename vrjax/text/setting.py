@@ -100,6 +100,9 @@ def describe_selection(selection: Mapping[str, Any]) -> str:
         selection.get("flip") and f"{selection['flip']} flipped",
         zero is not None and f"goniometer's zero at {zero * 1e6:.1f} µrad",
         torsion and f"torsion {show('torsion', torsion)}",
+        (terms := selection.get("alignment_terms")) and f"aligned in {' and '.join(terms)}",
+        (share := selection.get("reading_share"))
+        and f"incoming angles shrunk by {share:.1%} for their error of reading",
         selection.get("goniometer_sign") == -1 and "goniometer reversed",
         selection.get("bend_plane") == "y" and "bent in y",
         selection.get("transpose") and "transposed",

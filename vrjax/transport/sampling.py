@@ -115,6 +115,15 @@ class QuantileTable:
             np.transpose(channeled),
         )
 
+    @property
+    def amorphous_width(self) -> float:
+        """Half the distance between the quantiles at ±1σ of a Gaussian."""
+        low, high = self._quantile(0, np.array([0.1587, 0.8413]))
+        return float(high - low) / 2
+
+    def medians(self, rows: np.ndarray) -> np.ndarray:
+        return self.quantiles[rows, _QUANTILES // 2]
+
     def _quantile(self, rows: np.ndarray | int, levels: np.ndarray) -> np.ndarray:
         places = levels * _QUANTILES
         whole = places.astype(np.intp)

@@ -1,14 +1,11 @@
 """`BentCrystal`: one of Xcoll's crystals, tracked in Python."""
 
 import os
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-import xcoll
-from xcoll.beam_elements.base import BaseCrystal
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_kind, check_number, check_pair
@@ -20,17 +17,28 @@ from vrjax.io.files import plain
 from vrjax.io.records import FORMAT, check_format
 from vrjax.potentials.catalogue import from_record, to_record
 from vrjax.transport.methods import check_method
+from vrjax.xsuite.database import takes_database_entries, without_database_extras
 from vrjax.xsuite.geometry import Shape
 from vrjax.xsuite.passage import Passage, Physics
-from vrjax.xsuite.records import record_of
+from vrjax.xsuite.private import XcollCrystal, emittance_of, optics_of, register, set_optics
 from vrjax.xsuite.tracking import Placement, track
 
 _EVERYWHERE = (-np.inf, np.inf)
 _SIDES = {1: ("left", "l", "+", "+1"), -1: ("right", "r", "-", "-1")}
 _PLACING = ("jaw", "jaw_U", "jaw_D", "gap", "width")  # any of these gives the crystal Xcoll's sides
-_XCOLL_OPTIONS = ("name", "active", "height", "emittance", "align", "bending_radius", "bending_angle", *_PLACING)
+_XCOLL_OPTIONS = (
+    "name",
+    "family",
+    "active",
+    "height",
+    "emittance",
+    "align",
+    "bending_radius",
+    "bending_angle",
+    *_PLACING,
+)
 _RECORDING = ("record_impacts", "record_exits", "record_scatterings", "mark_scattered_particles")
-_SET_BY_XSUITE = ("record", "io_buffer", "extra", "prototype", "name_associated_aperture")
+_SET_BY_XSUITE = ("family", "record", "io_buffer", "extra", "prototype", "name_associated_aperture")
 _HINTS = {"rot_s_rad": "angle", "shift_x": "jaw", "rot_y_rad": "tilt", "material": "crystal", "lattice": "crystal"}
 
 
@@ -61,7 +69,7 @@ def _range(ends: Any) -> tuple[float, float]:
     return low, high
 
 
-class BentCrystal(BaseCrystal):
+class BentCrystal(XcollCrystal):
     """It tabulates the transport solver's response once, and `track` draws from that. Use it as an `EverestCrystal`.
 
     By default it bends towards +x, every particle hits it, and θ₀ is the particle's angle in x. A `jaw`, a `gap` or a
@@ -92,19 +100,17 @@ class BentCrystal(BaseCrystal):
     >>> line.track(xt.Particles(p0c=400e9, px=[0.0, 50e-6]))  # doctest: +SKIP
     """
 
-    _xofields: ClassVar[dict[str, Any]] = dict(BaseCrystal._xofields)
+    _xofields: ClassVar[dict[str, Any]] = dict(XcollCrystal._xofields)  # Xobjects has each subclass state these again
+    _internal_record_class = XcollCrystal._internal_record_class
     _settings: dict[str, Any]
-    _side: Any
-    _gap: float
-    _jaw_U: float
-    _bending_radius: float
-    _bending_angle: float
-    _internal_record_class = BaseCrystal._internal_record_class
-    _noexpr_fields: ClassVar[set[str]] = {*BaseCrystal._noexpr_fields, "crystal", "beam", "method"}
+    _sign: Any
+    _edge: float
+    _signed_gap: float
     # What xtrack asks of an element that is written in Python.
     iscollective = isthick = needs_cpu = behaves_like_drift = skip_in_loss_location_refinement = allow_track = True
     allow_rot_and_shift = allow_double_sided = False
 
+    @takes_database_entries
     def __init__(
         self,
         crystal: Crystal,
@@ -134,6 +140,7 @@ class BentCrystal(BaseCrystal):
         storage = {
             name: xcoll_options.pop(name) for name in ("_context", "_buffer", "_offset") if name in xcoll_options
         }
+        xcoll_options = without_database_extras(xcoll_options, crystal)
         if unknown := xcoll_options.keys() - {*_XCOLL_OPTIONS, *_RECORDING}:
             raise InputError(
                 f"BentCrystal takes no {unknown.pop()!r}. "
@@ -192,7 +199,7 @@ class BentCrystal(BaseCrystal):
 
     @property
     def side(self) -> Side:
-        return Side(self._side)
+        return Side(self._sign)
 
     @side.setter
     def side(self, value: int | str) -> None:
@@ -203,30 +210,21 @@ class BentCrystal(BaseCrystal):
         ]
         if not signs:
             raise InputError(f"side must be +1 or -1, or 'left' or 'right', not {value!r}")
-        if self._is_built and signs[0] != self._side:
-            # The crystal is mirrored whole, so it still bends away from the beam.
-            self._jaw_U, self._bending_radius, self._bending_angle = (
-                -self._jaw_U,
-                -self._bending_radius,
-                -self._bending_angle,
-            )
-        self._side = signs[0]
+        if self._is_built and signs[0] != self._sign:
+            # The crystal is mirrored whole about the orbit, so it still bends away from the beam.
+            orbit = self.co[0] if self.optics_ready() and self.jaw is not None else 0.0
+            self._edge = 2 * orbit - self._edge
+            self._set_tilt(-self.tilt)
+            self._set_bend(-self.bending_radius)
+        self._sign = signs[0]
 
     @property
     def tilt(self) -> float:
-        return float(np.arctan2(self._sin_y, self._cos_y))
+        return self._get_tilt()
 
     @tilt.setter
     def tilt(self, value: float) -> None:
-        value = ANGLE.check("tilt", check_number("tilt", value))
-        self._sin_y = np.sin(value)
-        self._cos_y = np.cos(value)
-        self._tan_y = np.tan(value)
-
-    def _apply_optics(self) -> None:
-        """A gap is positive on either side."""
-        if self.optics_ready() and self._gap_set_manually():
-            self._jaw_U = self._side * abs(self._gap) * self.sigma[0] + self.co[0]
+        self._set_tilt(ANGLE.check("tilt", check_number("tilt", value)))
 
     @property
     def critical_angle(self) -> float:
@@ -241,10 +239,12 @@ class BentCrystal(BaseCrystal):
             return self._change(crystal=self.crystal.replace(length=check_number(name, value)))
         if name in ("bending_radius", "bending_angle"):
             size = POSITIVE.check(f"the size of {name}", abs(check_number(name, value)))
-            self._bending_radius = np.sign(value)
-            return self._change(
-                crystal=self.crystal.replace(radius=size if name == "bending_radius" else self.length / np.sin(size))
-            )
+            radius = size if name == "bending_radius" else self.length / np.sin(size)
+            self._change(crystal=self.crystal.replace(radius=radius))
+            return self._set_bend(np.copysign(radius, value))
+        if name == "emittance":  # which Xcoll 0.13 deprecates
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                return super().__setattr__(name, value)
         if name != "active" and not getattr(getattr(type(self), name, None), "fset", None):
             raise InputError(f"a BentCrystal's {name} cannot be set" + f". Use {_HINTS.get(name)}" * (name in _HINTS))
         super().__setattr__(name, value)
@@ -260,26 +260,24 @@ class BentCrystal(BaseCrystal):
         self._physics = physics
         self._passage = None
         super().__setattr__("length", float(physics.crystal.length))
-        self._bending_radius = np.sign(self._bending_radius) * float(physics.crystal.radius)
-        self._bending_angle = np.arcsin(self.length / self._bending_radius)
+        self._set_bend(np.copysign(float(physics.crystal.radius), self.bending_radius))
 
     def _prepared(self) -> Passage:
         self._passage = self._passage or Passage(self._physics)
         return self._passage
 
     def _placement(self) -> Placement:
-        direction = int(np.sign(self._bending_radius))
+        direction = int(np.sign(self.bending_radius))
         has_sides = self._settings["has_sides"]
         # The jaw is the side next to the beam.
-        ends = sorted([0.0, self._side * direction * self.width]) if has_sides else (-1e3, 1e3)
+        ends = sorted([0.0, self._sign * direction * self.width]) if has_sides else (-1e3, 1e3)
         is_bounded = has_sides or self.height != 1
-        shape = Shape(self.length, abs(self._bending_radius), ends[0], ends[1], self.height / 2) if is_bounded else None
+        shape = Shape(self.length, abs(self.bending_radius), ends[0], ends[1], self.height / 2) if is_bounded else None
         return Placement(
-            self._cos_z,
-            self._sin_z,
-            self._jaw_U if has_sides else 0.0,
+            *self._turn(),
+            self._edge if has_sides else 0.0,
             self.tilt,
-            int(self._side),
+            int(self._sign),
             direction,
             self.miscut,
             self.torsion,
@@ -292,13 +290,12 @@ class BentCrystal(BaseCrystal):
 
     def track(self, particles: Any) -> None:
         """Move `xtrack.Particles` through the crystal's length, in place."""
-        scatters = self.active and self._tracking
-        if scatters and self._gap_set_manually() and not self.optics_ready():
+        scatters = self.active and self._scatters
+        if scatters and self._has_gap() and self.jaw is None:
             raise InputError("the crystal has a gap but no optics. Call line.xcoll.collimators.assign_optics() first")
         passage = self._prepared() if scatters else None
-        totals = track(particles, self.length, passage, self._placement(), record_of(self), self._random)
-        self._acc_ionisation_loss += totals.ionisation[0]
-        self._acc_ionisation_loss_sec += totals.ionisation[1]
+        totals = track(particles, self.length, passage, self._placement(), self._record(), self._random)
+        self._deposit(*totals.ionisation)
         if totals.strays and not self._settings["has_warned"]:
             self._settings["has_warned"] = True
             warnings.warn(
@@ -318,17 +315,18 @@ class BentCrystal(BaseCrystal):
     def _options(self) -> dict[str, Any]:
         """The arguments that make it again, beside the crystal and the beam."""
         names = "angle tilt x_range y_range seed absorption nuclear_scattering refinement miscut torsion"
-        names += " name height emittance"
+        names += " name height"
         options = {name: getattr(self, name) for name in (*names.split(), *_RECORDING)}
-        options |= {"side": int(self._side), "method": self._physics.method, "active": bool(self.active)}
-        options["bending_radius"] = float(self._bending_radius)
+        options |= {"side": int(self._sign), "method": self._physics.method, "active": bool(self.active)}
+        options |= {"emittance": emittance_of(self)} | ({"family": self.family} if hasattr(self, "family") else {})
+        options["bending_radius"] = float(self.bending_radius)
         if self._settings["has_sides"]:
-            has_only_a_gap = self._gap_set_manually() and self.jaw is None
-            options |= {"width": self.width} | ({"gap": abs(self._gap)} if has_only_a_gap else {"jaw": self.jaw})
+            has_only_a_gap = self._has_gap() and self.jaw is None
+            options |= {"width": self.width} | ({"gap": abs(self._signed_gap)} if has_only_a_gap else {"jaw": self.jaw})
         return options
 
     def _state(self) -> dict[str, Any]:
-        gap = abs(float(self._gap)) if self._gap_set_manually() else None
+        gap = abs(float(self._signed_gap)) if self._has_gap() else None
         random = self._random.bit_generator.state
         # As text, since many readers of JSON round a number of 128 bits.
         return {
@@ -346,7 +344,7 @@ class BentCrystal(BaseCrystal):
                 usual if end is None else end for usual, end in zip(_EVERYWHERE, options[name], strict=True)
             ]
         BentCrystal.__init__(self, crystal, beam, **options, **storage)
-        self._gap = state["gap"] or self._gap
+        self._signed_gap = state["gap"] or self._signed_gap
         numbers = {name: int(text) for name, text in state["random"].items()}
         self._random.bit_generator.state = dict(self._random.bit_generator.state) | {"state": numbers}
 
@@ -370,12 +368,12 @@ class BentCrystal(BaseCrystal):
         return element
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"crystal": self.crystal, "beam": self.beam, "optics": self._optics} | self._state()
+        return {"crystal": self.crystal, "beam": self.beam, "optics": optics_of(self)} | self._state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "format" in state:
             self._restore(state["crystal"], state["beam"], state)
-            self._optics = state["optics"]
+            set_optics(self, state["optics"])
         else:  # as release 0.2 pickled it
             options = {name: state[name] for name in ("tilt", "side", "x_range", "y_range")}
             BentCrystal.__init__(
@@ -387,18 +385,10 @@ class BentCrystal(BaseCrystal):
         """It shares the table, and draws numbers of its own."""
         other = BentCrystal.__new__(type(self))
         other._restore(self.crystal, self.beam, self._state(), **storage)
-        other._optics = self._optics
-        other._tracking = self._tracking
+        set_optics(other, optics_of(self))
+        other._scatters = self._scatters
         other._random = self._random.spawn(1)[0]
         return other
 
 
-def _register() -> None:
-    """Xcoll finds its elements by the names of the classes in these lists, which its modules import by value."""
-    for name, module in list(sys.modules.items()):
-        for listed in ("block_classes", "collimator_classes", "crystal_classes", "element_classes"):
-            if name.partition(".")[0] == xcoll.__name__ and isinstance(classes := vars(module).get(listed), tuple):
-                setattr(module, listed, (*classes, BentCrystal))
-
-
-_register()
+register(BentCrystal)

@@ -8,8 +8,10 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.crystal import Crystal
+from vrjax.scattering.amorphous import inelastic_rate
+from vrjax.scattering.nuclear import NuclearScattering
 from vrjax.transport.sampling import QuantileTable
-from vrjax.xsuite.matter import Ionisation, NuclearScattering
+from vrjax.xsuite.matter import Ionisation
 
 ABSORBED = -330  # the state that Xcoll gives a particle that is lost in matter
 TABLE_STEP = 0.1  # in the momentum's logarithm
@@ -34,6 +36,7 @@ class Path(NamedTuple):
     momentum: np.ndarray  # over the beam's
     is_stray: np.ndarray  # no table is for it
     per_charge: np.ndarray  # its charge over the beam's, in size
+    nucleons: np.ndarray  # of each stray, or 0 for a lepton
     enters: np.ndarray  # the depths of its straight path inside
     leaves: np.ndarray
     channel_ends: np.ndarray  # the depth at which a channel would let it out
@@ -45,6 +48,7 @@ class Outcome(NamedTuple):
     vertical_kick: np.ndarray
     energy_loss: np.ndarray  # eV
     absorbed: np.ndarray
+    absorption_depth: np.ndarray  # for each of those
     scattered: np.ndarray  # the indices of those that scattered on a nucleus
     scattered_kinds: np.ndarray
     carried: np.ndarray  # by a channel, for some way
@@ -81,7 +85,9 @@ class Passage:
                 (crystal, beam.replace(momentum=beam.momentum * np.exp(step * TABLE_STEP)))
             )
             hashable = tuple(tuple(np.ravel(each).tolist()) if np.ndim(each) else float(each) for each in leaves)
-            self._tables[step] = _kept_table(structure, hashable, absorption, refinement, method)
+            self._tables[step] = _kept_table(
+                structure, hashable, absorption, refinement, "averaged" if step else method
+            )
         return self._tables[step]
 
     def cross(self, path: Path, random: np.random.Generator) -> Outcome:
@@ -90,30 +96,13 @@ class Passage:
         share = (path.leaves - path.enters) / self.length
         width = np.sqrt(share) * path.per_charge / path.momentum  # of the scattering, over the central table's
         kick, exposure = self._through_the_whole(path, random)
-        core = float(np.diff(central.quantiles[0, [650, -651]])[0]) / 2  # the quantiles at one rms
         meets_planes = (
             (path.incidence > -1.5 * central.critical_angle) & (path.incidence < bend * share) & ~path.is_stray
         )
-        carried = meets_planes & (kick > min(_CARRIED * central.critical_angle + 3 * core, bend / 2))
+        carried = meets_planes & (kick > min(_CARRIED * central.critical_angle + 3 * central.amorphous_width, bend / 2))
 
-        # A path that enters or leaves by a side is scattered less, and is reflected only if it meets the planes.
-        short = np.flatnonzero((share < 1) | path.is_stray)
-        if short.size:
-            middle = central.quantiles[
-                central.rows_at(path.incidence[short], random)[1], central.quantiles.shape[1] // 2
-            ]
-            middle = np.minimum(middle, 0.0)
-            reflected = middle + (kick[short] - middle) * np.sqrt(share[short])
-            amorphous = central.draw_amorphous(short.size, random) * width[short]
-            kick[short] = np.where(carried[short], kick[short], np.where(meets_planes[short], reflected, amorphous))
-            exposure[short] = np.where(path.is_stray[short], 1.0, exposure[short]) * share[short]
-        cut_short = np.flatnonzero(carried & (path.channel_ends - path.enters < self.length))
-        ride = (path.channel_ends - path.enters)[cut_short] / self.radius - path.incidence[cut_short]
-        within = np.clip(kick[cut_short] - (bend - path.incidence[cut_short]), -central.critical_angle, None)
-        is_out = kick[cut_short] > ride
-        kick[cut_short] = np.where(
-            is_out, ride + np.where(within > -central.critical_angle, within, 0.0), kick[cut_short]
-        )
+        self._through_a_part(path, kick, exposure, carried, meets_planes, width, random)
+        self._out_by_a_side(path, kick, carried)
 
         turning = (
             path.enters + np.maximum(path.incidence, 0.0) * self.radius + np.maximum(kick, 0.0) * (self.radius / 2)
@@ -124,8 +113,14 @@ class Passage:
 
         chances = random.random(kick.size)
         absorbing = exposure * central.absorbed[0]
+        if path.nucleons.size and self.physics.absorption:
+            lengths = inelastic_rate(self.physics.crystal.potential.material, path.nucleons) * self.length
+            absorbing[path.is_stray] = -np.expm1(-lengths * share[path.is_stray])
+        absorbed = chances < absorbing
+        # Below the threshold the chance is even, and so it also serves to place the collision along the path.
+        stops = path.enters[absorbed] + (path.leaves - path.enters)[absorbed] * chances[absorbed] / absorbing[absorbed]
         scattering = -np.expm1(-self.nuclear.rates.sum() * self.length) * self.physics.nuclear_scattering
-        scattered = np.flatnonzero((chances > 1 - exposure * scattering) & (chances >= absorbing))
+        scattered = np.flatnonzero((chances > 1 - exposure * scattering) & ~absorbed)
         kinds, kicks, lost = self.nuclear.draw(scattered.size, random)
         momenta = path.momentum[scattered] * float(self.physics.beam.momentum)
         # So near a nucleus, a particle is in no channel.
@@ -133,12 +128,40 @@ class Passage:
         vertical[scattered] += kicks[1] / momenta
         loss[scattered] += lost * momenta
         carried[scattered] = False
-        return Outcome(
-            kick, depth, vertical, loss, chances < absorbing, scattered, kinds, carried, meets_planes & ~carried
+        return Outcome(kick, depth, vertical, loss, absorbed, stops, scattered, kinds, carried, meets_planes & ~carried)
+
+    def _through_a_part(
+        self,
+        path: Path,
+        kick: np.ndarray,
+        exposure: np.ndarray,
+        carried: np.ndarray,
+        meets_planes: np.ndarray,
+        width: np.ndarray,
+        random: np.random.Generator,
+    ) -> None:
+        """In place, for a stray and for a path that enters or leaves by a side. Rule 1 of docs/xsuite.md."""
+        central, share = self.table(0), (path.leaves - path.enters) / self.length
+        if not (short := np.flatnonzero((share < 1) | path.is_stray)).size:
+            return
+        middle = np.minimum(central.medians(central.rows_at(path.incidence[short], random)[1]), 0.0)
+        reflected = middle + (kick[short] - middle) * np.sqrt(share[short])
+        amorphous = central.draw_amorphous(short.size, random) * width[short]
+        kick[short] = np.where(carried[short], kick[short], np.where(meets_planes[short], reflected, amorphous))
+        exposure[short] = np.where(path.is_stray[short], 1.0, exposure[short]) * share[short]
+
+    def _out_by_a_side(self, path: Path, kick: np.ndarray, carried: np.ndarray) -> None:
+        """In place, for a channel that ends before the exit face. Rule 2 of docs/xsuite.md."""
+        critical_angle = self.table(0).critical_angle
+        cut = np.flatnonzero(carried & (path.channel_ends - path.enters < self.length))
+        ride = (path.channel_ends - path.enters)[cut] / self.radius - path.incidence[cut]
+        in_channel = kick[cut] - (self.length / self.radius - path.incidence[cut])
+        kick[cut] = np.where(
+            kick[cut] > ride, ride + np.where(in_channel > -critical_angle, in_channel, 0.0), kick[cut]
         )
 
     def _through_the_whole(self, path: Path, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The deflections, and the nuclei met over those in amorphous matter."""
+        """The deflections, and the nuclei met over those in amorphous matter. Rule 3 of docs/xsuite.md."""
         if max(path.momentum.max() - 1, 1 - path.momentum.min()) < _SAME_MOMENTUM:
             return _draw(self.table(0), path.incidence, random)
         kick = np.zeros(path.incidence.size)

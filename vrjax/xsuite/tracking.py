@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vrjax.xsuite import records
 from vrjax.xsuite.geometry import Shape
 from vrjax.xsuite.passage import ABSORBED, FURTHEST_TABLE, TABLE_STEP, Outcome, Passage, Path
+from vrjax.xsuite.private import energy_arrays, log_rows
 
 _AT_ONCE = 1 << 14  # particles, so that their arrays stay in the processor's cache
 _SAME_MASS = 1e-3  # which lets an atom's mass pass for its nucleus's
+_LIGHTEST_HADRON, _ATOMIC_MASS_UNIT = 130e6, 931.494e6  # eV
 _SECONDARY = 301  # Xcoll's state for a particle that has scattered, and the next for one of those that is absorbed
 _ABSORBED_SECONDARY = -331
 _NUCLEAR_KINDS = ("PN_ELASTIC", "PP_ELASTIC", "SINGLE_DIFFRACTIVE")
 _FIELDS = "x y px py s zeta state p0c beta0 chi charge_ratio weight at_turn at_element particle_id pdg_id"
-_ENERGY_FIELDS = "delta pzeta rpp rvv"
 
 
 class Placement(NamedTuple):
@@ -50,7 +50,7 @@ def track(
 ) -> Totals:
     """In place. Without a `passage` it is a drift."""
     arrays = {name: np.asarray(getattr(particles, name)) for name in _FIELDS.split()}
-    arrays |= {name: np.asarray(getattr(particles, f"_{name}")) for name in _ENERGY_FIELDS.split()}
+    arrays |= energy_arrays(particles)
     strays = 0
     ionisation = np.zeros(2)
     for start in range(0, arrays["x"].size, _AT_ONCE):
@@ -122,7 +122,9 @@ def _cross(
         to_side = (at.shape.outer if miscut > 0 else at.shape.inner) - across
         channel_ends = np.clip(enters + to_side / miscut, enters, length)
     incidence = slope - miscut - enters / passage.radius - (at.direction * at.torsion * y if at.torsion else 0.0)
-    outcome = passage.cross(Path(incidence, momentum, is_stray, np.abs(charge), enters, leaves, channel_ends), random)
+    nucleons = _nucleons(mass_ratio[is_stray] * chunk.mass0)
+    path = Path(incidence, momentum, is_stray, np.abs(charge), nucleons, enters, leaves, channel_ends)
+    outcome = passage.cross(path, random)
     entering = (
         _coordinates(chunk, hit, at, enters, x + slope * enters, slope, y + y_slope * enters, y_slope) if record else {}
     )
@@ -148,9 +150,8 @@ def _cross(
 
     states = views["state"][hit]
     is_secondary = states == _SECONDARY
-    deposited = loss * views["weight"][hit]
-    deposited[outcome.scattered] = 0.0  # a diffracted nucleon takes that energy away
-    ionisation = np.array([deposited.sum() - (of_secondaries := deposited[is_secondary].sum()), of_secondaries])
+    # As in Everest: all that the survivors lose, and not weighted.
+    ionisation = np.array([loss.sum() - (of_secondaries := loss[is_secondary].sum()), of_secondaries])
     survivors = _SECONDARY if at.marks else states
     views["state"][hit] = np.where(absorbed, np.where(is_secondary, _ABSORBED_SECONDARY, ABSORBED), survivors)
     if record:
@@ -164,7 +165,16 @@ def _cross(
         )
         is_aligned = incidence < 1.3 * passage.table(0).critical_angle
         _log(record, chunk, hit, at, outcome._replace(absorbed=absorbed), entering, leaving, is_aligned, is_channeled)
+    stopped = np.arange(alive.size)[hit][outcome.absorbed]
+    for position, momentum_name in (("x", "px"), ("y", "py")):
+        views[position][stopped] += outcome.absorption_depth * views[momentum_name][stopped] * views["rpp"][stopped]
+    views["s"][stopped] += outcome.absorption_depth
     return Totals(int(is_stray.sum()), ionisation)
+
+
+def _nucleons(masses: np.ndarray) -> np.ndarray:
+    """From masses in eV. What is lighter than a pion is a lepton, and any other single particle counts as one."""
+    return np.where(masses < _LIGHTEST_HADRON, 0.0, np.maximum(np.round(masses / _ATOMIC_MASS_UNIT), 1.0))
 
 
 def _turned(x: np.ndarray, y: np.ndarray, cosine: float, sine: float) -> tuple[np.ndarray, np.ndarray]:
@@ -235,4 +245,4 @@ def _log(
     for kind, chosen, before, after in rows:
         shared = {name: chunk.views[name][hit][chosen] for name in ("at_turn", "at_element")}
         before, after = ({name: each[chosen] for name, each in (columns or {}).items()} for columns in (before, after))
-        records.log(record, str(kind), at.side, shared, before, after or None)
+        log_rows(record, str(kind), at.side, shared, before, after or None)

@@ -18,7 +18,7 @@ from vrjax.fitting.parameters import Family, Parameter
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring import map_bins
-from vrjax.measuring.read import read_map
+from vrjax.measuring.aligned import read_aligned_map
 from vrjax.measuring.regions import find_regions
 from vrjax.measuring.rough import rough_values
 from vrjax.potentials.atomic import DoyleTurner
@@ -35,6 +35,7 @@ USUAL_SHAPE_TERMS = 3
 MOST_SHAPE_TERMS = 6
 _MOST_BINS = 20_000
 _STRETCH_ERROR = 0.05
+_ZERO_ERROR = 0.06  # of the peak's sigma. UA9's amorphous peaks are off by about as much
 _PHASE_ERROR = 0.5**0.5  # the rms of the cosine of an unknown phase
 _STEEPEST_SHAPE = (1.0, 1.7)  # what the grids leave room for
 
@@ -83,7 +84,7 @@ class MapCost(Cost):
         name: str = "",
         set_up: SetUp | None = None,
     ) -> None:
-        whole = data if isinstance(data, MeasuredMap) else read_map(data)
+        whole = data if isinstance(data, MeasuredMap) else read_aligned_map(data)
         if not whole.has_errors:
             raise InputError(f"{whole.source}: holds shares or densities with no errors, and a likelihood needs counts")
         given = SetUp(radius=radius, length=length, material=material, plane=plane)
@@ -166,6 +167,8 @@ class MapCost(Cost):
         sigma = self.regions.sigma
         aligned = self.shows_alignment
         bent = self.shows_bend
+        # With nothing undeflected in the map, a free zero would take the reflection for itself.
+        zero_prior = None if aligned or self.regions.amorphous else (0.0, _ZERO_ERROR * sigma)
         own = [
             Parameter("radius", self._radius, bent),
             Parameter("stretch", 1.0, False, None, 0.75, 1.25, prior=(1.0, _STRETCH_ERROR)),
@@ -175,7 +178,7 @@ class MapCost(Cost):
             Parameter("incoming", start["incoming"], bent, sigma, 0.0, 3 * sigma, in_quadrature=True),
             Parameter("outgoing", start["outgoing"], True, sigma, 0.0, 3 * sigma, in_quadrature=True),
             Parameter("incidence_zero", start["incidence_zero"], aligned, sigma),
-            Parameter("deflection_zero", start["deflection_zero"], True, sigma),
+            Parameter("deflection_zero", start["deflection_zero"], True, sigma, prior=zero_prior),
             Parameter("incidence_scale", 1.0, self.is_scan, None, 0.5, 2.0, absent=1.0),
             Parameter("blur", 0.3 * sigma * aligned, aligned, sigma, 0.0, 5 * sigma, absent=0.0, in_quadrature=True),
             Parameter("blur_tail_share", 0.1, aligned, 0.3, 0.0, 0.8, prior=(0.1, 0.3), absent=0.0),

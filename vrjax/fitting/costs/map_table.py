@@ -7,7 +7,7 @@ from vrjax.fitting.costs.map import USUAL_SHAPE_TERMS, MapCost
 from vrjax.io.files import PathLike
 from vrjax.io.measurements.map_list import read_map_table
 from vrjax.measured.histogram import Window
-from vrjax.measuring.read import read_map
+from vrjax.measuring.aligned import read_aligned_map
 from vrjax.set_up import SetUp
 
 
@@ -23,7 +23,7 @@ def shape_count(text: str | None, usual: int) -> int:
 
 def map_cost_of(file: Any, reading: dict[str, Any], **options: Any) -> MapCost:
     """The whole map shows where its regions lie, so the reading's window cuts only what is fitted."""
-    return MapCost(read_map(file, **reading | {"window": None}), window=reading.get("window"), **options)
+    return MapCost(read_aligned_map(file, **reading | {"window": None}), window=reading.get("window"), **options)
 
 
 def read_map_costs(

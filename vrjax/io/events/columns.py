@@ -32,7 +32,7 @@ def bare_letter(head: Table, letter: str) -> int | None:
 
 
 def _has_deflection(head: Table, suffix: str, besides: int | None = None) -> bool:
-    tracks = head.find("incidence" + suffix) and head.find("exit" + suffix)
+    tracks = (head.find("incidence" + suffix) or head.find("goniometer" + suffix)) and head.find("exit" + suffix)
     return bool(tracks or set(head.find("deflection" + suffix)) - {besides})
 
 

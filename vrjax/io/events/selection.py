@@ -13,21 +13,14 @@ AT_REST = 2 * urad  # a goniometer that moves by less is at rest
 _LARGEST_IN_RADIANS = 5e-3  # of a typical deflection, in a file that does not state its unit
 
 
-class GoniometerUnknown(InputError):
-    """The crystal turns, and nothing says where it is aligned."""
-
-    def __init__(self, message: str, reading: float = 0.0) -> None:
-        super().__init__(message)
-        self.reading = reading
-
-
 def require_deflection(names: Iterable[str], problem: str) -> None:
-    if not ("deflection" in names or {"incidence", "exit"} <= set(names)):
+    if not ("deflection" in names or {"incidence", "exit"} <= set(names) or {"goniometer", "exit"} <= set(names)):
         raise InputError(f"{problem}. Name them with --columns")
 
 
 def deflection_of(event: Chunk) -> np.ndarray:
-    return event["deflection"] if "deflection" in event else event["exit"] - event["incidence"]
+    """A screen sees no incoming track, and then the deflection counts from the beam's axis."""
+    return event["deflection"] if "deflection" in event else event["exit"] - event.get("incidence", 0.0)
 
 
 def check_radians(event: Chunk, source: str) -> None:
@@ -46,6 +39,7 @@ def select(chunks: Iterable[Chunk], reading: Reading, needs_incidence: bool, sam
     turned = np.array([np.inf, -np.inf])
     for event in chunks:
         check_options(event, reading, needs_incidence)
+        event = reading.calibration.applied(event)
         kept = {"deflection": reading.sign("deflection") * deflection_of(event)}
         if "weight" in event:
             kept["weight"] = event["weight"]
@@ -127,18 +121,18 @@ def _check_at_rest(angles: np.ndarray, turned: np.ndarray, source: str) -> np.nd
     angles = angles[np.isfinite(angles)]
     turned = np.array([angles.min(initial=turned[0]), angles.max(initial=turned[1])])
     if turned[1] - turned[0] > AT_REST:
-        raise GoniometerUnknown(
+        raise InputError(
             f"{source}: the goniometer turns, from {turned[0] / urad:.0f} to {turned[1] / urad:.0f} µrad "
             f"at least, so the "
             "incidence needs its reading at alignment. Give --goniometer-zero, which `vrjax map` estimates",
-            float(turned.mean()),
         )
     return turned
 
 
 def incidence_of(event: Chunk, reading: Reading) -> np.ndarray:
-    """θ₀ = ± (goniometer − its zero) + the track's angle − torsion · height."""
+    """θ₀ = ± (goniometer − its zero) + the track's angle − torsion · height − the calibration's terms."""
     incidence = event.get("incidence", np.zeros_like(deflection_of(event)))
     if reading.goniometer_zero is not None:
         incidence = incidence + reading.goniometer_sign * (event["goniometer"] - reading.goniometer_zero)
+    incidence = incidence - reading.calibration.best_incidence(event)
     return incidence - reading.torsion * event[reading.along_strip] if reading.torsion else incidence

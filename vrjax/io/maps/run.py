@@ -52,7 +52,7 @@ class Run(NamedTuple):
         several = {"sha256": self._digest()} if self.parts[1:] else {}
         with self._part(0) as (found, about):
             about = {"setting": getattr(self.parts[0][0], "setting", None)} | about | several
-            yield self._sum(found) if isinstance(found, Binned) else self._chain(found), about
+            yield self._sum(found) if isinstance(found, Binned) else _numbered(self._chain(found)), about
 
     def _digest(self) -> str:
         digests = [f"{sha256_of(path)}{name or ''}" for path, name in self.parts]
@@ -123,7 +123,14 @@ class Run(NamedTuple):
             if start and other and _are_alike(start, other):
                 raise InputError(f"{path}: starts with the same events as {earlier}, and they would count twice")
         starts.append(start)
-        yield from itertools.chain([chunk] if chunk else [], chunks)
+        for each in itertools.chain([chunk] if chunk else [], chunks):
+            yield each | {"file": np.full(deflection_of(each).size, len(starts) - 1.0)}
+
+
+def _numbered(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    done = 0
+    for chunk in chunks:
+        yield chunk | {"number": np.arange(done, done := done + chunk["file"].size, dtype=float)}
 
 
 def _are_alike(first: Chunk, second: Chunk) -> bool:

@@ -154,7 +154,7 @@ def _from_arrays(arrays: Arrays, reading: Reading) -> Iterator[Chunk] | None:
     head = Table(reading.source, "", classify(headers, VOCABULARY), [], [], ".")
     name_positions(head)
     is_long = any(shape and shape[0] > MOST_ROWS for shape in arrays.shapes.values())
-    of_events = ("incidence", "incidence_y", "deflection_y", "weight", "position", "height")
+    of_events = ("incidence", "incidence_y", "deflection_y", "goniometer", "weight", "position", "height")
     if any(map(head.find, ("counts", "share", "density"))) or not (
         is_long or len(names) == 1 or any(map(head.find, of_events))
     ):

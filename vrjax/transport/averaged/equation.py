@@ -11,6 +11,7 @@ A is the line's generator, and `window.py` has B.
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,18 @@ def _kernel_on_window(grid: OrbitGrid) -> np.ndarray:
     """Sampled from the line's, the window's exponent holds the same tail, wrapped round."""
     wavenumbers = grid.wavenumbers(2 * grid.window_cells), grid.wavenumbers(grid.far_cells)
     return np.array([np.interp(*wavenumbers, row) for row in amorphous_kernel(grid)])
+
+
+State = tuple[Array, Array]  # the contents of the line's cells and of the pockets', for each beam
+
+
+class Dwelling(NamedTuple):
+    """The share of the length that the beam spends on each orbit."""
+
+    places: Array  # (line,): s, in the unit of angle
+    free: Array  # (line,)
+    bound: Array  # (pockets, levels + 1), from the top down
+    reflected: Array  # the share that passes the junction. Entering or leaving a pocket counts as half a passage
 
 
 class Equation(Node):
@@ -122,15 +135,39 @@ class Equation(Node):
         zone = jnp.concatenate([_about_zero(line, grid.zone_cells, grid.zone_cells + 1), bound], 1)
         return (far + rfft(_added_about_zero(jnp.zeros_like(line), zone @ self.window.exit))) * undo[None]
 
-    def _cross(self, line: Array, bound: Array) -> tuple[Array, Array]:
+    def _block(self, state: State, factors: Array, piece: Real) -> State:
+        line, bound = state
         half = self.grid.window_cells
+        change = jnp.concatenate([_about_zero(line, half, half), bound], 1) @ self.window.operators[piece].T
+        line = irfft(rfft(line) * factors[piece][None], self.grid.far_cells)
+        return _added_about_zero(line, change[:, : 2 * half]), bound + change[:, 2 * half :]
+
+    def dwelling(self, incidence: Array) -> "Dwelling":
+        """For the beam's own divergence and an even bend. The blocks must be short, since it sums over their ends."""
+        grid, factors = self.grid, self._factors()
+        furthest = -grid.ends[0] / 2
+        near = clamp(incidence, -furthest, self.scales.bend + furthest)
+        width = at_least(self.scales.divergence**2, (_LEAST_WIDTH * grid.cell) ** 2)
+        first = self._enter((jnp.exp(-width * self.kappa**2 / 2) * shift(self.kappa, -near))[None])
+
+        def block(carried: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
+            state = self._block(carried[0], factors, 0)
+            return (state, jax.tree.map(jnp.add, carried[1], state)), None
+
+        last, total = lax.scan(block, (first, jax.tree.map(lambda each: each / 2, first)), length=grid.blocks)[0]
+        line, bound = (
+            whole[0] / grid.blocks - end[0] / (2 * grid.blocks) for whole, end in zip(total, last, strict=True)
+        )
+        lowest = grid.first_far_cell - jnp.round(lax.stop_gradient(near) / grid.cell).astype(jnp.int32)
+        places = ((np.arange(grid.far_cells, dtype=np.int32) - lowest) % grid.far_cells + lowest) * grid.cell
+        reflected = (last[0][0] - first[0][0]) @ (jnp.sign(places) + 1) / 2 + (last[1].sum() - first[1].sum()) / 2
+        return Dwelling(places + near - incidence, line, bound.reshape(-1, grid.levels + 1), reflected)
+
+    def _cross(self, line: Array, bound: Array) -> State:
         factors = self._factors()
 
-        def block(state: tuple[Array, Array], piece: Array) -> tuple[tuple[Array, Array], None]:
-            line, bound = state
-            change = jnp.concatenate([_about_zero(line, half, half), bound], 1) @ self.window.operators[piece].T
-            line = irfft(rfft(line) * factors[piece][None], self.grid.far_cells)
-            return (_added_about_zero(line, change[:, : 2 * half]), bound + change[:, 2 * half :]), None
+        def block(state: State, piece: Array) -> tuple[State, None]:
+            return self._block(state, factors, piece), None
 
         pieces = np.repeat(np.arange(self.grid.pieces), self.grid.blocks - self.grid.forgotten)
         return lax.scan(

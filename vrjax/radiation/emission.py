@@ -1,0 +1,185 @@
+"""A beam's photons: each orbit's rate, times the length that the beam spends on that orbit."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.numerics import at_least, clamp, largest
+from vrjax.core.pointwise import nan_unless
+from vrjax.core.pytree import ANGLE, Real
+from vrjax.crystal import Crystal
+from vrjax.matter.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
+from vrjax.matter.materials import MATERIALS
+from vrjax.radiation import rates, wiggles
+from vrjax.transport.averaged.equation import Dwelling, Equation
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.kernels import Effects
+from vrjax.units import GeV, angstrom
+
+USUAL_HARMONICS = 64
+_SAMPLES_PER_HARMONIC = 4
+# w = ω/(E − ω) at the edges of the cells on which the coherent spectrum is held. They are 4% wide.
+EDGES = np.append(0.0, np.geomspace(1e-5, 50.0, 386))
+_CENTRES = (EDGES[1:] + EDGES[:-1]) / 2
+_SHORTER_BLOCKS = 8
+_FEWEST_BLOCKS = 24
+# Free orbits are counted by v = ln(1 + |s|/0.15 θ_c). Amplitudes are found on a few, and the lines' places on many.
+_NEAR, _FURTHEST = 0.15, 9.0
+_FREE_ORBITS, _FINE_ORBITS = 26, 300
+_BOUND_ORBITS, _FINE_LEVELS = 8, 42
+_PARTS_OF_A_CELL = np.linspace(-0.4, 0.4, 5)
+_CONSTANT_FIELD = (0.15, 0.3)  # shares of the highest harmonic, over which that formula takes over
+_TURN_PATH = 0.3  # d/θ_c: over which a barrier turns a particle back
+_MOST_MISSING = 0.05  # of the power, in harmonics that are not summed
+_FEWEST_TO_MATCH = 24  # harmonics, below which the constant field is no good for the rest
+
+
+class Emission(NamedTuple):
+    """Of one particle. y is the photon's share of the particle's energy."""
+
+    coherent: Array  # the photons in each cell of `EDGES`
+    radiation_lengths: Array  # that are crossed, with the density of the nuclei along the orbits
+    plasma: Real  # the y below which the medium suppresses bremsstrahlung
+    channeled: Array  # the share of the path that is spent in a channel
+
+    def below(self, shares: Array) -> Array:
+        """The photons below each y."""
+        shares = clamp(shares, 0.0, 1.0)
+        coherent = jnp.interp(shares, jnp.asarray(EDGES / (1 + EDGES)), jnp.append(0.0, jnp.cumsum(self.coherent)))
+        return coherent + self.radiation_lengths * rates.bethe_heitler_below(shares, self.plasma)
+
+    def mean_share(self) -> Array:
+        """Of the energy that is radiated, while it stays the same."""
+        return self.coherent @ (_CENTRES / (1 + _CENTRES)) + self.radiation_lengths
+
+
+def _spread(places: Array, shares: Array, count: int) -> Array:
+    """Each share goes to the two nodes about its place. One beyond the last node is dropped."""
+    lower = jnp.minimum(places, count).astype(jnp.int32)
+    upper = shares * (places - lower) * (lower < count)
+    return jnp.zeros(count).at[lower].add(shares - upper, mode="drop").at[lower + 1].add(upper, mode="drop")
+
+
+def _blending(fine: int, coarse: int) -> np.ndarray:
+    """(fine, coarse): linear interpolation between even nodes over one range."""
+    return np.array([np.interp(np.linspace(0, coarse - 1, fine), np.arange(coarse), each) for each in np.eye(coarse)]).T
+
+
+class _Orbits(NamedTuple):
+    """The few orbits whose amplitudes are found, and the many between them on which the beam dwells."""
+
+    wiggle: wiggles.Wiggle  # (few,)
+    blending: np.ndarray  # (many, few)
+    dwelling: Array  # (many,)
+
+    @classmethod
+    def of(cls, equation: Equation, dwelling: Dwelling, targets: Array, samples: int) -> "_Orbits":
+        from scipy.linalg import block_diag
+
+        medium, gap, grid = equation.medium, equation.window.gap, equation.grid
+        distances = _NEAR * np.expm1(np.linspace(0, _FURTHEST, _FREE_ORBITS))
+        # A bent crystal's free orbits reach down to a smaller action than the straight one's, and are moved up to meet it.
+        lacking = wiggles.separatrix_action(medium.potential) ** 2 - gap**2
+        actions = jnp.sqrt((gap + distances) ** 2 + lacking * np.exp(-2 * distances)) + 1e-3
+        free = jax.vmap(functools.partial(wiggles.free_wiggle, medium.potential, targets, samples=samples))(actions)
+        parts = jnp.abs(dwelling.places[:, None] + grid.cell * _PARTS_OF_A_CELL[None]).ravel()
+        places = jnp.log1p(parts / _NEAR) * ((_FINE_ORBITS - 1) / _FURTHEST)
+        on_free = _spread(
+            places, jnp.repeat(dwelling.free, _PARTS_OF_A_CELL.size) / _PARTS_OF_A_CELL.size, _FINE_ORBITS
+        )
+
+        tilt = 2 * medium.bends[0] / medium.scales.depth
+        floors, depths = wiggles.pocket_floors(medium.potential, tilt, medium.borders, medium.is_real)
+        roots = np.clip(np.linspace(0, 1, _BOUND_ORBITS), 0.08, 0.99)
+        one = functools.partial(wiggles.bound_wiggle, medium.potential, targets, tilt, samples=samples)
+        bound = jax.vmap(one)(jnp.repeat(floors, roots.size), (depths[:, None] * (1 - roots**2)[None]).ravel())
+        levels = np.clip((np.arange(grid.levels + 2) - 0.5) / grid.levels, 0, 1)
+        nodes = np.clip((np.arange(_FINE_LEVELS + 1) - 0.5) / (_FINE_LEVELS - 1), 0, 1)
+        overlaps = np.diff(np.clip(nodes[None], levels[:-1, None], levels[1:, None])) / np.diff(levels)[:, None]
+        blending = block_diag(
+            _blending(_FINE_ORBITS, _FREE_ORBITS), *[_blending(_FINE_LEVELS, _BOUND_ORBITS)] * floors.size
+        )
+        return cls(
+            wiggles.stacked(free, bound), blending, jnp.concatenate([on_free, (dwelling.bound @ overlaps).ravel()])
+        )
+
+
+def _constant_field_share(first: Array, strength: Array, highest: int) -> Array:
+    """(orbits, cells). A strong wiggle radiates far up its harmonics, where only the local field matters."""
+    low, high = np.array(_CONSTANT_FIELD) * highest
+    t = clamp((_CENTRES[None] / first[:, None] - low) / (high - low), 0.0, 1.0)
+    return t * t * (3 - 2 * t) * strength[:, None]
+
+
+def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: int) -> tuple[Array, Array]:
+    """The photons in each cell over α and for each formation length, and whether the harmonics are enough."""
+    few = jax.lax.map(lambda each: rates.Harmonics.of(*each, highest), (angles, frequencies))
+    variances = jnp.mean(angles**2, 1)
+    strength = variances**2 / (variances**2 + 0.25)
+    # The amplitudes go as the variance, and so are smooth over it.
+    sizes = (variances + 1e-30)[:, None, None, None]
+    between = [jnp.exp(orbits.blending @ jnp.log(each)) for each in (few.first, sizes[:, 0, 0, 0])]
+    many = rates.Harmonics(
+        between[0], jnp.tensordot(orbits.blending, few.amplitudes / sizes, 1) * between[1][:, None, None, None]
+    )
+    by_orbit = jax.lax.map(
+        jax.checkpoint(lambda each: rates.with_recoil(each.between(jnp.asarray(EDGES), highest), _CENTRES)),
+        many,
+        batch_size=32,
+    )
+    harmonics = orbits.dwelling @ (
+        by_orbit * (1 - _constant_field_share(many.first, orbits.blending @ strength, highest))
+    )
+
+    curvatures = (jnp.roll(angles, -1, 1) - angles) * frequencies[:, None] * angles.shape[1] / (2 * np.pi)
+    local = jax.lax.map(jax.checkpoint(lambda each: rates.in_constant_field(each[::2], _CENTRES)), curvatures)
+    weights = orbits.dwelling @ orbits.blending
+    constant = weights @ (local * _constant_field_share(few.first, strength, highest)) * np.diff(EDGES)
+
+    powers = jnp.abs(jnp.fft.rfft(jax.lax.stop_gradient(curvatures))) ** 2
+    beyond = powers[:, highest + 1 :].sum(1) * (1 - strength) + powers.sum(1) * strength * (highest < _FEWEST_TO_MATCH)
+    return harmonics + constant, jnp.abs(weights) @ beyond <= _MOST_MISSING * jnp.abs(weights) @ powers.sum(1) + 1e-30
+
+
+def _turn_photons(equation: Equation, reflected: Array, angle: Array, rate: Array) -> Array:
+    """Of the reflection itself, over α. `angle` is γθ_c, and `rate` is θ_c/d in formation lengths."""
+    potential = equation.medium.potential
+    steepest = largest(jnp.abs(jnp.roll(potential, -1) - potential)) * potential.size / 2
+    # It fades above the synchrotron energy of the strongest field, or where the turn is no longer sudden.
+    highest = jnp.hypot(0.75 * steepest * angle * rate, rate / _TURN_PATH)
+    per_logarithm = at_least(reflected, 0.0) * rates.sudden_turn(2 * equation.window.gap * angle)
+    return per_logarithm * jnp.exp(-_CENTRES / highest) * np.diff(EDGES) / (_CENTRES * (1 + _CENTRES))
+
+
+def emission(
+    crystal: Crystal, beam: Beam, incidence: Array, scattering: Real, grid: OrbitGrid, harmonics: int
+) -> Emission:
+    """NaN unless the grid and the harmonics are enough."""
+    grid = grid.replace(blocks=max(_SHORTER_BLOCKS * grid.blocks, _FEWEST_BLOCKS))
+    equation = Equation.of(crystal, beam, grid, Effects(scattering))
+    unit, material = equation.scales.unit, MATERIALS[crystal.potential.material]
+    dwelling = equation.dwelling(incidence * 1e6 / (unit * 1e6))
+    z, targets = material.atomic_number, equation.medium.targets
+    samples = _SAMPLES_PER_HARMONIC * max(harmonics + harmonics % 2, 32)
+    orbits = _Orbits.of(equation, dwelling, (z * targets.nuclei + targets.electrons) / (z + 1), samples)
+
+    gamma = beam.momentum * (1 / GeV) * (GeV / ELECTRON_MASS)
+    formation = 2 * gamma * (HBAR_C / ELECTRON_MASS / angstrom)  # ℓ, in Å
+    rate = formation * unit / (crystal.potential.spacing * (1 / angstrom))
+    frequencies = 2 * np.pi * rate / orbits.wiggle.period
+    photons, is_enough = _orbit_photons(orbits, gamma * unit * orbits.wiggle.angles, frequencies, harmonics)
+    photons = photons * (crystal.length * (1 / angstrom) / formation) + _turn_photons(
+        equation, dwelling.reflected, gamma * unit, rate
+    )
+    density = 1 + orbits.dwelling @ (orbits.blending @ orbits.wiggle.density - 1)
+    plasma = HBAR_C * math.sqrt(4 * np.pi * material.density * z * CHARGE_SQUARED / ELECTRON_MASS) / ELECTRON_MASS
+    lengths = scattering * density * crystal.length / material.radiation_length
+    found = FINE_STRUCTURE * at_least(photons, 0.0), lengths
+    is_valid = equation.covered & is_enough & ANGLE.holds(incidence)
+    return Emission(*nan_unless(is_valid, found), plasma, dwelling.bound.sum())

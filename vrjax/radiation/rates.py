@@ -1,0 +1,134 @@
+"""Baier and Katkov's rate on one periodic orbit, by harmonics and in a locally constant field.
+
+Everything is a pure number. Angles are in 1/γ, the photon's energy is w = ω′/E = ω/(E − ω), and lengths are in the
+formation length ℓ = 2γ²ħc/E. A rate is dN/dw over α for each ℓ of path.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core.numerics import clamp
+
+_AZIMUTHS = 8
+_SHARES = 14  # of a harmonic's highest energy, at which its amplitudes are found
+_LEAST_SHARE = 2e-3
+_EVERY_HARMONIC = 12  # beyond it, one stands for its neighbours
+
+
+@functools.cache
+def harmonic_numbers(highest: int) -> tuple[np.ndarray, np.ndarray]:
+    """The harmonics that are computed, and how many each stands for. Odd steps take even and odd ones in turn."""
+    numbers = list(range(1, min(highest, _EVERY_HARMONIC) + 1))
+    weights = [1] * len(numbers)
+    while (step := 2 * (sum(weights) // 14) + 1) + sum(weights) <= highest:
+        numbers.append(sum(weights) + (step + 1) // 2)
+        weights.append(step)
+    return np.array(numbers, float), np.array(weights, float)
+
+
+def _integral(values: Array, frequency: Array) -> Array:
+    """Over time, of a periodic function less its mean."""
+    modes = np.arange(values.size // 2 + 1)
+    return jnp.fft.irfft(jnp.fft.rfft(values) * (-1j * (modes > 0) / np.maximum(modes, 1)), values.size) / frequency
+
+
+class Harmonics(NamedTuple):
+    """Of one orbit. Along the last axes: ⟨|Iₙ|²⟩ and ⟨|Jₙ|²⟩, the harmonics, and evenly spaced shares u from 0 to 1."""
+
+    first: Array  # w₁ = Ω/(1 + ⟨δ²⟩), the highest energy of the first harmonic
+    amplitudes: Array
+
+    @classmethod
+    def of(cls, angles: Array, frequency: Array, highest: int) -> "Harmonics":
+        """Eq. (R2). The photon of the harmonic n with w = u n w₁ leaves at ϑ² = (1 + ⟨δ²⟩)(1/u − 1)."""
+        mass = 1 + jnp.mean(angles**2)
+        numbers, weights = harmonic_numbers(highest)
+        shares = np.maximum(np.linspace(0, 1, _SHARES), _LEAST_SHARE)
+        cosines = np.cos(np.pi * (np.arange(_AZIMUTHS) + 0.5) / _AZIMUTHS)
+        polar = jnp.sqrt(mass) * np.sqrt(1 / shares - 1)[:, None]
+        across = polar * cosines[None]
+        delay, offset = _integral(angles**2, frequency), _integral(angles, frequency)
+        turn = 2 * np.pi * np.arange(angles.size) / angles.size
+        # ψ/n, of shape (shares, azimuths, samples).
+        phase = turn[None, None] + (shares * frequency / mass)[:, None, None] * (
+            delay[None, None] - 2 * across[..., None] * offset[None, None]
+        )
+        factors = jnp.stack([jnp.ones(angles.size), angles], -1) / angles.size
+
+        @jax.checkpoint
+        def squared(number: Array) -> Array:
+            real, imaginary = jnp.cos(number * phase) @ factors, jnp.sin(number * phase) @ factors
+            j = real[..., 0] ** 2 + imaginary[..., 0] ** 2
+            in_plane = (real[..., 1] - across * real[..., 0]) ** 2 + (
+                imaginary[..., 1] - across * imaginary[..., 0]
+            ) ** 2
+            return jnp.stack([in_plane + (polar**2 - across**2) * j, j]).mean(-1)
+
+        return cls(
+            frequency / mass, jnp.moveaxis(jax.lax.map(squared, jnp.asarray(numbers)), 0, 1) * weights[None, :, None]
+        )
+
+    def between(self, edges: Array, highest: int) -> Array:
+        """(2, cells): the two amplitudes, summed over the harmonics and integrated over w between the edges."""
+        tops = self.first * harmonic_numbers(highest)[0][:, None]
+        places = clamp(edges[None] / tops, 0.0, 1 - 1e-7) * (_SHARES - 1)
+        cells = jnp.minimum(places.astype(jnp.int32), _SHARES - 2)
+        t = (places - cells)[None]
+        left, right = self.amplitudes[..., :-1], self.amplitudes[..., 1:]
+        before = jnp.cumsum(left + right, -1) / 2 - (left + right) / 2
+        start, low, high = (
+            jnp.take_along_axis(each, cells[None], -1, mode="promise_in_bounds") for each in (before, left, right)
+        )
+        return jnp.diff(((start + t * (low + t / 2 * (high - low))) * tops[None]).sum(1)) / (_SHARES - 1)
+
+
+def with_recoil(amplitudes: Array, w: np.ndarray) -> Array:
+    """Eq. (R2)'s bracket, with E′/E = 1/(1 + w). `amplitudes` are ⟨|I|²⟩ and ⟨|J|²⟩ along the first axis."""
+    kept = 1 / (1 + w)
+    return kept * ((1 + kept**2) * amplitudes[0] + (1 - kept) ** 2 * amplitudes[1])
+
+
+@functools.cache
+def _bessel_tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ln z, and the logarithms of K_{2/3}(z) and of the integral of K_{1/3} from z on."""
+    from scipy.special import kve
+
+    logarithms = np.linspace(-20, 4.5, 1961)
+    t, weights = np.linspace(0, 25, 1251), np.append(0.01, np.full(1250, 0.02))
+    z = np.exp(logarithms)
+    integral = np.exp(-z[:, None] * (np.cosh(t) - 1)[None]) @ (weights * np.cosh(t / 3) / np.cosh(t))
+    return logarithms, np.log(kve(2 / 3, z)) - z, np.log(integral) - z
+
+
+def in_constant_field(curvatures: Array, w: np.ndarray) -> Array:
+    """Eq. (R3): the quantum synchrotron rate, averaged over these values of |dδ/dt|."""
+    logarithms, *tables = _bessel_tables()
+    places = (jnp.log(4 / 3 * w)[:, None] - jnp.log(curvatures**2 + 1e-24)[None] / 2 - logarithms[0]) / np.diff(
+        logarithms[:2]
+    )[0]
+    places = clamp(places, 0.0, logarithms.size - 1.01)
+    cells = places.astype(jnp.int32)
+    bessel, integral = (
+        jnp.exp(jnp.asarray(each)[cells] + (places - cells) * jnp.asarray(np.diff(each))[cells]).mean(1)
+        for each in tables
+    )
+    return 2 / (np.sqrt(3) * np.pi) * ((1 + w + 1 / (1 + w)) * bessel - integral) / (1 + w) ** 2
+
+
+def sudden_turn(angle: Array) -> Array:
+    """Eq. (R4): ω dN/dω over α, of a turn by this angle that is short beside the formation length."""
+    xi = angle / 2 + 1e-3
+    return 2 / np.pi * ((2 * xi**2 + 1) * jnp.arcsinh(xi) / (xi * jnp.sqrt(xi**2 + 1)) - 1)
+
+
+def bethe_heitler_below(shares: Array, plasma: float) -> Array:
+    """Eq. (R5): the photons below y = ω/E in one radiation length, from (4/3 (1 − y) + y²)/y.
+
+    The medium suppresses those below y = `plasma`, which is ħω_p/m.
+    """
+    return 2 / 3 * jnp.log1p((shares / plasma) ** 2) - 4 / 3 * shares + shares**2 / 2

@@ -1,0 +1,216 @@
+"""`photon_spectrum` and `energy_loss`."""
+
+import warnings
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.beam import Beam
+from vrjax.core.arguments import checks_objects
+from vrjax.core.numerics import at_least, clamp, in_float32
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import ANGLE, Real, as_real, is_concrete, whole_number
+from vrjax.crystal import Crystal, require_length
+from vrjax.errors import InputError, ModelWarning
+from vrjax.matter.constants import HBAR_C
+from vrjax.radiation.emission import USUAL_HARMONICS, Emission, emission
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.methods import check_grid, grid_kind
+from vrjax.transport.scales import scales_of
+
+LEPTONS = ("e+", "e-")
+MOST_RADIATED = 0.1  # of the energy
+_MOST_HARMONICS = 1024
+_FEWEST_LEVELS = 8  # of the transverse motion in a channel
+_ACTION = {True: 0.8, False: 0.45}  # of a separatrix in θ_c, by whether the charge is positive
+_CELLS = 1 << 14  # of the summed energy
+_LEAST_EDGE = 1e3  # eV
+
+
+def _emitted(
+    crystal: Crystal, beam: Beam, incidence: Array, scattering: Array, *, grid: OrbitGrid, harmonics: int
+) -> Emission:
+    return emission(crystal, beam, incidence, scattering, grid, harmonics)
+
+
+_emission = pointwise(_emitted, effort="moderate")
+
+
+def _warn_of_limits(crystal: Crystal, beam: Beam, found: Emission) -> None:
+    if (lost := float(np.max(found.mean_share()))) > MOST_RADIATED:
+        warnings.warn(
+            f"a particle radiates {min(lost, 1):.0%} of its energy on average, and the model keeps that energy constant",
+            ModelWarning,
+            stacklevel=5,
+        )
+    # Bohr and Sommerfeld's count: one level for each 2πħ of phase space.
+    angles = _ACTION[beam.charge > 0] * scales_of(crystal, beam).unit
+    if (
+        levels := np.min(angles * np.asarray(beam.momentum * crystal.potential.spacing)) / (np.pi * HBAR_C)
+    ) < _FEWEST_LEVELS:
+        warnings.warn(
+            f"a channel holds only about {levels:.0f} levels at this momentum, so the motion is not classical, and the "
+            "spectrum has lines that this model lacks",
+            ModelWarning,
+            stacklevel=5,
+        )
+
+
+def emission_of(
+    crystal: Crystal,
+    beam: Beam,
+    incidence: Real,
+    grid: Any = None,
+    scattering: bool = True,
+    harmonics: int = USUAL_HARMONICS,
+) -> Emission:
+    """With the checks. Arrays broadcast, and each field gains their leading axes."""
+    if beam.particle not in LEPTONS:
+        raise InputError(f"only e+ and e- radiate enough to matter, and this beam is of {beam.particle}")
+    require_length(crystal, "the radiation")
+    if crystal.curvature_shape is not None:
+        raise InputError("the radiation is for even curvature, and the crystal has a curvature_shape")
+    incidence = ANGLE.check("incidence", incidence)
+    if grid is not None and grid_kind(None, grid) is not OrbitGrid:
+        raise InputError("the radiation is summed over orbits, so its grid must come from OrbitGrid.covering")
+    grid = grid or OrbitGrid.covering(crystal, beam, 0.0)
+    check_grid(grid, crystal, beam)
+    harmonics = whole_number("harmonics", harmonics, _MOST_HARMONICS)
+    found = _emission(crystal, beam, incidence, float(scattering), grid=grid, harmonics=harmonics)
+    if is_concrete(found):
+        if np.isnan(found.radiation_lengths).any():
+            raise InputError(
+                f"{harmonics} harmonics are too few for these orbits. Give more, as in harmonics={4 * max(harmonics, 16)}"
+            )
+        _warn_of_limits(crystal, beam, found)
+    return found
+
+
+def _checked_edges(edges: Real) -> Real:
+    edges = as_real("edges", edges)
+    if jnp.ndim(edges) != 1 or jnp.size(edges) < 2:
+        raise InputError("edges must be a list of at least two energies")
+    if is_concrete(edges):
+        if not (np.all(np.diff(edges) > 0) and edges[0] >= 0):
+            raise InputError("edges must increase, from zero or more")
+        if edges[-1] < _LEAST_EDGE:
+            raise InputError(
+                f"the last of the edges is {edges[-1]:g} eV, far below any photon here. Are they in MeV or GeV?"
+            )
+    return edges
+
+
+def _binned(coherent: Array, lengths: Array, plasma: Array, momentum: Array, edges: Array, *, is_summed: bool) -> Array:
+    found = Emission(coherent, lengths, plasma, jnp.zeros(()))
+    shares = clamp(edges * 1e-9, 0.0, 1e6) / (momentum * 1e-9)
+    below = _summed_below(found, shares) if is_summed else found.below(shares)
+    return nan_unless(edges[1:] > edges[:-1], jnp.diff(below))
+
+
+_bins = pointwise(_binned, vectors=(0, 4), effort="least")
+
+
+def _summed_below(found: Emission, shares: Array) -> Array:
+    """Eq. (R7): a compound Poisson distribution, whose generating function is exp Σ nₖ (zᵏ − 1).
+
+    z lies inside the unit circle, which damps the sums that would wrap round. No particle loses more than it has.
+    """
+    top = jnp.where(shares < 1, shares, 0.0).max() + 1e-9
+    step = top / (_CELLS - 2)
+    photons = jnp.diff(found.below(step * np.maximum(np.arange(_CELLS + 1) - 0.5, 0)))
+    damping = np.exp(-(3.0 if in_float32() else 10.0) * np.arange(_CELLS) / _CELLS)
+    exponent = jnp.fft.rfft(photons * damping, 2 * _CELLS) - found.below(jnp.ones(()))
+    below = jnp.cumsum(at_least(jnp.fft.irfft(jnp.exp(exponent))[:_CELLS] / damping, 0.0))
+    inside = jnp.interp(shares / step, np.arange(_CELLS) + 0.5, below)
+    return jnp.where(shares >= 1, 1.0, inside * (shares > 0)) + 0 * below[0]
+
+
+@checks_objects
+def photon_spectrum(
+    crystal: Crystal,
+    beam: Beam,
+    incidence: Real,
+    edges: Real,
+    grid: OrbitGrid | None = None,
+    scattering: bool = True,
+    *,
+    harmonics: int = USUAL_HARMONICS,
+) -> Array:
+    """The mean number of photons from one electron or positron, in each bin of their energy and in all directions.
+
+    It sums Baier and Katkov's rate over the free and bound orbits that the beam passes through, and adds the
+    radiation of the reflection itself and bremsstrahlung.
+
+    Args:
+        crystal: with a length, and evenly bent.
+        beam: of "e+" or "e-", from about 500 MeV/c to 300 GeV/c, with its divergence.
+        incidence: θ₀ of the beam's axis, in radians.
+        edges: increasing photon energies, in eV.
+        grid: from `OrbitGrid.covering`. It is needed under `jit` and `vmap`.
+        scattering: whether particles collide. Without that there is no dechanneling, capture or bremsstrahlung.
+        harmonics: the highest that is summed. Too few are refused, or give NaN if the values are traced.
+
+    Returns:
+        One number for each bin, along the last axis.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=3.0, length=0.4e-3)
+    >>> round(float(photon_spectrum(crystal, vr.Beam(120e9, "e+"), 65e-6, [1e9, 120e9])[0]), 1)
+    0.3
+    """
+    edges = _checked_edges(edges)
+    found = emission_of(crystal, beam, incidence, grid, scattering, harmonics)
+    return _bins(*found[:3], beam.momentum, edges, is_summed=False)
+
+
+@checks_objects
+def energy_loss(
+    crystal: Crystal,
+    beam: Beam,
+    incidence: Real,
+    edges: Real,
+    grid: OrbitGrid | None = None,
+    *,
+    harmonics: int = USUAL_HARMONICS,
+) -> Array:
+    """The probability of each bin of the energy that one particle radiates in all, as a calorimeter sees it.
+
+    The photons are independent, and all from the beam's mean spectrum. A bin that starts at zero holds the particles
+    that radiate nothing. The arguments are those of `photon_spectrum`.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=3.0, length=0.4e-3)
+    >>> round(float(energy_loss(crystal, vr.Beam(120e9, "e+"), 65e-6, [1e9, 120e9])[0]), 1)
+    0.3
+    """
+    edges = _checked_edges(edges)
+    found = emission_of(crystal, beam, incidence, grid, True, harmonics)
+    if is_concrete(found):
+        is_mixed = np.abs(np.asarray(found.channeled) - 0.5) < 0.4
+        if np.any(is_mixed & (np.asarray(found.coherent).sum(-1) > 0.5)):
+            warnings.warn(
+                "part of the beam is channeled and radiates differently from the rest. Here every particle has the "
+                "mean spectrum, so the real distribution is wider",
+                ModelWarning,
+                stacklevel=3,
+            )
+    return _bins(*found[:3], beam.momentum, edges, is_summed=True)
+
+
+def radiated_energy(crystal: Crystal, beam: Beam, incidence: Real, grid: OrbitGrid | None = None) -> Array:
+    """The mean from one particle, in eV."""
+    return emission_of(crystal, beam, incidence, grid).mean_share() * beam.momentum
+
+
+def radiated_share(crystal: Crystal, beam: Beam, incidence: float) -> float | None:
+    """For a report: 1 − exp(−mean), with even curvature. None for any other particle, or without a length."""
+    if beam.particle not in LEPTONS or crystal.length is None:
+        return None
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        share = -np.expm1(-float(emission_of(crystal.replace(curvature_shape=None), beam, incidence).mean_share()))
+    if share > MOST_RADIATED:
+        message = f"radiation matters: a particle loses about {share:.0%} of its energy, which the model keeps constant"
+        warnings.warn(message, ModelWarning, stacklevel=3)
+    return float(share)

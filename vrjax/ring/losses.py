@@ -1,0 +1,163 @@
+"""`ring_losses`: the sum over all passes of a halo through the crystal, as one linear solve."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.sparse.linalg import bicgstab
+
+from vrjax.beam import Beam
+from vrjax.core.arguments import check_kind, checks_objects
+from vrjax.core.numerics import in_float32
+from vrjax.core.pointwise import nan_unless, pointwise
+from vrjax.core.pytree import ANGLE, Real, is_concrete
+from vrjax.crystal import Crystal, require_length
+from vrjax.errors import InputError, warn_of_data
+from vrjax.ring.kicks import kick_matrix
+from vrjax.ring.returns import IMPACT_EDGES, Returns, core_cell, returns_of
+from vrjax.ring.ring import Ring
+from vrjax.scattering.amorphous import scattering_angle
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.grid import Grid
+from vrjax.transport.kernels import Effects
+from vrjax.transport.methods import check_grid, grid_kind
+from vrjax.transport.response import Response
+from vrjax.transport.scales import known_values, scales_of
+
+LEAST_CELLS = 1.5  # in the rms of one pass's scattering. The cells' own width then adds a sixth to its variance
+MOST_PASSES = 1e5
+_MOST_ITERATIONS = 1500
+_UNACCOUNTED = 2e-3  # of the halo
+
+
+class RingLosses(NamedTuple):
+    """What `ring_losses` returns.
+
+    Attributes:
+        crystal: the share of the halo that is lost to inelastic collisions in the crystal.
+        passes: the mean number of passes through it.
+        absorber: the share that ends on the absorber.
+        mean_impact: its mean depth from the absorber's edge, in metres.
+        impacts: the share of the halo in each bin of that depth, along the last axis.
+        impact_edges: those bins' edges, in metres. The last bin takes all that is deeper.
+
+    >>> RingLosses._fields[:2]
+    ('crystal', 'passes')
+    """
+
+    crystal: Array
+    passes: Array
+    absorber: Array
+    mean_impact: Array
+    impacts: Array
+    impact_edges: Array
+
+
+def _arrivals(kicks: Array, returns: Returns) -> Array:
+    """n = n₀ + M n K, the density at the crystal summed over all passes. The halo starts at D = Q = 0."""
+    shape = returns.absorbed.shape
+
+    def next_pass(density: Array) -> Array:
+        leaving = (density @ kicks).ravel().at[returns.sources].get(mode="promise_in_bounds") * returns.shares
+        summed = jax.ops.segment_sum(
+            leaving, returns.targets, density.size, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+        return summed.reshape(shape)
+
+    first = jnp.zeros(shape).at[0, shape[1] // 2].set(1.0)
+    tolerance = 1e-4 if in_float32() else 1e-7
+    later = bicgstab(lambda each: each - next_pass(each), next_pass(first), tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
+    return first + later
+
+
+def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Grid) -> RingLosses:
+    returns = returns_of(ring)
+    response = Response.of(crystal, beam, grid, 0.0, Effects(absorption=1.0))
+    edges = returns.angle_edges * ring.divergence
+    kicks, inelastic = kick_matrix(crystal, beam, response, incidence, edges, abs(ring.torsion) * ring.beam_height)
+    arriving = _arrivals(kicks, returns)
+    leaving = arriving @ kicks
+    lost, absorbed = arriving.sum(0) @ inelastic, (leaving * returns.absorbed).sum()
+    hits = leaving.ravel()[returns.impact_cells] * returns.impact_shares
+    impacts = jax.ops.segment_sum(hits, returns.impact_bins, IMPACT_EDGES.size - 1, indices_are_sorted=True)
+    depth = (leaving * returns.depths).sum() / absorbed * ring.absorber_size
+    has_ended = (
+        (jnp.abs(lost + absorbed - 1) < _UNACCOUNTED) & (arriving.sum() < MOST_PASSES) & (arriving.sum() > 0.999)
+    )
+    is_resolved = scattering_angle(crystal, beam) >= LEAST_CELLS * core_cell(ring) * ring.divergence
+    found = RingLosses(lost, arriving.sum(), absorbed, depth, impacts, jnp.asarray(IMPACT_EDGES * ring.absorber_size))
+    return nan_unless(has_ended & is_resolved & ANGLE.holds(incidence), found)
+
+
+_ring_losses = pointwise(_one, effort="moderate")
+
+
+def fine_enough(ring: Ring, scattering: float) -> Ring:
+    """With cells that resolve this rms angle of one pass, in radians."""
+    needed = ring.refinement * LEAST_CELLS * core_cell(ring) * ring.divergence / scattering
+    if needed <= ring.refinement:
+        return ring
+    if needed > 3.9:
+        raise InputError(
+            f"one pass scatters by only {scattering / ring.divergence:.2g} σ′, which the finest cells of this ring do "
+            "not resolve. The crystal is too thin for it, or the absorber too far out"
+        )
+    return ring.replace(refinement=float(np.ceil(2.04 * needed) / 2))
+
+
+def ring_grid(crystal: Crystal, beam: Beam, kind: type[Grid] = OrbitGrid, refinement: float = 1) -> Grid:
+    grid = kind.covering(crystal, beam.replace(divergence=0.0), 0.0, refinement)
+    return grid.replace(single=True) if grid.method == "resolved" else grid
+
+
+@checks_objects
+def ring_losses(
+    crystal: Crystal, beam: Beam, ring: Ring, incidence: Real = 0.0, grid: Grid | None = None
+) -> RingLosses:
+    """Where a halo ends after any number of turns: in the crystal's nuclei, or on the absorber.
+
+    The halo starts at the crystal's edge, along the beam's envelope. It is reflected, channeled and scattered as in
+    `exit_profile`, and it also scatters elastically and diffractively on nuclei.
+
+    Args:
+        crystal: with a length.
+        beam: its particle and momentum. The ring sets the halo's angles.
+        ring: the optics and the gaps.
+        incidence: of the envelope on the crystal, in radians. Zero is aligned, and up to L/R reflects.
+        grid: from `OrbitGrid.covering`, the default, or `PhaseGrid.covering` for the resolved model. It is needed
+            under `jit` and `vmap`. There the ring's cells are not refined for a thin crystal, which then gives NaN.
+
+    Returns:
+        The shares, the number of passes and the impact depths. A halo that never ends is refused, or NaN if traced.
+
+    >>> import vrjax as vr
+    >>> crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), radius=80.0, length=4e-3)
+    >>> ring = vr.Ring(300.0, 5e-10, gap=5, absorber_gap=7, phase_advance=0.19, tune=0.31)
+    >>> round(100 * float(ring_losses(crystal, vr.Beam(6.8e12), ring).crystal), 1)  # percent
+    0.3
+    """
+    check_kind("ring", ring, Ring)
+    require_length(crystal, "ring_losses")
+    incidence = ANGLE.check("incidence", incidence)
+    if is_concrete(beam.divergence) and np.any(np.asarray(beam.divergence) > 0):
+        warn_of_data("in a ring the optics set the halo's angles, so the beam's divergence is unused")
+    beam = beam.replace(divergence=0.0)
+    grid_kind(None, grid)
+    if grid is None or is_concrete(crystal, beam):
+        known = known_values((crystal, beam))
+        scales = scales_of(*known)
+        ring, grid = fine_enough(ring, float(np.min(scales.scattering * scales.unit))), grid or ring_grid(*known)
+    check_grid(grid, crystal, beam)
+    if grid.method == "averaged":
+        grid = grid.replace(incidences=(-np.inf, np.inf))  # a halo meets the crystal at every incidence
+    elif crystal.curvature_shape is not None and np.isfinite(grid.incidences).any():
+        raise InputError("a ring needs every incidence, so with a curvature_shape it takes the averaged model only")
+    found = _ring_losses(crystal, beam, incidence, ring=ring, grid=grid)
+    if is_concrete(found) and np.isnan(found.passes).any():
+        raise InputError(
+            f"the halo never ends: after {MOST_PASSES:,.0f} passes neither the absorber nor the crystal has taken it. "
+            "Check the gaps, the phase advance and the tune"
+        )
+    return found

@@ -1,0 +1,105 @@
+"""The ring as a sparse matrix: where the particles of each cell next meet the crystal, or how they hit the absorber.
+
+With X = x/σ and P = (αx + βx′)/σ, one turn multiplies X + iP by exp(−2πi · tune). The cells are in D = √(X² − gap²),
+in which a halo is smooth at the crystal's edge, and in Q = P − α(X − gap), which is the incidence over σ′.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from vrjax.ring.ring import Ring
+
+_CORE_CELLS = 72  # from zero to where the absorber cuts in
+_GROWTH = {"depth": 1.25, "angle": 1.06}  # of the cells beyond that
+_REACH = {"depth": 12, "angle": 80}  # in units of that core
+_SAMPLES = 8  # in each cell
+_MOST_TURNS = 20_000
+IMPACT_EDGES = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 61)])  # in σ at the absorber
+
+
+class Returns(NamedTuple):
+    """A cell's number is its row of D, times the count of Q, plus its column of Q."""
+
+    angle_edges: np.ndarray  # of Q
+    sources: np.ndarray  # cells
+    targets: np.ndarray  # sorted
+    shares: np.ndarray
+    absorbed: np.ndarray  # (rows, columns): the share of each cell that hits the absorber
+    depths: np.ndarray  # (rows, columns): that share times its mean impact depth
+    impact_cells: np.ndarray
+    impact_bins: np.ndarray
+    impact_shares: np.ndarray
+
+
+def core_cell(ring: Ring) -> float:
+    return 1.05 * np.sqrt(ring.absorber_gap**2 - ring.gap**2) / round(_CORE_CELLS * ring.refinement)
+
+
+def _edges(ring: Ring, axis: str) -> np.ndarray:
+    """From zero outwards."""
+    count, growth = round(_CORE_CELLS * ring.refinement), _GROWTH[axis] ** (1 / ring.refinement)
+    outer = np.ceil(np.log1p(_REACH[axis] * count * (growth - 1)) / np.log(growth))
+    return core_cell(ring) * np.append(0, np.cumsum(np.append(np.ones(count), growth ** np.arange(1, outer))))
+
+
+def _followed(ring: Ring, z: np.ndarray, tunes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each particle where it next meets the crystal, and its impact depth, which is negative if it has none."""
+    ends, depths = z.copy(), np.full(z.size, -1.0)
+    left, turn = np.arange(z.size), np.exp(-2j * np.pi * tunes)
+    outer = ring.gap + (ring.crystal_width / ring.size if ring.crystal_width else np.inf)
+    advance = np.exp(-2j * np.pi * ring.phase_advance)
+    # The few that outlast the loop graze the crystal's edge, and stay in their own cell.
+    for _ in range(_MOST_TURNS):
+        at_absorber = (z * advance).real
+        beyond = (np.abs(at_absorber) if ring.two_sided else at_absorber) - ring.absorber_gap
+        z = z * turn
+        if (is_over := (beyond > 0) | ((z.real > ring.gap) & (z.real < outer))).any():
+            depths[left[is_over]], ends[left[is_over]] = np.where(beyond > 0, beyond, -1.0)[is_over], z[is_over]
+            left, z, turn = left[~is_over], z[~is_over], turn[~is_over]
+        if not left.size:
+            break
+    return ends, depths
+
+
+@functools.lru_cache(maxsize=8)
+def returns_of(ring: Ring) -> Returns:
+    from scipy.special import ndtri
+
+    depth_edges, half = _edges(ring, "depth"), _edges(ring, "angle")
+    angle_edges = (
+        np.concatenate([-half[:0:-1], half[1:]]) - np.sign(np.concatenate([-half[:0:-1], half[1:]])) * half[1] / 2
+    )
+    shape = depth_edges.size - 1, angle_edges.size - 1
+    count = shape[0] * shape[1]
+    cells = np.repeat(np.arange(count), _SAMPLES)
+    rows, columns = np.unravel_index(cells, shape)
+    # Roberts's sequence, which fills every cell evenly and is the same on every run.
+    u, v, w = (0.5 + np.outer(1.2207440846 ** -np.arange(1.0, 4), np.arange(cells.size))) % 1
+    x = np.hypot(ring.gap, depth_edges[rows] + u * np.diff(depth_edges)[rows])
+    q = angle_edges[columns] + v * np.diff(angle_edges)[columns]
+    ends, depths = _followed(
+        ring, x + 1j * (q + ring.alpha * (x - ring.gap)), ring.tune + ring.tune_spread * ndtri(w.clip(1e-6, 1 - 1e-6))
+    )
+
+    is_back = depths < 0
+    x = ends.real[is_back]
+    places = (
+        np.searchsorted(depth_edges[1:-1], np.sqrt(np.maximum(x**2 - ring.gap**2, 0))),
+        np.searchsorted(angle_edges[1:-1], ends.imag[is_back] - ring.alpha * (x - ring.gap)),
+    )
+    pairs, shares = np.unique(np.ravel_multi_index(places, shape) * count + cells[is_back], return_counts=True)
+    bins = np.searchsorted(IMPACT_EDGES[1:-1], depths[~is_back])
+    hits, hit_shares = np.unique(bins * count + cells[~is_back], return_counts=True)
+    return Returns(
+        angle_edges,
+        (pairs % count).astype(np.int32),
+        (pairs // count).astype(np.int32),
+        shares / _SAMPLES,
+        (~is_back).reshape(*shape, -1).mean(-1),
+        np.maximum(depths, 0).reshape(*shape, -1).mean(-1),
+        (hits % count).astype(np.int32),
+        (hits // count).astype(np.int32),
+        hit_shares / _SAMPLES,
+    )

@@ -1,0 +1,106 @@
+"""A `Ring` from a TOML file or from an Xsuite line."""
+
+import dataclasses
+import tomllib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from vrjax.errors import InputError
+from vrjax.io.files import PathLike, read_bounded
+from vrjax.io.formats import decode
+from vrjax.io.records import check_format
+from vrjax.ring.ring import Ring
+from vrjax.text.quantities import parse
+
+_LENGTHS = ("beta", "emittance", "crystal_width", "beam_height", "absorber_beta")
+_LARGEST = 100_000  # bytes
+
+
+def _built(values: dict[str, Any], source: str) -> Ring:
+    fields = {each.name: each for each in dataclasses.fields(Ring)}
+    if unknown := [name for name in values if name not in fields]:
+        raise InputError(f"{source}: a ring has no {unknown[0]!r}. It has: {', '.join(fields)}")
+    if lacking := [
+        name for name, each in fields.items() if each.default is dataclasses.MISSING and values.get(name) is None
+    ]:
+        raise InputError(f"{source}: gives no {' or '.join(lacking)}")
+    return Ring(**values)
+
+
+def read_ring(path: PathLike) -> Ring:
+    try:
+        table = tomllib.loads(
+            decode(read_bounded(path, _LARGEST), path).lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        )
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f'{path}: is not TOML ({error}). A value with a unit needs quotes, as in beta = "100m"'
+        ) from None
+    table = {name.lower().replace("-", "_"): value for name, value in table.items()}
+    check_format(table.pop("format", 1), path)
+    if isinstance(table.get("ring"), dict) and len(table) == 1:
+        table = {name.lower().replace("-", "_"): value for name, value in table["ring"].items()}
+    for name, value in table.items():
+        dimension = "length" if name in _LENGTHS else "torsion" if name == "torsion" else "number"
+        if name != "two_sided" and (isinstance(value, str) or (dimension != "number" and value != 0)):
+            table[name] = parse(str(value), dimension, f"{path}: {name}")
+    return _built(table, str(path))
+
+
+def _stated(element: Any, name: str) -> Any:
+    with warnings.catch_warnings(action="ignore"):
+        return getattr(element, name, None)
+
+
+def _twiss(line: Any) -> Any:
+    """With the collimators open, which Xcoll needs."""
+    scattering = [each for each in map(line.get, line.element_names) if getattr(each, "_tracking", False)]
+    for each in scattering:
+        each.disable_scattering()
+    try:
+        return line.twiss4d()
+    finally:
+        for each in scattering:
+            each.enable_scattering()
+
+
+def ring_of_line(line: Any, crystal: str, absorber: str, given: dict[str, Any]) -> Ring:
+    for name in (crystal, absorber):
+        if name not in line.element_names:
+            raise InputError(f"the line has no element {name!r}")
+    first, second = line.get(crystal), line.get(absorber)
+    angles = [float(np.mean(_stated(each, "angle") or 0.0)) % 180 for each in (first, second)]
+    plane = given.pop("plane", None) or {0.0: "x", 90.0: "y"}.get(angles[0])
+    if plane not in ("x", "y") or (_stated(second, "angle") is not None and angles[0] != angles[1]):
+        raise InputError(
+            f"{crystal} and {absorber} must both be horizontal or both vertical, and stand at {angles} degrees"
+        )
+    twiss = given.pop("twiss", None)
+    twiss = _twiss(line) if twiss is None else twiss
+    tune = float(twiss[f"q{plane}"])
+    values = {
+        "beta": twiss[f"bet{plane}", crystal],
+        "alpha": twiss[f"alf{plane}", crystal],
+        "absorber_beta": twiss[f"bet{plane}", absorber],
+        "phase_advance": (twiss[f"mu{plane}", absorber] - twiss[f"mu{plane}", crystal]) % tune,
+        "tune": tune,
+    }
+    for name, element in (("gap", first), ("absorber_gap", second)):
+        gaps = [abs(each) for each in np.ravel(_stated(element, "gap")) if each is not None]
+        values[name] = min(gaps, default=None)
+    if normalised := _stated(first, f"nemitt_{plane}"):
+        values["emittance"] = normalised / float(line.particle_ref.beta0[0] * line.particle_ref.gamma0[0])
+    if (width := _stated(first, "width")) and width != 1:
+        values["crystal_width"] = width
+    sides = [
+        next((side for side in ("left", "right") if _stated(each, "side") == side), None) for each in (first, second)
+    ]
+    if sides[1]:
+        # A jaw on the other side is one on the crystal's side, half an oscillation later.
+        values |= {
+            "two_sided": False,
+            "phase_advance": values["phase_advance"] + 0.5 * (sides[1] != (sides[0] or "left")),
+        }
+    return _built(values | given, "the line")
