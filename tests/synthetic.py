@@ -49,3 +49,13 @@ def simple_deflections(incidence, random, bend=BEND):
     channeled = random.random(incidence.size) < CHANNELED / (1 + (incidence / 10) ** 8)
     reflected = (incidence > 0) & (incidence < bend)
     return np.select([channeled, reflected], [bend - incidence, PEAK]) + random.normal(0, 7, incidence.size)
+
+
+def simple_run(seed, count=60_000, low=-60, high=210, divergence=10, **faults):
+    """A scan of that crystal as a telescope records it, with a torsion of 10 µrad/mm."""
+    random = np.random.default_rng(seed)
+    line = vr.BeamLine(**{"torsion": 0.01} | faults)
+    scan = low * urad, high * urad
+    return line._events(
+        lambda angles: simple_deflections(angles / urad, random) * urad, count, scan, divergence * urad, seed + 1
+    )

@@ -1,5 +1,3 @@
-import itertools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -50,13 +48,6 @@ def test_a_function_and_its_gradient_share_no_kept_program(monkeypatch, tmp_path
         slope = programs.kept_jit(jax.grad(numerics.normal_cdf))(0.0)
         np.testing.assert_allclose([value, slope], [0.5, (2 * np.pi) ** -0.5])
     assert len(list(tmp_path.glob("traced-*"))) == 1
-
-
-def test_a_product_from_real_parts_is_the_complex_one():
-    real, imaginary = np.random.default_rng(0).normal(size=(2, 5, 5))
-    for a, b in itertools.product([real, real + 1j * imaginary, real[0] - 1j * imaginary[1]], repeat=2):
-        assert_allclose(numerics.matmul(a, b), a @ b)
-    assert_allclose(jax.grad(lambda x: numerics.matmul(1j * x, 1j * real).real.sum())(real[0]), -real.sum(1))
 
 
 @pytest.mark.parametrize("learns", [False, True])

@@ -1,4 +1,5 @@
 import inspect
+import json
 import os
 import re
 import subprocess
@@ -10,9 +11,7 @@ import pytest
 import uproot
 
 import vrjax as vr
-from tests.support import ROOT
-from vrjax.io.files import write_columns
-from vrjax.tracking.telescope import Telescope, raw_events
+from tests.support import ROOT, run_json
 
 PAGES = [
     ROOT / "README.md",
@@ -54,9 +53,14 @@ def folder(tmp_path_factory):
     """With the files that the manual names. All are synthetic."""
     folder = tmp_path_factory.mktemp("manual")
     crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), 5.0, 0.6e-3)
-    tracks = vr.track(crystal, vr.Beam(400e9), 0, 50_000, np.linspace(-60e-6, 180e-6, 50_000))
-    events = raw_events(tracks.incidence, tracks.deflection, 10e-6, Telescope(0.01, 5e-6), 0)
-    write_columns(folder / "run.csv", "synthetic", events)
+    run = vr.simulate_run(
+        crystal, vr.Beam(400e9, divergence=1e-5), 50_000, (-70e-6, 190e-6), beam_line=vr.BeamLine(0.01, 5e-6)
+    )
+    run.save_raw(folder / "run.csv")
+    tracks = run.tracks
+    (folder / "ring.toml").write_text(
+        re.findall(r"```toml\n(.*?)```", (ROOT / "docs/ring.md").read_text("utf-8"), re.S)[0]
+    )
     before, after = np.random.default_rng(0).normal(0, 3.5, (2, 50_000))
     angles = 1e6 * tracks.incidence - before, 1e6 * tracks.deflection + before + after
     with uproot.recreate(folder / "run.root") as file:
@@ -67,17 +71,44 @@ def folder(tmp_path_factory):
     return folder
 
 
+def users_environment(folder):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX", "XLA", "VRJAX"))}
+    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    environment["XDG_CACHE_HOME"] = str(folder / "cache")
+    return environment
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(shell_commands, PAGES)), ids=lambda page: page.name)
 def test_commands_run_as_a_user_runs_them(page, folder):
     """Through the installed program with default settings: from the cache as it is, and again from what that kept."""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX", "XLA", "VRJAX"))}
-    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment["XDG_CACHE_HOME"] = str(folder / "cache")
+    environment = users_environment(folder)
     for command in shell_commands(page):
         for _ in range(1 if command.split()[1] == "peak" else 2):
             done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True)
             assert done.returncode == 0 and done.stdout and "Traceback" not in done.stderr, (command, done.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "words",
+    [
+        "fit --no-save",
+        "predict --model doyle-turner --radius 10m --length 2mm --beyond 5urad",
+        "predict --method averaged --radius 5m --length 0.6mm --incidence 0urad --divergence 6urad",
+        "predict --method resolved --radius 3m --length 0.2mm --incidence 0urad --divergence 6urad",
+        "design --beyond 5urad --divergence 10urad --no-save",
+    ],
+)
+def test_the_optimised_programs_give_the_same_numbers(words, folder):
+    """The other tests compile without optimisation. A user's commands compile with it, and then come from the cache."""
+    expected = {name: value for name, value in run_json(words).items() if isinstance(value, float)}
+    for _ in range(2):
+        command = f"vrjax {words} --json"
+        printed = json.loads(subprocess.check_output(command, shell=True, env=users_environment(folder), text=True))
+        assert len(expected) > 1 and {name: printed[name] for name in expected} == pytest.approx(
+            expected, rel=1e-4, abs=1e-12
+        )
 
 
 def test_every_public_function_and_class_has_an_example():

@@ -9,8 +9,9 @@ from scipy.stats import ks_2samp, spearmanr
 
 import vrjax as vr
 from tests.support import ROOT
+from vrjax.matter.materials import MATERIALS
 from vrjax.units import GeV, mm, urad
-from vrjax.xsuite import ABSORBED, BentCrystal
+from vrjax.xsuite import ABSORBED, BentCrystal, install_from_database, replace_everest_crystals
 from vrjax.xsuite.geometry import Shape
 
 pytestmark = pytest.mark.slow
@@ -264,3 +265,104 @@ def test_a_long_crystal_takes_the_averaged_model_and_matches_the_tracker():
     assert element.method == "averaged"
     drawn = kicks(element, particles_of(beam, px=angles))[0]
     assert ks_2samp(drawn, vr.track(crystal, beam, 0, angles.size, angles).deflection).statistic < 0.03
+
+
+def averaged(crystal=CRYSTAL, beam=PROTONS, **options):
+    return BentCrystal(crystal, beam, method="averaged", seed=1, **options)
+
+
+def with_optics(crystal):
+    """A cell of two quadrupoles, with an absorber."""
+    jaws = xc.BlackAbsorber(length=0.1, gap=7)
+    focusing, defocusing = (xt.Multipole(knl=[0, each]) for each in (0.04, -0.04))
+    elements = {
+        "c": crystal,
+        "d": xt.Drift(length=30),
+        "qf": focusing,
+        "a": jaws,
+        "e": xt.Drift(length=30),
+        "qd": defocusing,
+    }
+    line = xt.Line(elements=elements, particle_ref=xt.Particles(p0c=400e9))
+    line.xcoll.scattering.disable()
+    line.xcoll.collimators.assign_optics(nemitt_x=3.5e-6, nemitt_y=3.5e-6, twiss=line.twiss4d())
+    line.xcoll.scattering.enable()
+    return line
+
+
+def test_a_refused_radius_changes_nothing_and_diamond_works():
+    element = averaged(CRYSTAL.replace(potential=vr.DoyleTurner("C", "110")))
+    with pytest.raises(vr.InputError):
+        element.bending_radius = 120e-6
+    assert element.bending_radius == element.copy().crystal.radius == 5
+
+
+def test_the_nuclear_constants_are_xcolls():
+    for symbol, theirs in {
+        "Si": xc.materials.Silicon,
+        "Ge": xc.materials.Germanium,
+        "W": xc.materials.Tungsten,
+    }.items():
+        ours = MATERIALS[symbol]
+        assert_allclose(
+            [ours.total_cross_section * 1e28, ours.elastic_slope],
+            [theirs.cross_section[0], theirs.nuclear_elastic_slope],
+        )
+
+
+def test_the_deposit_is_not_weighted_and_a_stray_has_its_own_cross_section():
+    deposits = []
+    for weight in (1.0, 1e6):
+        (element := averaged()).track(found := particles_of(PROTONS, px=np.full(COUNT, -1e-3), weight=weight))
+        deposits.append(element._acc_ionisation_loss)
+    assert_allclose(deposits, (found.energy0 - found.energy)[found.state > 0].sum(), 1e-6)
+    assert found.s[found.state < 0].mean() == pytest.approx(CRYSTAL.length / 2, rel=0.15)
+    lead = vr.Beam(82 * 400e9, "Pb208")
+    with pytest.warns(vr.ModelWarning, match="another species"):
+        element.track(strays := particles_of(lead, px=np.full(COUNT, -1e-3)))
+    averaged(beam=lead).track(own := particles_of(lead, px=np.full(COUNT, -1e-3)))
+    assert (strays.state < 0).mean() == pytest.approx((own.state < 0).mean(), rel=0.12)
+
+
+@pytest.mark.filterwarnings("error::FutureWarning")
+def test_a_copy_has_its_own_optics_and_the_side_mirrors_about_the_orbit():
+    element = with_optics(averaged(gap=5)).get("c")
+    jaw = element.jaw
+    element.copy().set_reference_emittance(nemitt_x=1e-6)
+    assert (element.gap, element.jaw) == (5, jaw)
+    element.side = "right"
+    assert element.jaw - element.co[0] == pytest.approx(element.co[0] - jaw) and element.bending_radius == -5
+
+
+def test_everests_crystals_are_replaced_and_a_ring_is_read_from_the_line():
+    old = xc.EverestCrystal(
+        length=CRYSTAL.length, bending_radius=5.0, material=xc.materials.Silicon, gap=5, width=2e-3, tilt=3e-6
+    )
+    line = with_optics(old)
+    jaw = old.jaw
+    assert replace_everest_crystals(line, method="averaged", seed=0) == ["c"]
+    new = line.get("c")
+    assert isinstance(new, BentCrystal) and new.crystal == CRYSTAL
+    assert_allclose([new.jaw, new.gap, new.tilt, new.width], [jaw, 5, 3e-6, 2e-3])
+    ring = vr.Ring.from_line(line, "c", "a")
+    assert_allclose([ring.gap * ring.size, ring.absorber_gap, ring.crystal_width], [jaw, 7, 2e-3], 1e-4)
+    assert ring.phase_advance == pytest.approx(ring.tune / 2, rel=0.01)
+
+
+def test_a_database_installs_it():
+    entry = {"gap": 5, "side": "left", "width": 2e-3, "height": 0.05, "material": "si", "length": CRYSTAL.length}
+    entry |= {"bending_radius": 5.0, "crystal": "strip"}
+    database = xc.CollimatorDatabase.from_dict(
+        {"emittance": {"x": 3.5e-6, "y": 3.5e-6}, "collimators": {"c": entry}}, ignore_crystals=False
+    )
+    assert BentCrystal(CRYSTAL, PROTONS, method="averaged", **database["c"]).gap == 5
+    with pytest.raises(vr.InputError, match="length"):
+        BentCrystal(CRYSTAL.replace(length=1e-3), PROTONS, **database["c"])
+    line = xt.Line(
+        elements={"d": xt.Drift(length=1.0), "c": xt.Marker(), "e": xt.Drift(length=1.0)},
+        particle_ref=xt.Particles(p0c=400e9),
+    )
+    assert install_from_database(
+        database, line, installing={"need_apertures": False}, method="averaged", family="cry"
+    ) == ["c"]
+    assert line.get("c").crystal == CRYSTAL and line.get("c").copy().family == "cry"

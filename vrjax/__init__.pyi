@@ -51,6 +51,8 @@ from .predicting.map import predict_map as predict_map
 from .predicting.path import ParticlePath as ParticlePath
 from .predicting.path import follow_particle as follow_particle
 from .predicting.predict import predict as predict
+from .predicting.radiation import RadiationPrediction as RadiationPrediction
+from .predicting.radiation import predict_radiation as predict_radiation
 from .predicting.result import Prediction as Prediction
 from .predicting.simulation import SimulatedRun as SimulatedRun
 from .predicting.simulation import simulate_run as simulate_run

@@ -78,14 +78,17 @@ def toys():
 
 
 def minimisers():
-    """L-BFGS starts along the axes of the first Gauss–Newton curvature, and stops at the same predicted decrease."""
+    """L-BFGS starts along the axes of the first Gauss–Newton curvature, and runs until it is as near the minimum."""
     data = vr.read_map(synthetic_map(vr.Crystal(SILICON, 8.6, 0.8e-3), PROTONS, 100_000), unit="urad")
     cost = vr.MapCost(data, radius=8.0, length=0.8e-3, beam=PROTONS)
     problem = build_problem(make_request((cost,), vr.fit.__kwdefaults__)[0])
     start = starts_of(problem)[0]
     first = minimum.inspect_at(problem, start)
     ours = partial(minimum.minimum_from, problem, start)
-    theirs = partial(minimum.compiled_descend, problem.likelihood, first.point, first.axes(), 0.2)
+    descend = partial(minimum.compiled_descend, problem.likelihood, first.point, first.axes())
+    least = ours().cost
+    tolerance = next((each for each in 0.2 / 2.0 ** np.arange(10) if descend(each).value < least + 0.05), 1e-4)
+    theirs = partial(descend, tolerance)
     row = beside("a map's minimum by Gauss–Newton", (ours, 1), "", (theirs, 1))
     yield row._replace(baseline=f"optax's L-BFGS, which ends {float(theirs().value) - ours().cost:+.2f} from it")
 
@@ -212,6 +215,35 @@ def xsuite():
     yield Row("a million particles through it", min(times[2::2]), f"Xcoll {xcoll.__version__}", min(times[3::2]))
 
 
+def ring():
+    from tests.ring import tracked
+
+    crystal, beam, machine = tracked.LHC
+    grid = vr.OrbitGrid.covering(crystal, beam, 0.0)
+    loss = jax.jit(lambda crystal: vr.ring_losses(crystal, beam, machine, 0.0, grid).crystal)
+    slopes = jax.jit(jax.grad(loss))
+    line, count = tracked.line_of(crystal, beam, machine, 0.0), int(100 / loss(crystal))  # for an error of 10%
+    times = least_times(
+        lambda: loss(crystal), lambda: slopes(crystal), lambda: tracked.tracked_loss(line, beam, machine, count)
+    )
+    yield Row("an aligned crystal's loss in a ring", times[0], f"{count:,} particles in Xsuite", times[2])
+    yield Row("its gradient", times[1], f"{times[1] / times[0]:.2g} evaluations")
+
+
+def radiation():
+    """Geant4's time is that of its stored table, scaled to an error of 3% in the highest bin. Make the table anew to
+    compare on your own machine."""
+    lines = (earlier.ROOT / "tests/reference/geant4-radiation-a.csv").read_text().splitlines()
+    about = dict(line[2:].split(": ") for line in lines if line.startswith("#"))
+    photons, errors = np.loadtxt(lines[len(about) + 1 :], delimiter=",", usecols=(2, 3)).T
+    theirs = float(about["seconds"]) * (errors[photons.argmax()] / photons.max() / 0.03) ** 2
+    spectrum = "vr.photon_spectrum(vr.Crystal(vr.DoyleTurner('Si', '111'), 0.0335, 30.5e-6), "
+    spectrum += "vr.Beam(855e6, 'e-', 25e-6), 0.0, np.geomspace(3e5, 3e7, 51))"
+    script = f"import jax, numpy as np, vrjax as vr; jax.config.update('jax_enable_x64', True); {spectrum}"
+    memory = run_process(sys.executable, "-c", script)[1]
+    yield Row(f"a photon spectrum, in {memory:.2f} GB", least_times(lambda: eval(spectrum))[0], "Geant4", theirs)
+
+
 def scans():
     for rows in (1000, 10_000):
         seconds, memory = run_process(
@@ -227,7 +259,21 @@ def scans():
 
 GROUPS = {
     group.__name__: group
-    for group in (exact, batching, toys, minimisers, tracker, transport, averaged, grids, compiling, xsuite, scans)
+    for group in (
+        exact,
+        batching,
+        toys,
+        minimisers,
+        tracker,
+        transport,
+        averaged,
+        grids,
+        compiling,
+        xsuite,
+        ring,
+        radiation,
+        scans,
+    )
 }
 
 if __name__ == "__main__":
@@ -245,7 +291,7 @@ if __name__ == "__main__":
     known = [*earlier.GROUPS, *map_names * bool(given.ua9)] if given.against else list(GROUPS)
     if unknown := set(given.groups) - set(known):
         parser.error(f"there is no group {unknown.pop()!r} with these options")
-    names = given.groups or [name for name in known if name != "xsuite" or find_spec("xcoll")]
+    names = given.groups or [name for name in known if name not in ("xsuite", "ring") or find_spec("xcoll")]
     jax.config.update("jax_enable_x64", True)
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}\n"

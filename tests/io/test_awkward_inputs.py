@@ -256,9 +256,11 @@ def scan_tree():
     return np.count_nonzero(single & (incidence >= 10) & (incidence < 140))
 
 
-def test_a_scan_needs_its_goniometers_zero_and_map_finds_it(scan_tree):
+def test_a_scans_goniometer_zero_is_found_and_told(scan_tree):
     status, _, err = run("peak scan.root --window 30:130urad")
-    assert status == 2 and "--goniometer-zero" in err and "MultiHits_thetaIn_x" in err and "--torsion" in err
+    assert status == 0 and "--goniometer-zero 15706" in err and "MultiHits_thetaIn_x" in err
+    with pytest.warns(vr.DataWarning), pytest.raises(vr.InputError, match="--goniometer-zero"):
+        vr.read_map("scan.root")
     found = run_json("peak scan.root --no-save --window 10:140urad --goniometer-zero 1570660urad --torsion 20urad/mm")
     assert abs(found["angle"] + 14e-6) < 0.2e-6 and found["entries"] == scan_tree
     found = run_json("map scan.root --torsion 20urad/mm")

@@ -41,7 +41,7 @@ def test_tracks_and_peaks_keep_their_setting_through_files():
     peak.save("peak.json")
     assert vr.Peak.load("peak.json") == peak
     for each in (loaded, peak.histogram, vr.Peak.load("peak.json")):
-        assert "150 GeV/c pi+ in Si [default], R = 3 m" in words_in(each.plot())
+        assert "150 GeV/c pi+ in Si" in (words := words_in(each.plot())) and "[default]" not in words
 
 
 def test_a_bare_histogram_says_that_its_beam_is_unknown():

@@ -25,7 +25,9 @@ def exact_paths(crystal, beam, incidences, step):
     """The same from the paper's closed forms for the parabola."""
     depths = np.arange(round(crystal.length / step) + 1) * step
     impacts = crystal.potential.spacing * ((np.arange(len(incidences)) * 0.618034 + 0.3) % 1 - 0.5)
-    return np.array([vr.trajectory(crystal, beam, *each, depths)[1] for each in zip(impacts, incidences, strict=True)])
+    return np.array(
+        [vr.trajectory(crystal, beam, *each, depths).angle for each in zip(impacts, incidences, strict=True)]
+    )
 
 
 def along_path(angles, step, energy, photon, starts=400, formation_lengths=10, seed=0):

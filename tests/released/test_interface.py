@@ -5,6 +5,7 @@ import json
 import pickle
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from numpy.testing import assert_allclose
 import vrjax as vr
 from tests.released import interface
 from tests.support import ROOT
-from vrjax._moved import MOVED
+from vrjax._moved import _RETIRED, MOVED
 
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(HERE.glob("*.json"))}
@@ -33,7 +34,8 @@ def test_names_keep_their_modules_and_arguments(released):
         assert [each[0] for each in after[: len(positional)]] == [each[0] for each in positional], name
         defaults = {each[0]: each[2] for each in after}
         assert all(
-            argument in defaults and default in ("required", defaults[argument]) for argument, _, default in before
+            argument in defaults and (default in ("required", defaults[argument]) or argument == "version")
+            for argument, _, default in before
         ), name
         assert {each[0] for each in after if each[2] == "required"} <= {
             each[0] for each in before if each[2] == "required"
@@ -56,7 +58,20 @@ def test_json_keys_stay(command):
 
 
 def test_moved_modules_import_and_others_do_not():
-    assert all(len(vars(importlib.import_module(f"vrjax.{name}"))) > 5 for name in MOVED)
+    for old, places in MOVED.items():
+        modules = [importlib.import_module(f"vrjax.{each}") for each in places.split()]
+        defined = {
+            name: each
+            for module in modules
+            for name, each in vars(module).items()
+            if getattr(each, "__module__", "") == module.__name__
+        }
+        public = {
+            name: each for name, each in defined.items() if name[0] != "_" and name not in _RETIRED.get(old, ())
+        } or {name: each for name, each in vars(modules[0]).items() if name.isupper()}
+        assert public and all(
+            getattr(importlib.import_module(f"vrjax.{old}"), name) is each for name, each in public.items()
+        ), old
     with pytest.raises(ModuleNotFoundError):
         importlib.import_module("vrjax.histogrammes")
 
@@ -86,7 +101,32 @@ def test_a_map_fit_a_detector_and_a_grid_of_0_2_open():
     assert old["detector"].readout_share == 1 and old["grid"].steps > 0 and old["design"].crystal.radius > 1
     fit = old["map_fit"]
     assert fit.plot().axes and "converged" in str(fit) and abs(fit.potential.scale - 1) < 0.05
-    assert np.isfinite(fit.cost(fit.cost.start))
+    scale = fit.potential.scale
+    with pytest.warns(vr.DataWarning):
+        cost = fit.cost
+    moved = np.array(cost.start) * np.where(np.array(cost.names) == "scale", 1.1, 1.0)
+    assert cost(moved) > cost(cost.start) + 4 and fit.potential.scale == scale
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0"])
+def test_a_pickled_cost_function_keeps_its_value(release):
+    old = pickle.loads((HERE / f"{release}-costs.pickle").read_bytes())
+    assert_allclose([old[name](old[name].start) for name in ("table", "mixed")], [29.4057, 734.8986], 1e-5)
+
+
+@pytest.mark.slow
+def test_the_results_of_0_3_open():
+    old = pickle.loads((HERE / "0.3.0.pickle").read_bytes())
+    for name in ("cost_function", "profile_cost_function", "map_cost_function"):
+        assert_allclose(old[name](old[name].start), old["values"][name], 1e-3)
+    for name in ("fit", "atomic_fit", "map_fit", "data_sheet", "peak", "design", "scattering_design", "scan"):
+        assert str(old[name]) and old[name].plot().axes, name
+    assert old["data_sheet"].to_dict()["format"] == 1 and old["map_cost"].radius > 0
+    crystal, beam = vr.Crystal(vr.DoyleTurner("Si", "110"), 4.0, 0.4e-3), vr.Beam(400e9, divergence=3e-6)
+    with warnings.catch_warnings(action="ignore"):
+        assert_allclose(
+            vr.exit_profile(crystal, beam, 0.0, [80e-6, 120e-6], old["orbit_grid"]), old["values"]["orbit_grid"], 1e-3
+        )
 
 
 @pytest.mark.slow

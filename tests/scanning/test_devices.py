@@ -45,7 +45,7 @@ scan.evaluate_blocks, tracking.cross = counting(scan.evaluate_blocks), counting(
 crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), 1.0, 1e-4), vr.Beam(400e9)
 np.save("scan.npy", vr.scan(crystal.replace(length=None), beam, {"radius": "1m:100m:1000"}, chunk=70)["mean_angle"])
 np.save("track.npy", vr.track(crystal, beam, 0, 100, 5e-5, chunk=16).deflection)
-assert used == {("evaluate_blocks", 4), ("cross", 4)}, used
+assert used == {("evaluate_blocks", 4), ("_cross", 4)}, used
 """
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=4"
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"XLA_FLAGS": flags})

@@ -147,6 +147,7 @@ def test_a_grid_that_is_too_small_gives_an_error_or_nan_and_a_short_crystal_a_wa
         vr.exit_profile(STF45.replace(length=0.1 * mm), BEAM, 0.0, EDGES, method="averaged")
 
 
+@pytest.mark.filterwarnings("ignore:a beam this narrow")
 @pytest.mark.parametrize("method", ["averaged", pytest.param("resolved", marks=slow)])
 def test_a_wide_or_shifted_detector_does_not_wrap_round_the_grid(method):
     crystal, edges = vr.Crystal(SI110, 3.0, 0.2 * mm), np.array([-np.inf, -100, 100, np.inf]) * urad

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from vrjax.cli import design, devices, fit, maps, measure, peak, predict, scan, track, trajectory
+from vrjax.cli import design, devices, fit, maps, measure, peak, predict, radiation, scan, track, trajectory
 from vrjax.cli.command import Command
 from vrjax.cli.output import tell
 from vrjax.errors import DataWarning, InputError, ModelWarning
@@ -20,6 +20,7 @@ for _command in (fit.fit, predict.predict, trajectory.trajectory, peak.peak, sca
     app.command(cls=Command)(_command)
 app.command("map", cls=Command)(maps.draw_map)
 app.command(cls=Command)(measure.measure)
+app.command(cls=Command)(radiation.radiation)
 app.command()(devices.devices)
 
 

@@ -1,12 +1,13 @@
 """`vrjax design`."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import vrjax as vr
 from vrjax.cli.command import command
-from vrjax.cli.options import Correction, Scattering, Text, Texts, bounds_of, option, span_of, value_of
+from vrjax.cli.options import Correction, Scattering, Text, Texts, bounds_of, option, span_of, switch, value_of
 from vrjax.cli.output import Output
 from vrjax.cli.set_up import SetUpOptions
 from vrjax.errors import InputError
@@ -20,6 +21,16 @@ def design(
     between: Annotated[
         Text, option("Or a window, like 130:170urad. A positive one designs for channeling.", "LOW:HIGH")
     ] = None,
+    from_axis: Annotated[
+        bool, switch("--from-axis", "For a septum: count the angle from the beam's axis, not the kick.")
+    ] = False,
+    ring: Annotated[
+        Path | None, option("Minimise the loss over many turns. --between then bounds the bend.", "FILE")
+    ] = None,
+    least_impact: Annotated[
+        Text, option("With --ring: the least mean depth on the absorber, like 1mm.", "LENGTH")
+    ] = None,
+    photons: Annotated[Text, option("Maximise the photons of e+ or e- in a band, like 1GeV:10GeV.", "LOW:HIGH")] = None,
     scattering: Scattering = False,
     method: Correction = None,
     crystals: Annotated[int, option("How many stand in a row. The default is 1.", "N")] = 1,
@@ -40,7 +51,7 @@ def design(
     ] = None,
     starts: Annotated[int, option("How many searches run side by side. The default is 4.", "N")] = 4,
 ) -> None:
-    """Find the crystal that deflects the most of a beam beyond an angle or into a window.
+    """Find the crystal that deflects the most of a beam beyond an angle or into a window, or that meets another aim.
 
     It saves the report in vrjax-design/.
     """
@@ -57,8 +68,10 @@ def design(
     window = span_of(between, "--between", open_ends=True)
     spread = value_of(momentum_spread, "momentum_spread")
     shape_values = shape_count(set_up.curvature_shape, 16)
-    scattering = bool(scattering or between or shape_values or spread or method is not None)
-    folder = output.folder("vrjax-design", set_up.files)
+    scattering = bool(
+        scattering or between or shape_values or spread or from_axis or ring or photons or method is not None
+    )
+    folder = output.folder("vrjax-design", [*set_up.files, ring])
     potential = set_up.chosen_potential("doyle-turner" if scattering else "parabolic")
     result = vr.design(
         set_up.saved_fit if set_up.fit else potential,
@@ -76,6 +89,11 @@ def design(
         momentum_spread=spread,
         thickness=value_of(thickness, "thickness"),
         method=method,
+        from_axis=from_axis,
+        ring=vr.Ring.load(ring) if ring else None,
+        least_impact=value_of(least_impact, "least_impact", "length"),
+        photons=span_of(photons, "--photons", "energy"),
+        plane=set_up.plane,
         progress=True,
     )
     result.options["setting"] |= set_up.notes()

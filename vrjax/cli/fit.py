@@ -140,7 +140,9 @@ def fit(
     costs += map_costs(set_up, files, maps or [], map_table, {"range": span, "map_bins": map_bins})
     models: list[Any] = names_in(model) or ["parabolic" if set_up.given("depth", "max_force") else Default("parabolic")]
     if set_up.potential:
-        dataclasses.replace(set_up, model=model and model[0]).refuse(("model", "spacing"), "to a tabulated potential")
+        dataclasses.replace(set_up, model=model[0] if model else None).refuse(
+            ("model", "spacing"), "to a tabulated potential"
+        )
         models = [vr.Tabulated.read(set_up.potential, set_up.material or "Si")]
     options |= {"scattering": scattering, "refinement": refinement, "method": method, "progress": True}
     if len(models) > 1:

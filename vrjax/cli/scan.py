@@ -19,6 +19,7 @@ from vrjax.cli.options import (
     count_option,
     names_in,
     option,
+    span_of,
     switch,
     value_of,
     warn_of_unused,
@@ -44,7 +45,7 @@ def scan(
         Texts,
         option(
             "mean_angle (the default), angle_spread, efficiency and so on. With --scattering, "
-            "peak_angle. Repeat for more.",
+            "peak_angle. For e+ and e-, radiated_energy and photons. Repeat for more.",
             "NAME",
         ),
     ] = None,
@@ -55,6 +56,10 @@ def scan(
     incidence: Annotated[Text, option("For efficiency, reflection_angle and --scattering.", "ANGLE")] = None,
     impact: Annotated[Text, option("For reflection_angle.", "LENGTH")] = None,
     carried: Annotated[Text, option("For capture_probability.", "ANGLE")] = None,
+    ring: Annotated[
+        Path | None, option("A ring's TOML file, for ring_loss, ring_passes and mean_impact.", "FILE")
+    ] = None,
+    photons: Annotated[Text, option("The band for the observable photons, like 1GeV:10GeV.", "LOW:HIGH")] = None,
     out: Annotated[
         Path, option("A folder (the default is vrjax-scan), or a .csv, .npz or .zarr path.", "PATH", group="Output")
     ] = Path("vrjax-scan"),
@@ -91,17 +96,22 @@ def scan(
         axes = _axes(axis, set_up)
         if output.no_save:
             raise InputError("--no-save does not apply to a scan, which always saves")
-        if not scattering:
+        observables = names_in(observable) or ("photons" if photons else Default("mean_angle"))
+        is_solved = bool(
+            scattering or ring or {"photons", "radiated_energy"} & {*names_in(observable), str(observables)}
+        )
+        if not is_solved:
             warn_of_unused("without --scattering", refinement=refinement != 1)
         texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
         options = {name: value_of(text, name) for name, text in texts.items() if text is not None}
         options |= set_up.given("spacing")  # the parabola's width then stays as given, whatever else varies
+        options |= dict(zip(("photon_low", "photon_high"), span_of(photons, "--photons", "energy") or (), strict=False))
         points = math.prod(Axis.of(name, text, set_up.particle or "proton").count for name, text in axes.items())
         path, figure = _formats(
             figure_format, out, "csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr"
         )
-        folder = Folder(path.parent, set_up.files, figure)
-        crystal = set_up.crystal(scattering, 100.0 if "radius" in axes else None)
+        folder = Folder(path.parent, [*set_up.files, ring], figure)
+        crystal = set_up.crystal(is_solved, 100.0 if "radius" in axes else None)
         notes = set_up.notes()
         options |= {
             "scattering": scattering,
@@ -109,10 +119,10 @@ def scan(
             "refinement": refinement,
             "float32": float32,
             "chunk": chunk,
+            "ring": ring and vr.Ring.load(ring),
         }
         options |= {"gradients": [*(axes if gradients else ()), *names_in(gradient)], "out": folder.file(path.name)}
         options["setting"] = notes | {"defaults": [name for name in notes["defaults"] if name not in axes]}
-        observables = names_in(observable) or Default("mean_angle")
         result = vr.scan(crystal, set_up.beam(), axes, observables, progress=jax.process_index() == 0, **options)
     if jax.process_index() > 0:
         return

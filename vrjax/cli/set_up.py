@@ -38,11 +38,11 @@ class SetUpOptions:
     ] = None
     material: Annotated[Text, _crystal("Si (the default), Ge, C or W.", "NAME")] = None
     plane: Annotated[Text, _crystal("100, 110 (the default) or 111.", "HKL")] = None
-    model: Annotated[Text, _potential("parabolic, moliere, or doyle-turner (the default with scattering).", "NAME")] = (
+    model: Annotated[Text, _potential("parabolic, moliere or doyle-turner, the default with scattering.", "NAME")] = (
         None
     )
-    depth: Annotated[Text, _potential("V0, like 22.7eV. Without --model, of a parabola.", "ENERGY")] = None
-    max_force: Annotated[Text, _potential("F_max, like 6GeV/cm. Likewise.", "FORCE")] = None
+    depth: Annotated[Text, _potential("The parabola's V0, like 22.7eV.", "ENERGY")] = None
+    max_force: Annotated[Text, _potential("The parabola's F_max, like 6GeV/cm.", "FORCE")] = None
     spacing: Annotated[Text, _potential("The parabola's width, like 1.92angstrom. It ties F_max to V0.", "LENGTH")] = (
         None
     )

@@ -47,6 +47,7 @@ class Demand(Node):
     momentum_nodes: int = static()
     crystals: int = static()
     shape_limits: Real
+    from_axis: bool = static(default=False)  # whether the window is on the exit angle, and not on each particle's kick
 
     @property
     def is_channeling(self) -> bool:
@@ -94,7 +95,9 @@ class Demand(Node):
 
     def below(self, responses: Response, tilts: Real, edges: Real) -> Array:
         """The share of the beam that survives and is deflected below each edge."""
-        each = jax.vmap(lambda one: through_row(one, tilts, self.beam.divergence, self.blur).below(edges))(responses)
+        each = jax.vmap(
+            lambda one: through_row(one, tilts, self.beam.divergence, self.blur, self.from_axis).below(edges)
+        )(responses)
         return self.momenta()[1] @ each
 
 

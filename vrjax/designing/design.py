@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +14,7 @@ from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, LENGTH, NON_NEGATIVE, POSITI
 from vrjax.crystal import Crystal, critical_angle, critical_radius, require_single
 from vrjax.designing.demand import Demand
 from vrjax.designing.job import Goal, Job
+from vrjax.designing.other_results import design_for_photons, design_for_ring
 from vrjax.designing.quick import Task
 from vrjax.designing.report import summarise
 from vrjax.designing.result import DesignResult
@@ -21,17 +23,21 @@ from vrjax.designing.search import maximise, starting_points
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import PathLike, plain
+from vrjax.potentials.atomic import DoyleTurner
 from vrjax.potentials.base import Potential
+from vrjax.radiation.spectra import radiated_share
+from vrjax.ring.ring import Ring
 from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.scattering.efficiency import MOST_CRYSTALS
 from vrjax.text.progress import reporter
-from vrjax.text.quantities import show
+from vrjax.text.quantities import flag, show
 from vrjax.text.setting import setting_of
 from vrjax.transport.methods import check_method
 from vrjax.units import mm, mrad, um
 
 # From a bent membrane to a long strip. docs/design.md gives the reasons.
 DEFAULT_BOUNDS = {"radius": (0.02, 500.0), "length": (30 * um, 50 * mm), "incidence": (-math.inf, math.inf)}
+_NO_BOUNDS = {"radius": (0.0, math.inf), "length": (0.0, math.inf), "incidence": (-math.inf, math.inf)}
 _MOST_STARTS = 256
 USUAL_SHAPE_VALUES = 16
 _USUAL_SHAPE_BOUNDS = (0.4, 1.6)
@@ -62,9 +68,14 @@ def design(
     momentum_spread: float = 0.0,
     thickness: float | None = None,
     method: str | None = None,
+    from_axis: bool = False,
+    ring: Ring | None = None,
+    least_impact: float | None = None,
+    photons: tuple[float, float] | None = None,
+    plane: str | None = None,
     progress: bool = False,
 ) -> DesignResult:
-    """Find the radius, length and incidence that deflect the most of a beam, in float64.
+    """Find the radius, length and incidence that deflect the most of a beam in one pass, or meet another aim.
 
     Args:
         potential: a potential, or a fit result or its file, whose errors then carry through to the efficiency.
@@ -88,6 +99,14 @@ def design(
         thickness: of the crystal across the beam, in metres, for the largest strain.
         method: with scattering, the search is on the averaged model. "resolved", the default, then corrects that by
             the resolved solver, and "averaged" leaves the correction out.
+        from_axis: whether the cut is on the exit angle from the beam's axis, as a septum's is, and not on each
+            particle's own kick. It implies `scattering`.
+        ring: minimise the loss in the crystal over many turns of this ring instead. `between` then bounds the bend,
+            and `beyond` is its least.
+        least_impact: with a ring, the least mean depth at which the halo hits the absorber, in metres.
+        photons: maximise the photons of e+ or e- in this band instead, in eV.
+        plane: that a parabola stands for, to state its design's efficiency in the atomic potential. The default is
+            the fit's, or "110".
         progress: whether to report such a search on standard error.
 
     Returns:
@@ -104,6 +123,36 @@ def design(
     require_single(Crystal(potential, 1.0), beam, "design")
     crystals = whole_number("crystals", crystals, MOST_CRYSTALS)
     starts = whole_number("starts", starts, _MOST_STARTS)
+    if least_impact is not None and ring is None:
+        raise InputError("least_impact applies to a ring")
+    if ring is not None or photons is not None:
+        unused: dict[str, Any] = {
+            "crystals": crystals > 1,
+            "least_efficiency": least_efficiency,
+            "objective": objective,
+        }
+        unused |= {"constraints": tuple(constraints), "curvature_shape": curvature_shape, "from_axis": from_axis}
+        unused |= {"momentum_spread": momentum_spread, "thickness": thickness, "starts": starts != 4}
+        shared: dict[str, Any] = {
+            "beyond": beyond,
+            "between": between,
+            "alignment_error": alignment_error,
+            "blur": blur,
+        }
+        unused |= shared | {"ring": ring, "method": method == "resolved"} if photons is not None else {}
+        if names := [name for name, value in unused.items() if value]:
+            raise InputError(
+                f"{flag(names[0])} does not apply to a design for {'a ring' if photons is None else 'photons'}"
+            )
+        for name in ("alignment_error", "blur"):
+            ANGULAR_WIDTH.check(name, shared[name])
+        given_bounds = check_by_name("bounds", bounds)
+        _checked_bounds(given_bounds, _NO_BOUNDS, False)
+        shared |= {"least_impact": least_impact, "method": check_method(method or "resolved")}
+        shared["setting"] = setting_of(potential, beam) | (fit.origin() if fit else {})
+        designed = design_for_ring if photons is None else design_for_photons
+        result = designed(potential, beam, ring or photons, shared, given_bounds, reporter(progress))  # type: ignore[arg-type]
+        return _with_radiation(result, beam)
     window = _checked_window(beyond, between)
     usual_least = 0.0 if objective else 0.1 if window[0] > mrad else 0.5
     least = UNIT_INTERVAL.check("least_efficiency", usual_least if least_efficiency is None else least_efficiency)
@@ -114,7 +163,7 @@ def design(
     if shape_values == 1:
         raise InputError("a curvature_shape needs two values or more")
     spread = _MOMENTUM_SPREAD.check("momentum_spread", momentum_spread)
-    scattering = bool(scattering or between or shape_values or spread or method is not None)
+    scattering = bool(scattering or between or shape_values or spread or from_axis or method is not None)
     method = check_method("resolved" if method is None else method)
     with jax.enable_x64(True):
         theta_c, r_c = (float(each(Crystal(potential, 1.0), beam)) for each in (critical_angle, critical_radius))
@@ -134,6 +183,7 @@ def design(
         "momentum_spread": spread,
         "thickness": thickness,
         "method": scattering and method,
+        "from_axis": bool(from_axis),
     }
     options |= {name: value for name, value in given.items() if value}
     options["setting"] = setting_of(potential, beam) | (fit.origin() if fit else {})
@@ -141,18 +191,33 @@ def design(
 
     momentum_nodes = 1 if not spread else 2 if spread <= 0.1 else 3
     shape_limits = np.array(limits.get("curvature_shape", _USUAL_SHAPE_BOUNDS))
-    demand = Demand(beam, np.clip(window, -1, 1), error, spread, momentum_nodes, crystals, shape_limits)
+    demand = Demand(
+        beam, np.clip(window, -1, 1), error, spread, momentum_nodes, crystals, shape_limits, bool(from_axis)
+    )
     job = Job(potential, demand, shape_values, limits, starts, objective, tuple(constraints), theta_c, r_c)
     with jax.enable_x64(True):
         if scattering:
             found = search_with_scattering(job, method == "resolved", reporter(progress))
         else:
             found = Found(maximise(job, starting_points(job), None))
-        result = summarise(job, found, fit, least, None if between else Task(potential, beam, -window[1], error))
+        quick = None if between or from_axis else Task(potential, beam, -window[1], error)
+        result = summarise(job, found, fit, least, quick)
+        if potential.has_closed_forms:
+            atomic = DoyleTurner(potential.material, plane or options["setting"].get("plane") or "110")
+            share = float(job._replace(potential=atomic).evaluate(found.optimum.point, found.grid)[0])
+            result.options["atomic"] = {"plane": atomic.plane, "efficiency": share}
     warn_if_radiating(result.crystal, beam)
     result.options = plain(options | result.options)
     if thickness is not None:
         result.strain = thickness / 2 / result.radius * max(result.curvature_shape or [1.0])
+    return _with_radiation(result, beam)
+
+
+def _with_radiation(result: DesignResult, beam: Beam) -> DesignResult:
+    """A row's crystals each radiate about as much as the first."""
+    with jax.enable_x64(True):
+        if (share := radiated_share(result.crystal, beam, result.incidence)) is not None:
+            result.options["radiated_share"] = 1 - (1 - share) ** len(result.incidences)
     return result
 
 

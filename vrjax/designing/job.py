@@ -25,6 +25,7 @@ from vrjax.transport.averaged.grid import OrbitGrid
 # It takes the crystal, the beam and the incidence: one angle for one crystal, an array of tilts for a row.
 Goal = Callable[[Crystal, Beam, Array], Array]
 PERCENT = 0.01  # one point of efficiency
+LOGARITHMS = slice(0, 2)  # of R and L, in a point
 _SMOOTHNESS = 0.12  # of the length: no feature of a shape is finer
 
 
@@ -42,6 +43,12 @@ def shape_from(weights: Real, limits: Real) -> Array:
         return jnp.trapezoid(shape(offset), depths) - 1
 
     return shape(follow_root(excess, bisect(excess, jnp.array(60.0), jnp.array(-60.0))))
+
+
+def bend_at(point: np.ndarray) -> float:
+    """L/R."""
+    log_radius, log_length = point[LOGARITHMS]
+    return np.exp(log_length - log_radius)
 
 
 def design_at(point: Real, demand: Demand) -> Design:
@@ -81,6 +88,11 @@ class Job(NamedTuple):
     constraints: tuple[Goal, ...]
     theta_c: float
     r_c: float
+
+    @property
+    def tilts(self) -> slice:
+        """Their places in a point."""
+        return slice(2, 2 + self.demand.crystals)
 
     def point(self, logarithms: Real, tilts: Real, weights: float = 0.0) -> np.ndarray:
         demand = self.demand

@@ -157,7 +157,7 @@ def _with_scattering(job: Job, best: Design, grid: OrbitGrid, resolved: float | 
     about = {
         "model": "averaged" if resolved is None else "resolved",
         "correction": share - averaged,
-        "absorbed": absorbed,
+        "absorbed": absorbed if absorbed > 1e-9 else 0.0,
     }
     return {"efficiency": share, "losses": losses, "curves": curves, "options": {"solver": about}}
 

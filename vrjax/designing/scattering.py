@@ -1,6 +1,5 @@
 """A design with scattering: the averaged model's optimum, corrected by the resolved model."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,13 +7,12 @@ import numpy as np
 from vrjax.core.devices import on_every_core
 from vrjax.designing.demand import Trials, survey
 from vrjax.designing.job import Job, design_at
-from vrjax.designing.search import Optimum, maximise, starting_points
+from vrjax.designing.search import Optimum, Report, maximise, starting_points
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.correction import resolved_correction
 from vrjax.transport.grid import Grid
 from vrjax.transport.plan import affordable_resolved_grid
 
-Report = Callable[[str], None]
 _MOST_GRIDS = 3
 _ROOM = 1.5  # by which the search may change the bend and the size on one grid
 _REFINEMENT = {True: 1.0, False: 1.5}  # by whether the charge is positive: what holds an efficiency to half a point
@@ -58,7 +56,7 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     bend_step, tilt_step = job.steps(start)
     probes = np.eye(1 + demand.crystals, start.size, 1) * _PROBE * tilt_step
     probes[0, :2] = -_SIZE_PROBE
-    moves = np.vstack([0 * start, probes[1:], -probes[1:]])[:, 2 : 2 + demand.crystals]
+    moves = np.vstack([0 * start, probes[1:], -probes[1:]])[:, job.tilts]
 
     def resolved(point: np.ndarray, grid: Grid) -> np.ndarray:
         """The efficiency, and then that with each tilt moved up by its probe and down by it."""
@@ -68,7 +66,7 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
 
     points = [start] if job.objective else [start, start + probes[0]]
     evaluated = [job.evaluate(point, grid) for point in points]
-    averaged = np.array([value + moves @ slopes[2 : 2 + demand.crystals] for value, slopes in evaluated])
+    averaged = np.array([value + moves @ slopes[job.tilts] for value, slopes in evaluated])
     if (changes := resolved_correction(resolved, points, resolved_grid, averaged)) is None:
         return Found(optimum, grid)
     here, *smaller = (averaged + changes)[:, 0]
@@ -83,7 +81,7 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
         levels = np.tanh((point - start) @ in_probes / _LINEAR_PROBES)
         return _LINEAR_PROBES * rises @ levels, in_probes @ (rises * (1 - levels**2))
 
-    moved = maximise(job, [start], grid, correction).after(optimum)
+    moved = maximise(job, [start], grid, correction, report).after(optimum)
     lowest = np.log([job.limits["radius"][0], job.limits["length"][0]])
     shorter = moved.point - _PROBE * bend_step * (np.arange(start.size) == 1)
 
@@ -103,10 +101,10 @@ def search_with_scattering(job: Job, corrects: bool, report: Report) -> Found:
     points = starting_points(job)
     grid = _grid_about(job, points)
     report(f"searching on the averaged model: {grid.describe(grid.rows(True).size)}")
-    optimum = maximise(job, points, grid)
+    optimum = maximise(job, points, grid, report=report)
     # A search that stops short has usually met the end of its grid. That of an objective has used none.
     for _ in range(_MOST_GRIDS - 1):
         if job.objective or not optimum.converged:
             grid = _grid_about(job, [optimum.point])
-            optimum = maximise(job, [optimum.point], grid).after(optimum)
+            optimum = maximise(job, [optimum.point], grid, report=report).after(optimum)
     return _corrected(job, optimum, grid, report) if corrects else Found(optimum, grid)

@@ -1,6 +1,6 @@
 """The one search: from several starts, within bounds, and under constraints by an augmented Lagrangian."""
 
-import functools
+import time
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
@@ -12,12 +12,15 @@ import numpy as np
 from vrjax._moved import retired
 from vrjax.core.devices import on_every_core
 from vrjax.core.trust_region import Box, Quadratic, descend
-from vrjax.designing.job import PERCENT, Job, design_at
+from vrjax.designing.job import LOGARITHMS, PERCENT, Job, bend_at, design_at
 from vrjax.errors import InputError
 from vrjax.transport.averaged.grid import OrbitGrid
 
 WithSlopes = Callable[[np.ndarray], tuple[np.ndarray | float, np.ndarray]]  # of a point
+Report = Callable[[str], None]
 _MOST_EVALUATIONS = 300
+_MOST_ROUNDS = 12  # of the multipliers
+_BETWEEN_REPORTS = 3.0  # seconds
 _FIRST_EVALUATIONS = 3  # of the averaged model from each start, before only the best goes on
 _VIOLATION = 1e-5  # of a constraint's typical size
 _SIZE_STEP = 0.5  # in ln R at one bend, that costs about a point
@@ -85,78 +88,116 @@ def _geometry(job: Job, start: np.ndarray) -> tuple[Box, np.ndarray]:
     return Box(low, high, steps), 2 * axes.T @ axes
 
 
-def maximise(
-    job: Job, starts: list[np.ndarray], grid: OrbitGrid | None, correction: WithSlopes | None = None
-) -> Optimum:
-    """The objective, or else the efficiency plus its `correction`."""
-    user_goals = _user_goals(job) if job.objective or job.constraints else None
-    is_cheap = grid is None or job.objective is not None
-    tolerance = 1e-9 if is_cheap else 1e-3  # in points of efficiency
-    # Tilts without bounds are searched as offsets from L/2R, which keeps the ridge straight.
-    centring = np.zeros(starts[0].size)
-    centring[2 : 2 + job.demand.crystals] = 0.5 * (
-        not job.demand.is_channeling and np.isinf(job.limits["incidence"]).all()
-    )
+class _Goals:
+    """The objective and the constraints in the search's variables z, with their slopes. Each z is computed once.
 
-    def point_at(z: np.ndarray, sign: int = 1) -> np.ndarray:
-        return z + sign * centring * np.exp(z[1] - z[0])
+    z is the point, but for tilts without bounds. Those count from L/2R, which keeps the efficiency's ridge straight.
+    """
 
-    @functools.cache
-    def goals_at(*z: float) -> tuple[np.ndarray, np.ndarray]:
+    def __init__(self, job: Job, grid: OrbitGrid | None, correction: WithSlopes | None, report: Report) -> None:
+        self.job, self.grid, self.correction, self.report = job, grid, correction, report
+        self.user_goals = _user_goals(job) if job.objective or job.constraints else None
+        self.centring = np.zeros(job.point((0.0, 0.0), 0.0).size)
+        if not job.demand.is_channeling and np.isinf(job.limits["incidence"]).all():
+            self.centring[job.tilts] = 0.5
+        self.known: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self.last_told = time.monotonic()
+
+    def point_at(self, z: np.ndarray) -> np.ndarray:
+        return z + self.centring * bend_at(z)
+
+    def variables_at(self, point: np.ndarray) -> np.ndarray:
+        return point - self.centring * bend_at(point)
+
+    def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Shapes (goals,) and (goals, z)."""
-        point = point_at(np.array(z))
-        parts: list = [] if job.objective else [job.evaluate(point, grid)]
-        parts = [tuple(map(np.add, parts[0], correction(point)))] if correction else parts
-        values, slopes = zip(*parts, *([user_goals(point)] if user_goals else []), strict=True)
+        if z.tobytes() not in self.known:
+            self.known[z.tobytes()] = self._computed(z)
+            if not self.job.objective and time.monotonic() - self.last_told > _BETWEEN_REPORTS:
+                self.last_told = time.monotonic()
+                best = np.nanmax([0.0, *(values[0] for values, _ in list(self.known.values()))])
+                self.report(f"{len(self.known)} crystals tried, and the best deflects {best:.1%}")
+        return self.known[z.tobytes()]
+
+    def _computed(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        point = self.point_at(z)
+        parts: list = [] if self.job.objective else [self.job.evaluate(point, self.grid)]
+        parts = [tuple(map(np.add, parts[0], self.correction(point)))] if self.correction else parts
+        values, slopes = zip(*parts, *([self.user_goals(point)] if self.user_goals else []), strict=True)
         by_point = np.vstack(slopes)
-        by_point[:, :2] += np.outer(by_point @ centring, [-1, 1]) * np.exp(z[1] - z[0])
+        by_point[:, LOGARITHMS] += np.outer(by_point @ self.centring, [-1, 1]) * bend_at(z)
         return np.hstack(values), by_point
 
-    origins = [point_at(each, -1) for each in starts]
-    goals_at(*origins[0])  # compiles once, and not in every thread
-    first = np.array(list(on_every_core(lambda z: goals_at(*z)[0], origins)))
-    if not (first := first[np.isfinite(first).all(1)]).size:
-        raise InputError("the efficiency, the objective or a constraint is not finite at any start")
-    typical = np.median(np.abs(first), 0)
-    # A constraint that is just met at the start is as large as its change over a step.
-    changes = np.nan_to_num(np.abs(goals_at(*origins[0])[1]) @ _geometry(job, origins[0])[0].step)
-    typical[1:] = np.maximum(typical, changes / 10)[1:]
-    sizes = np.where(typical > 0, typical, 1.0)
-    sizes[0] = sizes[0] if job.objective else np.clip(10 * typical[0], 1e-3, 1)
+    def typical_sizes(self, origins: list[np.ndarray]) -> np.ndarray:
+        self(origins[0])  # compiles once, and not in every thread
+        first = np.array(list(on_every_core(lambda z: self(z)[0], origins)))
+        if not (first := first[np.isfinite(first).all(1)]).size:
+            raise InputError("the efficiency, the objective or a constraint is not finite at any start")
+        typical = np.median(np.abs(first), 0)
+        # A constraint that is just met at the start is as large as its change over a step.
+        changes = np.nan_to_num(np.abs(self(origins[0])[1]) @ _geometry(self.job, origins[0])[0].step)
+        typical[1:] = np.maximum(typical, changes / 10)[1:]
+        sizes = np.where(typical > 0, typical, 1.0)
+        sizes[0] = sizes[0] if self.job.objective else np.clip(10 * typical[0], 1e-3, 1)
+        return sizes
 
-    def ascent(z: np.ndarray) -> Iterator[Optimum]:
-        """It minimises |(λ − ρc)₊|²/2ρ − objective, and then moves the multipliers λ and raises the stiffness ρ."""
-        multipliers = np.zeros(sizes.size - 1)
-        stiffness = 10.0
-        path = [point_at(z)]
 
-        def lagrangian(z: np.ndarray) -> Quadratic:
-            goals, slopes = goals_at(*z)
-            forces = np.maximum(multipliers - stiffness * goals[1:] / sizes[1:], 0.0)
-            active = (slopes / sizes[:, None])[1:][forces > 0]
-            value = forces @ forces / (2 * stiffness) - goals[0] / sizes[0]
-            terms = value, -np.append(1.0, forces) / sizes @ slopes, stiffness * active.T @ active
-            return Quadratic(*(each / PERCENT for each in terms), tolerance, forces)  # type: ignore[call-arg]
+class _Lagrangian(NamedTuple):
+    """|(λ − ρc)₊|²/2ρ − objective, in points of efficiency, for the constraints c ≥ 0: Eq. (D1) of docs/design.md."""
 
-        for _ in range(12):
-            for found in descend(lagrangian, z, *_geometry(job, z)):
-                z = found.point
-                path = path + [point_at(z)] * (not np.array_equal(point_at(z), path[-1]))
-                goals = goals_at(*z)[0]
-                violation = np.maximum(-goals[1:] / sizes[1:] - _VIOLATION, 0).sum()
-                yield Optimum(path, goals, float(violation), found.converged)
-            if not np.any(np.abs(found.model.details - multipliers) > stiffness * _VIOLATION / 10):
-                return
-            multipliers = found.model.details
-            stiffness = min(4 * stiffness, 1e4)
+    goals: _Goals
+    sizes: np.ndarray
+    tolerance: float
+    multipliers: np.ndarray  # λ
+    stiffness: float = 10.0  # ρ
 
-    ascents = [islice(ascent(z), _MOST_EVALUATIONS) for z in origins]
+    def at(self, z: np.ndarray) -> Quadratic:
+        goals, slopes = self.goals(z)
+        sizes, stiffness = self.sizes, self.stiffness
+        forces = np.maximum(self.multipliers - stiffness * goals[1:] / sizes[1:], 0.0)
+        active = (slopes / sizes[:, None])[1:][forces > 0]
+        value = forces @ forces / (2 * stiffness) - goals[0] / sizes[0]
+        gradient, curvature = -np.append(1.0, forces) / sizes @ slopes, stiffness * active.T @ active
+        return Quadratic(value / PERCENT, gradient / PERCENT, curvature / PERCENT, self.tolerance, forces)
+
+
+def _ascent(lagrangian: _Lagrangian, z: np.ndarray) -> Iterator[Optimum]:
+    """It minimises the Lagrangian, and then moves the multipliers and raises the stiffness, until those stand still."""
+    goals = lagrangian.goals
+    path = [goals.point_at(z)]
+    for _ in range(_MOST_ROUNDS):
+        for found in descend(lagrangian.at, z, *_geometry(goals.job, z)):
+            z = found.point
+            path = path + [goals.point_at(z)] * (not np.array_equal(goals.point_at(z), path[-1]))
+            values = goals(z)[0]
+            violation = np.maximum(-values[1:] / lagrangian.sizes[1:] - _VIOLATION, 0).sum()
+            yield Optimum(path, values, float(violation), found.converged)
+        forces = found.model.details
+        if not np.any(np.abs(forces - lagrangian.multipliers) > lagrangian.stiffness * _VIOLATION / 10):
+            return
+        lagrangian = lagrangian._replace(multipliers=forces, stiffness=min(4 * lagrangian.stiffness, 1e4))
+
+
+def maximise(
+    job: Job,
+    starts: list[np.ndarray],
+    grid: OrbitGrid | None,
+    correction: WithSlopes | None = None,
+    report: Report = lambda _: None,
+) -> Optimum:
+    """The objective, or else the efficiency plus its `correction`."""
+    goals = _Goals(job, grid, correction, report)
+    origins = [goals.variables_at(each) for each in starts]
+    sizes = goals.typical_sizes(origins)
+    is_cheap = grid is None or job.objective is not None
+    lagrangian = _Lagrangian(goals, sizes, 1e-9 if is_cheap else 1e-3, np.zeros(sizes.size - 1))
+    ascents = [islice(_ascent(lagrangian, z), _MOST_EVALUATIONS) for z in origins]
     tried = list(on_every_core(lambda each: list(islice(each, None if is_cheap else _FIRST_EVALUATIONS))[-1], ascents))
     merits = [
         each.goals[0] / sizes[0] - (1e6 if is_cheap else 10) * each.violation + 1e-8 * each.converged for each in tried
     ]
     best = int(np.nanargmax(merits))
-    return [tried[best], *ascents[best]][-1]._replace(evaluations=goals_at.cache_info().misses)
+    return [tried[best], *ascents[best]][-1]._replace(evaluations=len(goals.known))
 
 
 __getattr__ = retired(__name__, Task="designing.quick")

@@ -9,7 +9,7 @@ import numpy as np
 from vrjax.core.arguments import check_pair
 from vrjax.core.pytree import ANGLE, FINITE, POSITIVE, SMALL
 from vrjax.errors import InputError, warn_of_data
-from vrjax.io.events.calibration import Calibration
+from vrjax.io.calibration import Calibration
 from vrjax.io.tables.headers import Names, Quantity
 from vrjax.measured.histogram import Window
 from vrjax.text.quantities import unit_size

@@ -24,6 +24,10 @@ def since_format_2() -> Any:
     return field(default=None, metadata={"since": 2})
 
 
+def since_format_3() -> Any:
+    return field(default=None, metadata={"since": 3})
+
+
 def saved_with(name: str) -> Any:
     """A field that is saved only if the field of this name is not None."""
     return field(default=None, metadata={"with": name})

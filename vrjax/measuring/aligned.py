@@ -32,7 +32,7 @@ def sample_of(run: Run) -> Chunk | None:
             return None
         for event in found:
             check_options(event, reading, True)
-            angles = {name: event[name] for name in ("incidence", "goniometer", "weight") if name in event}
+            angles: Chunk = {name: event[name] for name in ("incidence", "goniometer", "weight") if name in event}
             angles["deflection"] = deflection_of(event)
             keep = passes_cuts(event, angles, reading)
             sample.add({name: each[keep] for name, each in (event | angles).items() if name not in ("exit", "single")})

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from vrjax.errors import InputError, warn_of_data
-from vrjax.io.events.calibration import FACTORS, term_values
+from vrjax.io.calibration import FACTORS, term_values
 from vrjax.io.events.selection import AT_REST, incidence_of
 from vrjax.io.reading import POSITIONS, Chunk, Reading
 from vrjax.measuring import reading_error
@@ -152,7 +152,7 @@ class Corrections:
         if self.bin_width:
             raw, column = np.unique(raw, return_inverse=True)
             shares, weights = np.bincount(column, shares * weights), np.bincount(column, weights)
-            shares /= np.maximum(weights, 1e-30)
+            shares = shares / np.maximum(weights, 1e-30)
         levers = {name: values[keep] for name, values in levers.items()}
         self.bell = fit_bell(raw, shares, np.maximum(weights, 0), levers, self.theta_c, most, self.bell)
 
@@ -178,7 +178,7 @@ class Corrections:
     def find_outline(self) -> None:
         """Each edge is moved inwards by twice its error."""
         incidences, deflections = self.upright()
-        for name, axis in POSITIONS.items():
+        for name, axis in sorted(POSITIONS.items(), key=lambda each: each[1] == self.along):
             key = f"{axis}_range"
             if self.reading.ranges[name] is not None:
                 continue

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from vrjax.io.events.calibration import term_values
+from vrjax.io.calibration import term_values
 from vrjax.io.reading import POSITIONS, Chunk
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring.channeling import covered, efficiency_curve

@@ -37,7 +37,7 @@ class Draft:
     def __init__(self, data: MeasuredMap, found: Corrections, choices: Choices, given: dict[str, Any]) -> None:
         self.data, self.found, self.choices, self.given = data, found, choices, given
         self.figures = figures_of(data, choices)
-        self.variances: Counter[str] = Counter()  # the systematic ones
+        self.variances: Any = Counter()  # the systematic ones
         self.others: dict[str, Any] = {}
         self.missing = dict(found.missing)
         self.flags: dict[str, str] = {}
@@ -107,10 +107,10 @@ class Draft:
             systematics.of_the_outline(found, data, choices),
             {self._term_names.get(name, name): variance for name, variance in telescope.items()},
         ):
-            self.variances.update(part)  # type: ignore[arg-type]
+            self.variances.update(part)
         if found.bell and "bend" in self.figures:
             shape = systematics.of_the_bell(found) ** 2
-            self.variances.update({"alignment": shape, "bend": shape})  # type: ignore[dict-item]
+            self.variances.update({"alignment": shape, "bend": shape})
         self.variances["goniometer_zero"] += self.variances["alignment"]
         self.variances["corrected_efficiency"] += self.variances["efficiency"]
         shift = np.sqrt(telescope.get("reflection_angle", 0.0))

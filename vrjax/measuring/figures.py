@@ -91,10 +91,11 @@ def choose_windows(data: MeasuredMap, choices: Choices, half_width: float | None
             reflection = regions.reflection
             choices = choices._replace(amorphous=(regions.amorphous,) if regions.amorphous else ())
     choices = choices._replace(reflection=choices.reflection or reflection)
-    if found and (
-        main := _unchanneled_peak(_summed(data, ((-choices.acceptance, choices.acceptance),)), _highest(choices))
-    ):
-        span = max(main.angle + 3 * main.sigma, 2 * choices.theta_c), found.peak.centre - 3.5 * found.peak.sigma
+    if found:
+        main = _unchanneled_peak(_summed(data, ((-choices.acceptance, choices.acceptance),)), _highest(choices))
+        # Where nearly all are trapped at first, there is no peak at zero to keep clear of.
+        clear = main.angle + 3 * main.sigma if main and main.angle < main.sigma / 2 else 3 * found.peak.sigma
+        span = max(clear, 2 * choices.theta_c), found.peak.centre - 3.5 * found.peak.sigma
         choices = choices._replace(dechanneling=span if span[1] - span[0] > choices.theta_c else None)
     return choices
 

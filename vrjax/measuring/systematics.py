@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from vrjax.io.events.calibration import term_values
+from vrjax.io.calibration import term_values
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring.channeling import bend_within

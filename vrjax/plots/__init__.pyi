@@ -8,7 +8,14 @@ from .data_sheet import plot_data_sheet as plot_data_sheet
 from .data_sheet import plot_efficiency as plot_efficiency
 from .data_sheet import plot_outline as plot_outline
 from .data_sheet import plot_profiles as plot_profiles
+from .design import plot_acceptance as plot_acceptance
+from .design import plot_angular_scan as plot_angular_scan
+from .design import plot_curvature as plot_curvature
+from .design import plot_deflected_beam as plot_deflected_beam
 from .design import plot_design as plot_design
+from .design import plot_design_photons as plot_design_photons
+from .design import plot_impacts as plot_impacts
+from .design import plot_landscape as plot_landscape
 from .fit import plot_contour as plot_contour
 from .fit import plot_fit as plot_fit
 from .maps import plot_map as plot_map
@@ -16,4 +23,7 @@ from .potential import plot_comparison as plot_comparison
 from .potential import plot_force as plot_force
 from .potential import plot_potential as plot_potential
 from .potential import plot_shape as plot_shape
+from .radiation import plot_energy_loss as plot_energy_loss
+from .radiation import plot_photons as plot_photons
+from .radiation import plot_radiation as plot_radiation
 from .scan import plot_scan as plot_scan

@@ -13,10 +13,10 @@ from vrjax.beam import Beam
 from vrjax.crystal import Crystal
 from vrjax.measured.histogram import Histogram
 from vrjax.measured.peak import SHOWN_SIGMAS, Peak
-from vrjax.plots.common import axes_or_new, drawing, literal, new_figure, titled
+from vrjax.plots.common import axes_or_new, drawing, literal, new_figure, titled, without_ringing
 from vrjax.reflection.trajectory import across_the_planes
 from vrjax.text.quantities import show
-from vrjax.text.setting import Setting, describe_selection, describe_setting, setting_of
+from vrjax.text.setting import Setting, setting_of, short_setting
 from vrjax.tracking.track import Tracks
 from vrjax.units import angstrom, mm, nm, urad
 
@@ -33,7 +33,7 @@ def plot_trajectory(
     setting: Setting | None = None,
 ) -> Figure:
     """The `path` that `trajectory` gave at the depths `z`: in the laboratory, as a deflection, and in phase space."""
-    title = [describe_setting(setting or setting_of(crystal.potential, beam, crystal))]
+    title = [short_setting(setting or setting_of(crystal.potential, beam, crystal))]
     z, x, angle = map(np.asarray, (z, *path))
     laboratory, deflection, phase = new_figure(13, 4).subplots(1, 3) if ax is None else (None, ax, None)
     deflection.plot(z / mm, angle / urad, lw=0.8)
@@ -66,13 +66,14 @@ def plot_profile(
     axes = axes_or_new(ax)
     edges = np.asarray(edges) / urad
     for name, shares in profiles.items():
+        shares = without_ringing(np.asarray(shares)) if logarithmic else shares
         axes.stairs(shares / np.diff(edges), edges, label=literal(name))
     axes.set(xlabel="deflection [µrad]", ylabel="probability per µrad")
     if logarithmic:
         top = max(1e-9, *(np.max(shares / np.diff(edges)) for shares in profiles.values()))
         axes.set(yscale="log", ylim=(1e-4 * top, 2 * top), xlabel="angle from the beam's axis [µrad]")
     axes.legend()
-    return titled(axes, [describe_setting(setting)])
+    return titled(axes, [short_setting(setting)])
 
 
 @drawing
@@ -81,8 +82,7 @@ def plot_histogram(histogram: Histogram, *, ax: Axes | None = None) -> Figure:
     axes = axes_or_new(ax)
     axes.stairs(histogram.counts, histogram.edges / urad, color="k", label="data")
     axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
-    setting = (histogram.setting or {}) | {"selection": describe_selection(histogram.selection)}
-    return titled(axes, [Path(histogram.source).name, describe_setting(setting)])
+    return titled(axes, [Path(histogram.source).name, short_setting(histogram.setting)])
 
 
 @drawing
@@ -103,7 +103,7 @@ def plot_peak(peak: Peak, *, ax: Axes | None = None) -> Figure:
     figure = (
         plot_histogram(peak.histogram.within(extent), ax=axes)
         if peak.histogram
-        else titled(axes, [describe_setting(None)])
+        else titled(axes, [short_setting(None)])
     )
     axes.legend(fontsize=8)
     return figure
@@ -139,4 +139,4 @@ def plot_tracks(tracks: Tracks, *, ax: Axes | None = None) -> Figure:
     if projection is not None:
         projection.stairs(counts.sum(0), y_edges / urad, orientation="horizontal")
         projection.set(xlabel="particles per bin", xscale="log")
-    return titled(axes, [f"{incidence.size:,} simulated particles", describe_setting(tracks.setting)], whole=ax is None)
+    return titled(axes, [f"{incidence.size:,} simulated particles", short_setting(tracks.setting)], whole=ax is None)

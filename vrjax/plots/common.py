@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -15,6 +16,7 @@ from vrjax.io.files import PathLike, atomic_write
 from vrjax.text.quantities import field_unit, printable
 
 P = ParamSpec("P")
+_FAINT = 0.01
 # Labels hold µ, θ and users' text, which LaTeX would refuse even where it is installed.
 _WITHOUT_LATEX: Any = {"text.usetex": False}
 
@@ -53,7 +55,7 @@ def titled(axes: Any, lines: Iterable[str], *, whole: bool = False) -> Figure:
     """Put the lines above the axes, or above their `whole` figure, and return that figure."""
     figure = axes.figure.figure  # the second step leaves a subfigure
     inches = figure.get_figwidth() * (1 if whole else axes.get_position().width)
-    wrapped = (textwrap.fill(printable(line), max(int(14 * inches), 30)) for line in lines)
+    wrapped = (textwrap.fill(printable(line), max(int(14 * inches), 30)) for line in lines if line)
     (figure.suptitle if whole else axes.set_title)("\n".join(wrapped).replace("$", r"\$"), fontsize=9)
     return figure
 
@@ -73,3 +75,15 @@ def label(name: str) -> str:
     unit = field_unit(name)[0]
     words = f"d({name[2:].replace('_by_', ')/d(')})" if name.startswith("d_") and "_by_" in name else name
     return literal(words.replace("_", " ") + (f" [{unit}]" if unit else ""))
+
+
+def without_ringing(shares: np.ndarray) -> np.ndarray:
+    """A solver's series rings beside a sharp peak, which on a logarithmic axis looks like structure.
+
+    Where a bin holds under a hundredth of the highest, it is replaced by a running mean of such bins.
+    """
+    is_faint = shares < _FAINT * shares.max()
+    kernel = np.hanning(2 * max(shares.size // 40, 1) + 3)
+    kernel = kernel if kernel.size <= shares.size else np.ones(1)
+    smooth = np.convolve(shares * is_faint, kernel, "same") / (np.convolve(is_faint, kernel, "same") + 1e-30)
+    return np.where(is_faint, smooth, shares)

@@ -106,7 +106,7 @@ def plot_data_sheet(sheet: DataSheet, *, ax: Axes | None = None) -> Figure:
         raise InputError("this data sheet has nothing to draw")
     if ax is not None:
         panels[0](sheet, ax=ax)
-        return ax.figure.figure  # type: ignore[return-value]
+        return ax.figure.figure
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     rows = -(-len(panels) // columns)
     figure = new_figure(5.2 * columns, 4 * rows)

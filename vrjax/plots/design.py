@@ -8,24 +8,72 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from vrjax.designing.result import DesignResult
-from vrjax.plots.common import drawing, new_figure, titled
-from vrjax.text.setting import describe_setting
-from vrjax.units import mm, urad
+from vrjax.errors import InputError
+from vrjax.plots.common import axes_or_new, drawing, new_figure, titled, without_ringing
+from vrjax.text.setting import short_setting
+from vrjax.units import MeV, mm, urad
 
 
 @drawing
 def plot_design(result: DesignResult, *, ax: Axes | None = None) -> Figure:
-    """The deflected beam, beside the efficiency around the optimum, or beside a free curvature's shape."""
-    title = [describe_setting(result.setting | {"radius": result.radius, "length": result.length})]
-    if ax is not None:
-        _draw_profile(result, ax)
-        return titled(ax, title)
-    landscape, profile = new_figure(11, 4.4).subplots(1, 2)
-    (_draw_shape if result.curvature_shape else _draw_acceptance if result.curves else draw_landscape)(
-        result, landscape
-    )
-    _draw_profile(result, profile)
-    return titled(profile, title, whole=True)
+    """The design's panels side by side. `ax` takes the last."""
+    panels = [plot_angular_scan, plot_impacts] if result.ring else [plot_design_photons]
+    if not (result.ring or result.photons):
+        first = plot_curvature if result.curvature_shape else plot_acceptance if result.curves else plot_landscape
+        panels = [first, plot_deflected_beam]
+    places: Any = [ax] if ax else new_figure(5.5 * len(panels), 4.4).subplots(1, len(panels), squeeze=False)[0]
+    for draw, axes in zip(panels[::-1], places[::-1], strict=False):
+        draw(result, ax=axes)
+    sizes = f"R = {result.radius:.3g} m, L = {result.length / mm:.3g} mm"
+    return titled(places[0], [f"{short_setting(result.setting)}, {sizes}"], whole=ax is None)
+
+
+def _part(result: DesignResult, name: str) -> Any:
+    if not (found := getattr(result, name)):
+        raise InputError(f"this design has no {name.replace('_', ' ')} to draw")
+    return found
+
+
+@drawing
+def plot_angular_scan(result: DesignResult, *, ax: Axes | None = None) -> Figure:
+    """A ring's loss in the crystal against the incidence."""
+    axes, ring = axes_or_new(ax), _part(result, "ring")
+    axes.plot(np.array(ring["scan"]["incidences"]) / urad, 100 * np.array(ring["scan"]["losses"], float))
+    axes.plot(result.incidence / urad, 100 * ring["loss"], "k*", ms=10, label="optimum")
+    axes.set(xlabel="incidence [µrad]", ylabel="halo lost in the crystal [%]", yscale="log")
+    axes.legend()
+    return axes.figure.figure
+
+
+@drawing
+def plot_impacts(result: DesignResult, *, ax: Axes | None = None) -> Figure:
+    """Where a ring's halo hits the absorber."""
+    axes, ring = axes_or_new(ax), _part(result, "ring")
+    edges, shares = np.array(ring["impact_edges"][1:]) / mm, np.array(ring["impacts"][1:])
+    shown = np.flatnonzero(shares > 1e-5)
+    axes.stairs(np.maximum(shares, 0), edges, fill=True, alpha=0.6)
+    axes.set(xlabel="depth on the absorber [mm]", ylabel="share of the halo per bin", xscale="log", yscale="log")
+    axes.set(ylim=(1e-5, 1.5), xlim=edges[[shown[0], shown[-1] + 1]] * [0.5, 2])
+    return axes.figure.figure
+
+
+@drawing
+def plot_design_photons(result: DesignResult, *, ax: Axes | None = None) -> Figure:
+    """The spectrum of a design for photons, with its band."""
+    axes, found = axes_or_new(ax), _part(result, "photons")
+    edges = np.array(found["edges"])
+    axes.stairs(found["spectrum"] / np.diff(np.log(edges)), edges / MeV, baseline=None, lw=1.5)
+    axes.axvspan(max(found["band"][0], edges[0]) / MeV, found["band"][1] / MeV, color="0.9", zorder=0, label="the band")
+    axes.set(xlabel="photon energy ω [MeV]", ylabel="ω dN/dω", xscale="log", ylim=(0, None))
+    axes.legend()
+    return axes.figure.figure
+
+
+@drawing
+def plot_landscape(result: DesignResult, *, ax: Axes | None = None) -> Figure:
+    """The efficiency around the optimum, with the search's path and its bounds."""
+    draw_landscape(result, axes := axes_or_new(ax))
+    return axes.figure.figure
 
 
 def draw_landscape(result: DesignResult, landscape: Any) -> None:
@@ -46,31 +94,47 @@ def draw_landscape(result: DesignResult, landscape: Any) -> None:
     landscape.figure.colorbar(filled, ax=landscape, label="efficiency [%]")
     landscape.plot(path[:, 0], path[:, 1] / mm, "C3.-", lw=1, ms=4, label="the optimiser's path")
     landscape.plot(result.radius, result.length / mm, "k*", ms=10, label="optimum")
+    limits = landscape.axis()
+    for name, mark, unit in (("radius", landscape.axvline, 1.0), ("length", landscape.axhline, mm)):
+        shown = radii if name == "radius" else lengths
+        for end in {end for end in result.options["bounds"][name] if shown[0] < end < shown[-1]}:
+            mark(end / unit, color="w", ls="--", label=f"a bound on the {name}")
+    landscape.axis(limits)
     landscape.set(xscale="log", yscale="log", xlabel="radius [m]", ylabel="length [mm]")
     for axis in (landscape.xaxis, landscape.yaxis):
         axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
-    landscape.legend(fontsize=8)
+    landscape.legend(fontsize=8, facecolor="0.8")
 
 
-def _draw_shape(result: DesignResult, axes: Any) -> None:
-    shape = np.array(result.curvature_shape)
+@drawing
+def plot_curvature(result: DesignResult, *, ax: Axes | None = None) -> Figure:
+    """A free curvature along the crystal."""
+    axes, shape = axes_or_new(ax), np.array(_part(result, "curvature_shape"))
     axes.plot(np.linspace(0, result.length / mm, shape.size), shape, "o-", ms=4, label="the design")
     for index, end in enumerate(result.options["bounds"]["curvature_shape"]):
         axes.axhline(end, color="0.6", ls="--", label=None if index else "its bounds")
     axes.set(xlabel="depth [mm]", ylabel="curvature over its mean")
     axes.legend()
+    return axes.figure.figure
 
 
-def _draw_acceptance(result: DesignResult, axes: Any) -> None:
-    curves: Any = result.curves
+@drawing
+def plot_acceptance(result: DesignResult, *, ax: Axes | None = None) -> Figure:
+    """The efficiency against the incidence."""
+    axes, curves = axes_or_new(ax), _part(result, "curves")
     axes.plot((result.incidence + np.array(curves["offsets"])) / urad, 100 * np.array(curves["efficiencies"]))
     axes.plot(result.incidence / urad, 100 * result.efficiency, "k*", ms=10, label="optimum")
     axes.set(xlabel="incidence of the beam's axis [µrad]", ylabel="efficiency [%]")
     axes.legend()
+    return axes.figure.figure
 
 
-def _draw_profile(result: DesignResult, profile: Any) -> None:
+@drawing
+def plot_deflected_beam(result: DesignResult, *, ax: Axes | None = None) -> Figure:
+    """The beam that leaves, with the cut."""
+    profile = axes_or_new(ax)
     edges, shares = result.profile()
+    shares = without_ringing(shares) if result.curves else shares
     density = np.maximum(shares / np.diff(edges / urad), 1e-30)
     profile.stairs(density, edges / urad, fill=True, alpha=0.6)
     for index, end in enumerate(filter(np.isfinite, result.window)):
@@ -80,6 +144,7 @@ def _draw_profile(result: DesignResult, profile: Any) -> None:
         xlabel="deflection [µrad]", ylabel="share of the beam per µrad", yscale="log", ylim=(1e-4 * peak, 2 * peak)
     )
     profile.legend()
+    return profile.figure.figure
 
 
 def _shades(count: int) -> Any:

@@ -8,15 +8,14 @@ from matplotlib.figure import Figure
 
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
-from vrjax.fitting.result_text import setting_lines
 from vrjax.plots.common import axes_or_new, drawing, label, literal, new_figure, titled
 from vrjax.plots.fit_curves import Curve, mean_angle_curves
 from vrjax.plots.map_fit import PANELS, draw_map_fit, draw_pulls
 from vrjax.text.quantities import field_unit, show
+from vrjax.text.setting import short_setting
 from vrjax.units import urad
 
 _MOST_NAMED = 15
-_MOST_SETTINGS = 8
 
 
 @drawing
@@ -123,7 +122,8 @@ def headline(result: FitResult) -> list[str]:
         if (each := result.parameters.get(name))
     ]
     lines = [f"{result.model}: {', '.join(shown)}, χ²/ndof = {result.chi2:.2f}/{result.ndof}"]
-    lines += setting_lines(result)[:_MOST_SETTINGS]
+    beams = list(dict.fromkeys(map(short_setting, result.settings)))
+    lines += beams * (len(beams) == 1)
     if result.flags:
         lines.append("Warning: " + ", ".join(result.flags).replace("_", " "))
     if any(each.get("note") for each in result.inputs):

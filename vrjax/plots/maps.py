@@ -11,7 +11,7 @@ from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.plots.beams import draw_map
 from vrjax.plots.common import drawing, new_figure, titled
-from vrjax.text.setting import describe_selection, describe_setting
+from vrjax.text.setting import short_setting
 from vrjax.units import urad
 
 _MOST_BINS = 130  # along an axis
@@ -39,5 +39,4 @@ def plot_map(
         if window:
             axes.axvspan(*np.divide(window, urad), fill=False, color=colour, lw=1.5, label=f"{name} window")
             axes.legend(loc="upper right", fontsize=8)
-    setting = {"selection": describe_selection(data.selection)} | {k: v for k, v in (data.setting or {}).items() if v}
-    return titled(axes, [Path(data.source).name, describe_setting(setting)])
+    return titled(axes, [Path(data.source).name, short_setting(data.setting)])

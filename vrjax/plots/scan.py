@@ -10,7 +10,7 @@ from vrjax.errors import InputError
 from vrjax.plots.common import drawing, label, new_figure, titled
 from vrjax.scanning.result import ScanResult
 from vrjax.text.quantities import field_unit
-from vrjax.text.setting import describe_setting
+from vrjax.text.setting import short_setting
 
 _MOST_SHOWN = 500  # points along an axis
 
@@ -50,7 +50,7 @@ def plot_scan(result: ScanResult, *, ax: Axes | None = None) -> Figure:
             )
         else:
             axes.plot(np.sort(x), values, ".-" if x.size < 40 else "-")
-            axes.set_ylabel(label(name))
+            axes.set(ylabel=label(name), yscale="log" if name == "ring_loss" else "linear")
         axes.set(xlabel=label(varying[0]), xscale=_scale_of(x))
     held = {name: float(result[name][0]) for name in result.axes if name not in varying}
-    return titled(panels[0], [describe_setting(result.setting | held)], whole=ax is None)
+    return titled(panels[0], [short_setting(result.setting | held)], whole=ax is None)

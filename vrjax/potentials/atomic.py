@@ -84,7 +84,7 @@ class AtomicPotential(Potential):
         return self.replace(**values, scale=scale, thermal_amplitude=amplitude)
 
     def _strengths(self) -> Strengths:
-        return _strengths(_Planes(type(self), self.material, self.plane))
+        return _strengths(_Planes(type(self), self.material, self.plane))  # type: ignore[arg-type]
 
     def _beyond_reach(self, depth: Real, max_force: Real) -> str:
         """Why no thermal amplitude gives this pair, if none does."""

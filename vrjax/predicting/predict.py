@@ -18,6 +18,7 @@ from vrjax.io.files import plain
 from vrjax.measured.histogram import Window
 from vrjax.predicting.modelled import inputs_of
 from vrjax.predicting.result import Prediction, Profile
+from vrjax.radiation.spectra import radiated_share
 from vrjax.reflection.angles import angle_spread, mean_angle
 from vrjax.reflection.criteria import criteria
 from vrjax.reflection.profile import profile
@@ -83,16 +84,22 @@ def predict(
     with jax.enable_x64(True):
         if scattering or method is not None:
             kind = grid_kind(method)
-            return _with_scattering(
-                crystal, beam, incidence, beyond, smearing or 0.0, span, bins, kind, refinement, progress
-            )
+            asked = beyond, smearing or 0.0, span, bins, kind, refinement, progress
+            return _with_radiation(_with_scattering(crystal, beam, incidence, *asked), crystal, beam, incidence)
         if incidence is not None and beyond is None:
             raise InputError("--incidence applies to the efficiency, which needs --beyond, or with --scattering")
         if refinement != 1:
             warn_of_data("--refinement is unused without --scattering")
         if beam.divergence and beyond is None:
             warn_of_data("--divergence is unused without --beyond")
-        return _exact(crystal, beam, incidence, beyond, smearing, span, bins)
+        return _with_radiation(_exact(crystal, beam, incidence, beyond, smearing, span, bins), crystal, beam, incidence)
+
+
+def _with_radiation(found: Prediction, crystal: Crystal, beam: Beam, incidence: float | None) -> Prediction:
+    if crystal.length is not None:
+        middle = crystal.length / crystal.radius / 2
+        found.radiated_share = radiated_share(crystal, beam, middle if incidence is None else incidence)
+    return found
 
 
 @kept("least")

@@ -38,6 +38,7 @@ class Prediction(Modelled):
         mean_angle: of reflection in a thick crystal, without scattering. `angle_spread` is the rms about it.
         criteria: the paper's, as `criteria` gives them.
         efficiency: the share of the beam that is deflected beyond the given angle.
+        radiated_share: for e+ and e-, the mean share of the energy that is radiated.
         peak_angle: with scattering, the highest peak's centre. `peak_width` is its width, and `peak_kind` says
             whether it is the "channeled" one or a "gaussian".
         channeled: with scattering, a share of the incoming beam. With `dechanneled`, `captured`, `reflected`,
@@ -62,6 +63,7 @@ class Prediction(Modelled):
     scattering_angle: float | None = saved_with("length")
     efficiency: float | None = saved_with("efficiency")
     capture_probability: float | None = saved_with("efficiency")
+    radiated_share: float | None = saved_with("radiated_share")
     scattering: bool | None = saved_with("scattering")
     peak_angle: float | None = saved_with("scattering")
     peak_width: float | None = saved_with("scattering")
@@ -114,9 +116,11 @@ class Prediction(Modelled):
 
     def describe(self) -> str:
         title = describe_setting(self.setting)
+        share = self.radiated_share
+        radiated = "" if share is None else f"\nA particle radiates {share:.3%} of its energy on average."
         if not self.scattering:
             values = self._values("mean_angle", "angle_spread", *_SCALES, "efficiency", "capture_probability")
-            return "\n\n".join([title, quantity_table(values), criteria_table(self.criteria or {})])
+            return "\n\n".join([title + radiated, quantity_table(values), criteria_table(self.criteria or {})])
         peak = ", ".join(show(*each) for each in self._values("peak_angle", "peak_width").items() if self.peak_kind)
         shown = {
             _PEAKS.get(self.peak_kind or "", "highest peak"): peak or "no Gaussian fits it",
@@ -125,7 +129,7 @@ class Prediction(Modelled):
             "mean angle without scattering": self.mean_angle and show("mean_angle", self.mean_angle),
         }
         tables = [quantity_table(shown | self._values(*_SCALES)), self._share_table()]
-        return "\n\n".join([f"{title}, with scattering, {self.method}", *tables])
+        return "\n\n".join([f"{title}, with scattering, {self.method}{radiated}", *tables])
 
     def _share_table(self) -> str:
         def angle(value: float) -> str:

@@ -84,7 +84,7 @@ class _Orbits(NamedTuple):
 
         medium, gap, grid = equation.medium, equation.window.gap, equation.grid
         distances = _NEAR * np.expm1(np.linspace(0, _FURTHEST, _FREE_ORBITS))
-        # A bent crystal's free orbits reach down to a smaller action than the straight one's, and are moved up to meet it.
+        # A bent crystal's free orbits reach a smaller action than the straight one's, and are moved up to meet it.
         lacking = wiggles.separatrix_action(medium.potential) ** 2 - gap**2
         actions = jnp.sqrt((gap + distances) ** 2 + lacking * np.exp(-2 * distances)) + 1e-3
         free = jax.vmap(functools.partial(wiggles.free_wiggle, medium.potential, targets, samples=samples))(actions)
@@ -119,7 +119,7 @@ def _constant_field_share(first: Array, strength: Array, highest: int) -> Array:
 
 def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: int) -> tuple[Array, Array]:
     """The photons in each cell over α and for each formation length, and whether the harmonics are enough."""
-    few = jax.lax.map(lambda each: rates.Harmonics.of(*each, highest), (angles, frequencies))
+    few = jax.lax.map(lambda each: rates.Harmonics.of(each[0], each[1], highest), (angles, frequencies))
     variances = jnp.mean(angles**2, 1)
     strength = variances**2 / (variances**2 + 0.25)
     # The amplitudes go as the variance, and so are smooth over it.
@@ -180,6 +180,6 @@ def emission(
     density = 1 + orbits.dwelling @ (orbits.blending @ orbits.wiggle.density - 1)
     plasma = HBAR_C * math.sqrt(4 * np.pi * material.density * z * CHARGE_SQUARED / ELECTRON_MASS) / ELECTRON_MASS
     lengths = scattering * density * crystal.length / material.radiation_length
-    found = FINE_STRUCTURE * at_least(photons, 0.0), lengths
     is_valid = equation.covered & is_enough & ANGLE.holds(incidence)
-    return Emission(*nan_unless(is_valid, found), plasma, dwelling.bound.sum())
+    photons, lengths = nan_unless(is_valid, (FINE_STRUCTURE * at_least(photons, 0.0), lengths))
+    return Emission(photons, lengths, plasma, dwelling.bound.sum())

@@ -30,7 +30,7 @@ _LEAST_EDGE = 1e3  # eV
 
 
 def _emitted(
-    crystal: Crystal, beam: Beam, incidence: Array, scattering: Array, *, grid: OrbitGrid, harmonics: int
+    crystal: Crystal, beam: Beam, incidence: Array, scattering: Real, *, grid: OrbitGrid, harmonics: int
 ) -> Emission:
     return emission(crystal, beam, incidence, scattering, grid, harmonics)
 
@@ -41,7 +41,7 @@ _emission = pointwise(_emitted, effort="moderate")
 def _warn_of_limits(crystal: Crystal, beam: Beam, found: Emission) -> None:
     if (lost := float(np.max(found.mean_share()))) > MOST_RADIATED:
         warnings.warn(
-            f"a particle radiates {min(lost, 1):.0%} of its energy on average, and the model keeps that energy constant",
+            f"a particle radiates {min(lost, 1):.0%} of its energy on average, which the model keeps constant",
             ModelWarning,
             stacklevel=5,
         )
@@ -58,6 +58,13 @@ def _warn_of_limits(crystal: Crystal, beam: Beam, found: Emission) -> None:
         )
 
 
+def check_radiating(crystal: Crystal, beam: Beam) -> None:
+    if beam.particle not in LEPTONS:
+        raise InputError(f"only e+ and e- radiate enough to matter, and this beam is of {beam.particle}")
+    if crystal.curvature_shape is not None:
+        raise InputError("the radiation is for even curvature, and the crystal has a curvature_shape")
+
+
 def emission_of(
     crystal: Crystal,
     beam: Beam,
@@ -67,11 +74,8 @@ def emission_of(
     harmonics: int = USUAL_HARMONICS,
 ) -> Emission:
     """With the checks. Arrays broadcast, and each field gains their leading axes."""
-    if beam.particle not in LEPTONS:
-        raise InputError(f"only e+ and e- radiate enough to matter, and this beam is of {beam.particle}")
+    check_radiating(crystal, beam)
     require_length(crystal, "the radiation")
-    if crystal.curvature_shape is not None:
-        raise InputError("the radiation is for even curvature, and the crystal has a curvature_shape")
     incidence = ANGLE.check("incidence", incidence)
     if grid is not None and grid_kind(None, grid) is not OrbitGrid:
         raise InputError("the radiation is summed over orbits, so its grid must come from OrbitGrid.covering")
@@ -82,7 +86,7 @@ def emission_of(
     if is_concrete(found):
         if np.isnan(found.radiation_lengths).any():
             raise InputError(
-                f"{harmonics} harmonics are too few for these orbits. Give more, as in harmonics={4 * max(harmonics, 16)}"
+                f"{harmonics} harmonics are too few for these orbits. Try harmonics={4 * max(harmonics, 16)}"
             )
         _warn_of_limits(crystal, beam, found)
     return found
@@ -110,6 +114,21 @@ def _binned(coherent: Array, lengths: Array, plasma: Array, momentum: Array, edg
 
 
 _bins = pointwise(_binned, vectors=(0, 4), effort="least")
+
+
+def binned(found: Emission, beam: Beam, edges: Real, is_summed: bool) -> Array:
+    """The photons in each bin, or the probability that their summed energy is in it."""
+    return _bins(*found[:3], beam.momentum, edges, is_summed=is_summed)
+
+
+def warn_if_mixed(found: Emission) -> None:
+    if is_concrete(found) and np.any((np.abs(found.channeled - 0.5) < 0.4) & (found.coherent.sum(-1) > 0.5)):
+        warnings.warn(
+            "part of the beam is channeled, and radiates differently from the rest. The energy loss gives every "
+            "particle the mean spectrum, so the real distribution is wider",
+            ModelWarning,
+            stacklevel=4,
+        )
 
 
 def _summed_below(found: Emission, shares: Array) -> Array:
@@ -162,7 +181,7 @@ def photon_spectrum(
     """
     edges = _checked_edges(edges)
     found = emission_of(crystal, beam, incidence, grid, scattering, harmonics)
-    return _bins(*found[:3], beam.momentum, edges, is_summed=False)
+    return binned(found, beam, edges, False)
 
 
 @checks_objects
@@ -187,29 +206,20 @@ def energy_loss(
     """
     edges = _checked_edges(edges)
     found = emission_of(crystal, beam, incidence, grid, True, harmonics)
-    if is_concrete(found):
-        is_mixed = np.abs(np.asarray(found.channeled) - 0.5) < 0.4
-        if np.any(is_mixed & (np.asarray(found.coherent).sum(-1) > 0.5)):
-            warnings.warn(
-                "part of the beam is channeled and radiates differently from the rest. Here every particle has the "
-                "mean spectrum, so the real distribution is wider",
-                ModelWarning,
-                stacklevel=3,
-            )
-    return _bins(*found[:3], beam.momentum, edges, is_summed=True)
-
-
-def radiated_energy(crystal: Crystal, beam: Beam, incidence: Real, grid: OrbitGrid | None = None) -> Array:
-    """The mean from one particle, in eV."""
-    return emission_of(crystal, beam, incidence, grid).mean_share() * beam.momentum
+    warn_if_mixed(found)
+    return binned(found, beam, edges, True)
 
 
 def radiated_share(crystal: Crystal, beam: Beam, incidence: float) -> float | None:
     """For a report: 1 − exp(−mean), with even curvature. None for any other particle, or without a length."""
     if beam.particle not in LEPTONS or crystal.length is None:
         return None
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        share = -np.expm1(-float(emission_of(crystal.replace(curvature_shape=None), beam, incidence).mean_share()))
+    try:
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):
+            share = -np.expm1(-float(emission_of(crystal.replace(curvature_shape=None), beam, incidence).mean_share()))
+    except InputError as error:
+        warnings.warn(f"the radiated energy is left out: {error}", ModelWarning, stacklevel=3)
+        return None
     if share > MOST_RADIATED:
         message = f"radiation matters: a particle loses about {share:.0%} of its energy, which the model keeps constant"
         warnings.warn(message, ModelWarning, stacklevel=3)

@@ -34,7 +34,10 @@ def separatrix_action(potential: Array) -> Array:
 
 
 def free_wiggle(potential: Array, targets: Array, action: Array, samples: int) -> Wiggle:
-    """In the straight crystal, with the action J = ⟨√(E − U)⟩. The averaged model's own u has a sawtooth that is no force."""
+    """In the straight crystal, with the action J = ⟨√(E − U)⟩.
+
+    The averaged model's own u has a sawtooth, which is no force on the particle.
+    """
     sunk = largest(potential) - potential + _CLOSEST
 
     def improve(root: Array, sunk: Array, action: Array) -> Array:

@@ -1,23 +1,30 @@
 """The crystal as a matrix along Q: the chance that a particle in each cell leaves in each other cell."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import clamp, normal_cdf
+from vrjax.core.numerics import at_least, clamp, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths, scattering_angle
 from vrjax.scattering.nuclear import NuclearScattering
 from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution
+from vrjax.transport.grid import Grid
+from vrjax.transport.kernels import Effects
 from vrjax.transport.maps import observe
+from vrjax.transport.methods import equation_of
+from vrjax.transport.profile import finished
 from vrjax.transport.response import Response
 from vrjax.units import GeV
 
 _POINTS_PER_CELL = 2
 _NUCLEAR_NODES = 256
+_MOST_SHARPENING = 0.5
 
 
 def _below(seen: Distribution, angles: Array) -> Array:
@@ -54,12 +61,33 @@ def _nuclear_kicks(crystal: Crystal, beam: Beam, angles: np.ndarray) -> tuple[Ar
     return rates.sum() * crystal.length / (collision_lengths(crystal, beam) + 1e-30), below
 
 
+def _deflections(
+    crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, edges: np.ndarray, blur: float
+) -> Distribution:
+    """For each cell. The loss at alignment is a small remainder, which rows that are interpolated would raise."""
+    centres, effects = (edges[1:] + edges[:-1]) / 2, Effects(absorption=1.0)
+    if grid.method == "resolved":
+        response = Response.of(crystal, beam, grid, 0.0, effects)
+        return observe(response, Detector(blur=blur), incidence + centres, np.zeros(centres.size))
+    equation: Any = equation_of(crystal, beam, grid, effects)
+    pencil = equation.beam_spectrum(0.0)
+    spectra = equation.solve_each((incidence + centres) * 1e6 / (equation.scales.unit * 1e6), pencil)
+    # The solver widens a pencil that its cells could not hold. Here that would count as scattering.
+    spectra /= at_least(pencil, _MOST_SHARPENING)[None]
+    if blur:
+        from scipy.special import ndtr
+
+        mixing = np.diff(ndtr((edges[None] - centres[:, None]) / blur))
+        spectra = mixing / mixing.sum(1, keepdims=True) @ spectra
+    return finished(equation, spectra)
+
+
 def kick_matrix(
-    crystal: Crystal, beam: Beam, response: Response, incidence: Real, edges: np.ndarray, blur: float
+    crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, edges: np.ndarray, blur: float
 ) -> tuple[Array, Array]:
     """The matrix, and each cell's chance of an inelastic collision. `edges` are the cells', in radians."""
     centres = (edges[1:] + edges[:-1]) / 2
-    seen = observe(response, Detector(blur=blur), incidence + centres, np.zeros(centres.size), np.diff(edges).min())
+    seen = _deflections(crystal, beam, grid, incidence, edges, blur)
     surviving = seen.spectrum[:, 0].real
     kicks = edges[None, 1:-1] - centres[:, None]
     for_each_loss, nuclear = _nuclear_kicks(crystal, beam, kicks)

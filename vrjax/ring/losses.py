@@ -21,9 +21,7 @@ from vrjax.ring.ring import Ring
 from vrjax.scattering.amorphous import scattering_angle
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.grid import Grid
-from vrjax.transport.kernels import Effects
 from vrjax.transport.methods import check_grid, grid_kind
-from vrjax.transport.response import Response
 from vrjax.transport.scales import known_values, scales_of
 
 LEAST_CELLS = 1.5  # in the rms of one pass's scattering. The cells' own width then adds a sixth to its variance
@@ -74,9 +72,8 @@ def _arrivals(kicks: Array, returns: Returns) -> Array:
 
 def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Grid) -> RingLosses:
     returns = returns_of(ring)
-    response = Response.of(crystal, beam, grid, 0.0, Effects(absorption=1.0))
     edges = returns.angle_edges * ring.divergence
-    kicks, inelastic = kick_matrix(crystal, beam, response, incidence, edges, abs(ring.torsion) * ring.beam_height)
+    kicks, inelastic = kick_matrix(crystal, beam, grid, incidence, edges, abs(ring.torsion) * ring.beam_height)
     arriving = _arrivals(kicks, returns)
     leaving = arriving @ kicks
     lost, absorbed = arriving.sum(0) @ inelastic, (leaving * returns.absorbed).sum()
@@ -105,11 +102,6 @@ def fine_enough(ring: Ring, scattering: float) -> Ring:
             "not resolve. The crystal is too thin for it, or the absorber too far out"
         )
     return ring.replace(refinement=float(np.ceil(2.04 * needed) / 2))
-
-
-def ring_grid(crystal: Crystal, beam: Beam, kind: type[Grid] = OrbitGrid, refinement: float = 1) -> Grid:
-    grid = kind.covering(crystal, beam.replace(divergence=0.0), 0.0, refinement)
-    return grid.replace(single=True) if grid.method == "resolved" else grid
 
 
 @checks_objects
@@ -148,11 +140,12 @@ def ring_losses(
     if grid is None or is_concrete(crystal, beam):
         known = known_values((crystal, beam))
         scales = scales_of(*known)
-        ring, grid = fine_enough(ring, float(np.min(scales.scattering * scales.unit))), grid or ring_grid(*known)
+        ring, grid = (
+            fine_enough(ring, float(np.min(scales.scattering * scales.unit))),
+            grid or OrbitGrid.covering(*known, 0.0),
+        )
     check_grid(grid, crystal, beam)
-    if grid.method == "averaged":
-        grid = grid.replace(incidences=(-np.inf, np.inf))  # a halo meets the crystal at every incidence
-    elif crystal.curvature_shape is not None and np.isfinite(grid.incidences).any():
+    if grid.method == "resolved" and crystal.curvature_shape is not None and np.isfinite(grid.incidences).any():
         raise InputError("a ring needs every incidence, so with a curvature_shape it takes the averaged model only")
     found = _ring_losses(crystal, beam, incidence, ring=ring, grid=grid)
     if is_concrete(found) and np.isnan(found.passes).any():

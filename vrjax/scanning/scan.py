@@ -1,5 +1,6 @@
 """`scan`: observables and their gradients over a grid."""
 
+import dataclasses
 import functools
 import hashlib
 import math
@@ -12,12 +13,13 @@ from typing import Any
 import jax
 
 from vrjax.beam import Beam
-from vrjax.core.arguments import check_by_name, checks_objects
+from vrjax.core.arguments import check_by_name, check_kind, checks_objects
 from vrjax.core.pointwise import pointwise
 from vrjax.core.pytree import (
     ANGLE,
     ANGULAR_WIDTH,
     FINITE,
+    NON_NEGATIVE,
     POSITIVE,
     SMALL,
     SPACING,
@@ -29,7 +31,8 @@ from vrjax.errors import InputError, ModelWarning, warn_of_data
 from vrjax.io.files import PathLike, plain
 from vrjax.io.records import FORMAT
 from vrjax.potentials.catalogue import to_record
-from vrjax.scanning import with_scattering
+from vrjax.ring.ring import Ring
+from vrjax.scanning import beyond_one_pass, with_scattering
 from vrjax.scanning.filling import blocks_that_fit, fill, usual_chunk
 from vrjax.scanning.grid import MOST_POINTS, Axis, Blocks
 from vrjax.scanning.hosts import together
@@ -48,7 +51,10 @@ _ARGUMENTS = {
     "impact": FINITE,
     "carried": POSITIVE.of_size(SMALL),
     "spacing": POSITIVE.of_size(SPACING),
+    "photon_low": NON_NEGATIVE,
+    "photon_high": POSITIVE,
 }
+_FURTHER = (*beyond_one_pass.OF_A_RING, *beyond_one_pass.OF_RADIATION)
 
 
 @checks_objects
@@ -61,6 +67,7 @@ def scan(
     scattering: bool = False,
     refinement: float = 1,
     method: str | None = None,
+    ring: Ring | None = None,
     gradients: bool | str | Iterable[str] = False,
     out: PathLike | None = None,
     float32: bool = False,
@@ -79,11 +86,14 @@ def scan(
         refinement: of its grid.
         method: its model: "resolved", the default, or "averaged", which runs many points at once. It implies
             `scattering`.
+        ring: for the observables ring_loss, the default with one, ring_passes and mean_impact. Their model is the
+            averaged one, unless `method` says otherwise. So is that of radiated_energy and photons.
         gradients: the parameters to differentiate by, or True for all the axes.
         out: a .csv or .npz file, or a .zarr store, which a repeated call resumes.
         chunk: the most points that one device computes at a time. The default follows the compiled program's memory.
         setting: entries for the result's `setting`, such as the plane that a parabola stands for.
-        arguments: fixed values of `nu`, `beyond`, `incidence`, `impact` or `carried`, or a parabola's `spacing`,
+        arguments: fixed values of `nu`, `beyond`, `incidence`, `impact` or `carried`, the band of `photons` as
+            `photon_low` and `photon_high`, or a parabola's `spacing`,
             which ties its max_force to its depth.
 
     >>> import vrjax as vr
@@ -94,7 +104,16 @@ def scan(
     require_single(crystal, beam, "scan")
     scattering = scattering or method is not None
     kind = grid_kind(method)
-    chosen = _choose("peak_angle" if scattering and isinstance(observables, Default) else observables, scattering)
+    if isinstance(observables, Default) and (ring or scattering):
+        observables = "ring_loss" if ring else "peak_angle"
+    chosen = _choose(observables, scattering)
+    further = [name for name in chosen if name in _FURTHER and not isinstance(observables, Mapping)]
+    if ring is not None:
+        check_kind("ring", ring, Ring)
+        if not beyond_one_pass.OF_A_RING.keys() & set(further):
+            raise InputError(
+                f"the ring is for the observables {', '.join(beyond_one_pass.OF_A_RING)}, and none is chosen"
+            )
     grid = {name: Axis.of(name, given, beam.particle) for name, given in check_by_name("axes", axes).items()}
     by = tuple(
         grid if gradients is True else dict.fromkeys([gradients] if isinstance(gradients, str) else gradients or ())
@@ -122,6 +141,11 @@ def scan(
             of_deflections = name == "efficiency" and (bool(beam.divergence) or "divergence" in (*grid, *by))
             cells = with_scattering.grid_for(kind, crystal, beam, grid, constants, refinement, of_deflections)
             chosen[name] = with_scattering.observable(name, cells, of_deflections)
+        for name in further:
+            scales = with_scattering.corner_scales(crystal, beam, grid, constants)[0]
+            chosen[name] = beyond_one_pass.planned(
+                name, grid_kind(method or "averaged"), scales, crystal, beam, ring, refinement
+            )
         settings: dict[str, Any] = {
             "potential": to_record(crystal.potential),
             "particle": beam.particle,
@@ -130,7 +154,9 @@ def scan(
             },
             "axes": [[name, axis.fingerprint()] for name, axis in grid.items()],
             "observables": [
-                name if each is OBSERVABLES.get(name) or name in solved else [name, _fingerprint(each, crystal, beam)]
+                name
+                if each is OBSERVABLES.get(name) or name in (*solved, *further)
+                else [name, _fingerprint(each, crystal, beam)]
                 for name, each in chosen.items()
             ],
             "gradients": by,
@@ -139,6 +165,9 @@ def scan(
         if solved:
             settings |= {"scattering": True, "refinement": refinement}
             settings |= {"method": kind.method} if kind.method == "averaged" else {}
+        if further:
+            settings |= {"refinement": refinement, "method": settings.get("method") or method or "averaged"}
+            settings |= {"ring": dataclasses.asdict(ring)} if ring else {}
         if crystal.curvature_shape is not None:
             settings["curvature_shape"] = crystal.curvature_shape
         about = {
@@ -178,6 +207,8 @@ def _choose(observables: Any, scattering: bool) -> dict[str, Observable]:
             if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in ("about", "progress", "file"):
                 raise InputError(f"{name!r} cannot name an observable. Use letters, digits and underscores")
             chosen[name] = Observable(pointwise(observables[name]), OBSERVABLES["angle_spread"].weight)
+        elif name in _FURTHER:
+            chosen[name] = beyond_one_pass.observable(name)
         elif name in with_scattering.NAMES and (scattering or name not in OBSERVABLES):
             if not scattering:
                 raise InputError(f"{name} comes from the transport solver, so it needs --scattering")
@@ -191,7 +222,7 @@ def _choose(observables: Any, scattering: bool) -> dict[str, Observable]:
         else:
             raise InputError(
                 f"there is no observable {name!r}. Choose from: "
-                f"{', '.join(dict.fromkeys([*OBSERVABLES, *with_scattering.NAMES]))}"
+                f"{', '.join(dict.fromkeys([*OBSERVABLES, *with_scattering.NAMES, *_FURTHER]))}"
             )
     if not chosen:
         raise InputError("a scan needs at least one observable")

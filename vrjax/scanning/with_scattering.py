@@ -22,7 +22,7 @@ from vrjax.transport.kernels import Effects
 from vrjax.transport.outcomes import Shares, highest_peak, outcomes
 from vrjax.transport.plan import efficiency_needs, profile_needs
 from vrjax.transport.profile import exit_distribution
-from vrjax.transport.scales import Scales
+from vrjax.transport.scales import Scales, scales_of
 
 NAMES = ("peak_angle", "peak_width", "mean_deflection", "efficiency", "capture_probability", *Shares._fields)
 HEAVIEST = 1 << 30  # a weight that makes every point a block of its own
@@ -75,6 +75,43 @@ def _scales_at(crystal: Crystal, beam: Beam, values: dict[str, Any]) -> Scales:
     return nan_unless(bent.is_valid() & incoming.is_valid(), Scales.of(bent, incoming))
 
 
+def corner_scales(
+    crystal: Crystal, beam: Beam, axes: dict[str, Axis], constants: dict[str, float]
+) -> tuple[Scales, np.ndarray]:
+    """The scales at the corners of a scan, and the ends of its incidences."""
+    ends = []
+    for name, axis in axes.items():
+        values = (
+            np.array([axis.take(int(at), 1)[0] for at in np.linspace(0, axis.count - 1, _TRIED_VALUES)])
+            if axis.listed is None
+            else axis.listed
+        )
+        values = values[
+            np.isfinite(values)
+            & (
+                (values > 0)
+                | (name == "incidence")
+                | ((values == 0) & (name in ("divergence", "beyond", "photon_low")))
+            )
+        ]
+        ends.append({values.min(), values.max()} if values.size else {np.nan})
+    corners = np.array(
+        [_scales_at(crystal, beam, constants | dict(zip(axes, each, strict=True))) for each in itertools.product(*ends)]
+    )
+    corners = corners[np.isfinite(corners).all(1)]
+    if not corners.size:
+        raise InputError("no corner of the scan is within the model's range. Does an axis lack its unit?")
+    scales = Scales(*corners.T)._replace(
+        anharmonicity=scales_of(crystal.replace(length=1e-3, radius=1.0), beam).anharmonicity
+    )
+    # Without a word on it the incidence is L/2R.
+    incidences = (
+        np.array(list(ends[list(axes).index("incidence")])) if "incidence" in axes else constants.get("incidence")
+    )
+    incidences = scales.bend * scales.unit / 2 if incidences is None else np.atleast_1d(incidences)
+    return scales, incidences
+
+
 def grid_for(
     kind: type[Grid],
     crystal: Crystal,
@@ -85,30 +122,7 @@ def grid_for(
     of_deflections: bool,
 ) -> Grid:
     """One grid for the whole scan, from its corners: for its profiles, or for the efficiency of a diverging beam."""
-    ends = []
-    for name, axis in axes.items():
-        values = (
-            np.array([axis.take(int(at), 1)[0] for at in np.linspace(0, axis.count - 1, _TRIED_VALUES)])
-            if axis.listed is None
-            else axis.listed
-        )
-        values = values[
-            np.isfinite(values)
-            & ((values > 0) | (name == "incidence") | ((values == 0) & (name in ("divergence", "beyond"))))
-        ]
-        ends.append({values.min(), values.max()} if values.size else {np.nan})
-    corners = np.array(
-        [_scales_at(crystal, beam, constants | dict(zip(axes, each, strict=True))) for each in itertools.product(*ends)]
-    )
-    corners = corners[np.isfinite(corners).all(1)]
-    if not corners.size:
-        raise InputError("no corner of the scan is within the model's range. Does an axis lack its unit?")
-    scales = Scales(*corners.T)
-    # Without a word on it the incidence is L/2R.
-    incidences = (
-        np.array(list(ends[list(axes).index("incidence")])) if "incidence" in axes else constants.get("incidence")
-    )
-    incidences = scales.bend * scales.unit / 2 if incidences is None else np.atleast_1d(incidences)
+    scales, incidences = corner_scales(crystal, beam, axes, constants)
     if kind.method == "averaged":
         is_axis = "incidence" in axes  # whose ends may lie on both sides of alignment
         warn_of_limits(scales, np.clip(0.0, incidences.min(), incidences.max()) if is_axis else incidences)

@@ -57,8 +57,9 @@ _NAMED = {
         "exit_depth",
         "step",
         "thickness",
+        "mean_impact",
     ),
-    "energy": ("depth", "coefficients"),
+    "energy": ("depth", "coefficients", "radiated_energy", "photon_low", "photon_high"),
     "momentum": ("momentum",),
     "force": ("max_force",),
     "torsion": ("torsion",),
@@ -71,9 +72,10 @@ _NAMED = {
     ),
 }
 _SMALL_LENGTHS = {
-    **dict.fromkeys(("length", "thickness", "turning_depth", "exit_depth"), ("mm", u.mm)),
+    **dict.fromkeys(("length", "thickness", "turning_depth", "exit_depth", "mean_impact"), ("mm", u.mm)),
     **dict.fromkeys(("spacing", "thermal_amplitude", "impact"), ("Å", u.angstrom)),
     "step": ("µm", u.um),
+    **dict.fromkeys(("radiated_energy", "photon_low", "photon_high"), ("MeV", u.MeV)),
 }
 _SHARES = {
     "nucleon": r"a([kmgt]ev(?:/c)?)|([kmgt]ev(?:/c)?)(?:/|per)(?:u|a|n|amu|nucleon)(/c)?",
@@ -178,6 +180,12 @@ def show(name: str, value: float, error: float | None = None) -> str:
         return f"{value / size + 0.0:.5g} {unit}".rstrip()
     decimals = max(1 - math.floor(math.log10(error / size / 2)), 0)
     return f"{value / size:.{decimals}f} ± {error / size:.{decimals}f} {unit}".rstrip()
+
+
+def show_energy(value: float) -> str:
+    """To three digits, in the unit that suits it."""
+    unit = next((name for name in ("TeV", "GeV", "MeV", "keV") if abs(value) >= 0.9995 * getattr(u, name)), "eV")
+    return f"{value / getattr(u, unit):.3g} {unit}"
 
 
 def printable(text: str) -> str:

@@ -79,6 +79,14 @@ def describe_setting(setting: Mapping[str, Any] | None) -> str:
     return printable(", ".join(filter(None, parts)))
 
 
+def short_setting(setting: Mapping[str, Any] | None) -> str:
+    """The beam and the material alone, for a figure's title. The report has the rest."""
+    kept = {
+        name: value for name, value in (setting or {}).items() if name in ("momentum", "particle", "material", "plane")
+    }
+    return describe_setting(kept).replace(", crystal not stated", "")
+
+
 def describe_window(window: Any, what: str = "incidence") -> str:
     if not window:
         return ""

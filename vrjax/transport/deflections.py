@@ -19,14 +19,21 @@ _BEAM_NODES = np.linspace(-4.5, 4.5, 61)  # in rms
 _NODE_SPACING = 0.1  # θ_c, of the angle between two crystals
 
 
-def through_row(response: Response, tilts: Array, divergence: Real, blur: Real) -> Distribution:
-    """The whole deflection. A tilt is θ₀ of the beam's undeflected axis, and each has an independent error of rms
-    `blur`."""
+def through_row(
+    response: Response, tilts: Array, divergence: Real, blur: Real, from_axis: bool = False
+) -> Distribution:
+    """Each particle's whole deflection, or with `from_axis` its exit angle from the beam's axis.
+
+    A tilt is θ₀ of the beam's undeflected axis, and each has an independent error of rms `blur`.
+    """
     table = response.table
 
     def crystal_at(incidences: Array, blur: Real) -> Array:
         return observe(response, Detector(blur=blur), incidences, jnp.zeros_like(incidences)).spectrum
 
+    if tilts.shape[0] == 1 and from_axis:
+        # The axis stands in for each particle's track, and so the divergence is that track's error.
+        return table.replace(spectrum=observe(response, Detector(divergence, blur=blur), tilts, 0 * tilts).spectrum[0])
     if tilts.shape[0] == 1:
         return table.replace(spectrum=crystal_at(tilts, jnp.sqrt(divergence**2 + blur**2 + 1e-24))[0])
 
@@ -46,7 +53,7 @@ def through_row(response: Response, tilts: Array, divergence: Real, blur: Real) 
     entering = shift(kappa, nodes[:, None] / table.unit)
     spectra, _ = jax.lax.scan(next_crystal, crystal_at(tilts[0] + nodes, blur)[:, : kappa.size] * entering, tilts[1:])
     weights = np.exp(-(_BEAM_NODES**2) / 2)
-    return table.replace(spectrum=weights / weights.sum() @ (spectra * entering.conj()))
+    return table.replace(spectrum=weights / weights.sum() @ (spectra if from_axis else spectra * entering.conj()))
 
 
 def share_beyond(crystal: Crystal, beam: Beam, incidence: Real, beyond: Real, grid: Grid) -> Array:

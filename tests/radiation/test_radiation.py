@@ -1,0 +1,164 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, special
+
+import vrjax as vr
+from tests.radiation.paths import both_ways, exact_paths, integrated_paths
+from tests.support import PARABOLA, ROOT, differences, run, run_json
+from vrjax.matter.materials import MATERIALS
+from vrjax.radiation import rates
+from vrjax.radiation.emission import EDGES, Emission
+from vrjax.radiation.spectra import binned
+
+SILICON = vr.DoyleTurner("Si", "110")
+CRYSTAL, POSITRONS = vr.Crystal(SILICON, 3.0, 0.4e-3), vr.Beam(120e9, "e+", 5e-6)
+TIMES = (np.arange(2048) + 0.5) / 2048
+
+
+def rate_by_harmonics(angles, frequency, w, highest):
+    edges = np.outer(w, [0.98, 1.02]).ravel()
+    amplitudes = rates.Harmonics.of(angles, frequency, highest).between(edges, highest)[:, ::2] / (0.04 * w[None])
+    return rates.with_recoil(amplitudes, w)
+
+
+def synchrotron(curvature, w):
+    """dN/dw over α for each formation length, from SciPy's Bessel functions."""
+    z, kept = 4 * w / (3 * curvature), 1 / (1 + w)
+    integral = integrate.quad(lambda x: special.kv(1 / 3, x), z, np.inf)[0]
+    return 2 / (3**0.5 * np.pi) * ((kept + 1 / kept) * special.kv(2 / 3, z) - integral) * kept**2
+
+
+def test_the_quantum_synchrotron_spectrum():
+    w = np.array([0.1, 0.3, 1.0, 2.0])
+    assert_allclose(rates.in_constant_field(np.array([1.5]), w), [synchrotron(1.5, each) for each in w], 1e-3)
+
+
+@pytest.mark.parametrize("strength", [2.5, 5.0])
+def test_the_harmonics_meet_the_constant_field_where_it_takes_over(strength):
+    edges = 12 / (1 + strength**2 / 2) * np.geomspace(0.8, 1.25, 9)
+    w, times = (edges[1:] + edges[:-1]) / 2, TIMES[::8]
+    amplitudes = rates.Harmonics.of(strength * np.sin(2 * np.pi * times), 1.0, 64).between(edges, 64)
+    local = rates.in_constant_field(strength * np.cos(2 * np.pi * times), w) @ np.diff(edges)
+    assert_allclose(rates.with_recoil(amplitudes, w).sum(), local, 0.06)
+
+
+def test_a_weak_undulator():
+    """dN/du = (αΩK²/4) (1 − 2u + 2u²) for each unit of length, if the recoil is small."""
+    strength, frequency, u = 0.02, 1e-4, np.array([0.1, 0.3, 0.5, 0.7, 0.9])
+    found = rate_by_harmonics(strength * np.sin(2 * np.pi * TIMES[::32]), frequency, u * frequency, 2)
+    assert_allclose(found, strength**2 / 2 * (1 - 2 * u + 2 * u**2), 0.01)
+
+
+def test_the_summed_energy_against_sampling():
+    coherent = 2.0 * np.diff(special.ndtr(np.log(EDGES / 0.05 + 1e-9) / 0.5))
+    edges = np.array([0, 0.01, 0.05, 0.1, 0.2, 0.4, np.inf])
+    found = binned(Emission(coherent, 0.0, 1e-4, 0.0), POSITRONS, edges * 120e9, True)
+    random = np.random.default_rng(0)
+    w = 0.05 * np.exp(0.5 * random.normal(size=(1_000_000, 14))) * (np.arange(14) < random.poisson(2, (1_000_000, 1)))
+    assert_allclose(found, np.histogram((w / (1 + w)).sum(1), edges)[0] / len(w), atol=0.003)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ((CRYSTAL, vr.Beam(120e9), 0.0, [1e9, 2e9]), "only e"),
+        ((CRYSTAL, POSITRONS, 0.0, [1, 20]), "MeV or GeV"),
+        ((CRYSTAL.replace(curvature_shape=[1, 2]), POSITRONS, 0.0, [1e9, 2e9]), "even curvature"),
+    ],
+)
+def test_refusals(arguments, cause):
+    with pytest.raises(vr.InputError, match=cause):
+        vr.photon_spectrum(*arguments)
+
+
+@pytest.mark.slow
+def test_bethe_and_heitler_far_from_the_planes_and_the_limits():
+    y = np.array([0.01, 0.1, 0.5, 0.9])
+    edges = np.outer(y, [0.99, 1.01]).ravel() * 120e9
+    expected = 0.02 * CRYSTAL.length / MATERIALS["Si"].radiation_length * (4 / 3 * (1 - y) + y**2)
+    assert_allclose(vr.photon_spectrum(CRYSTAL, POSITRONS, -0.05, edges)[::2], expected, 0.05)
+    assert_allclose(vr.energy_loss(CRYSTAL, POSITRONS, 65e-6, [0, 1e9, np.inf]).sum(), 1)
+    with pytest.raises(vr.InputError, match="too few"):
+        vr.photon_spectrum(CRYSTAL, POSITRONS, 0.0, edges, harmonics=3)
+    with pytest.warns(vr.ModelWarning, match="keeps constant"):
+        vr.photon_spectrum(CRYSTAL.replace(radius=12.0, length=1.6e-3), POSITRONS, 65e-6, edges)
+    with pytest.warns(vr.ModelWarning, match="not classical"):
+        vr.photon_spectrum(vr.Crystal(SILICON, 3e-3, 10e-6), vr.Beam(80e6, "e+"), 0.0, [1e4, 1e6])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("potential", "particle", "incidence", "count"),
+    [
+        (SILICON, "e+", 65e-6, 16),
+        (SILICON, "e-", 65e-6, 16),
+        (PARABOLA, "e-", 65e-6, 16),
+        (SILICON, "e+", 0.0, 200),
+        (SILICON, "e-", 0.0, 200),
+    ],
+)
+def test_against_the_double_integral(potential, particle, incidence, count):
+    photons = 120e9 * np.array([0.02, 0.04, 0.08, 0.16, 0.3])
+    paths = exact_paths if potential is PARABOLA else integrated_paths
+    direct, error, ours = both_ways(
+        CRYSTAL.replace(potential=potential), vr.Beam(120e9, particle), incidence, photons, count, paths
+    )
+    print(particle, incidence, type(potential).__name__, ours / direct, error / direct)
+    is_high = direct > direct.max() / 3
+    assert_allclose(ours[is_high], direct[is_high], 0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", "abcde")
+def test_against_geant4(name):
+    lines = (ROOT / f"tests/reference/geant4-radiation-{name}.csv").read_text().splitlines()
+    about = dict(line[2:].split(": ") for line in lines if line.startswith("#"))
+    low, high, photons, errors, _ = np.loadtxt(lines[len(about) + 1 :], delimiter=",").T
+    momentum, length, radius, incidence, divergence = (
+        float(about[key]) for key in ("momentum_eV", "length_m", "radius_m", "incidence_rad", "divergence_rad")
+    )
+    crystal, beam = (
+        vr.Crystal(vr.DoyleTurner("Si", about["plane"]), radius, length),
+        vr.Beam(momentum, about["particle"], divergence),
+    )
+    ours = np.asarray(vr.photon_spectrum(crystal, beam, incidence, np.append(low, high[-1])))
+    is_high = photons > photons.max() / 3
+    print(name, (ours / photons)[is_high].round(2), (errors / photons)[is_high].round(2))
+    assert np.all(np.abs(ours - photons)[is_high] < (0.15 * photons + 2 * errors)[is_high])
+
+
+@pytest.mark.slow
+def test_the_gradient():
+    grid = vr.OrbitGrid.covering(CRYSTAL, POSITRONS, 0.0)
+
+    def photons(change, incidence):
+        potential = SILICON.replace(scale=1 + change[0], thermal_amplitude=7.5e-12 * (1 + change[1]))
+        crystal = vr.Crystal(potential, 3 * (1 + change[2]), 0.4e-3 * (1 + change[3]))
+        beam = POSITRONS.replace(momentum=120e9 * (1 + change[4]))
+        return vr.photon_spectrum(crystal, beam, incidence + 1e-4 * change[5], np.array([2e9, 20e9]), grid)[0]
+
+    slopes = jax.jit(jax.grad(photons))
+    for incidence in (0.0, 50e-6):
+        expected = differences(lambda change, at=incidence: photons(change, at), np.zeros(6), 1e-3)
+        assert_allclose(slopes(np.zeros(6), incidence), expected, 0.02, 0.004 * np.abs(expected).max())
+
+
+@pytest.mark.slow
+def test_the_commands_agree():
+    options = "--momentum 120GeV --particle e+ --divergence 5urad --length 0.4mm"
+    found = run_json(f"radiation {options} --radius 3m --range 1GeV:10GeV --bins 5")
+    assert vr.RadiationPrediction.load("vrjax-radiation/radiation.json").to_dict() == found
+    assert (
+        run(f"scan {options} --axis radius=3m,3.1m --photons 1GeV:10GeV --observable photons,radiated_energy")[0] == 0
+    )
+    scan = vr.ScanResult.load("vrjax-scan/scan.csv")
+    assert_allclose(
+        [scan["photons"][0], scan["radiated_energy"][0]], [sum(found["photons"]), found["radiated_energy"]], 0.01
+    )
+    assert vr.predict(CRYSTAL, POSITRONS.replace(divergence=0.0)).radiated_share == pytest.approx(
+        found["radiated_share"], rel=0.03
+    )
+    design = run_json(f"design {options} --photons 1GeV:10GeV")
+    assert design["converged"] and design["objective"] > 1.5 * sum(found["photons"])

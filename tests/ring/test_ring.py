@@ -1,0 +1,115 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import vrjax as vr
+from tests.support import ROOT, differences, run, run_json
+
+CRYSTAL, BEAM = vr.Crystal(vr.DoyleTurner("Si", "110"), 80.0, 4e-3), vr.Beam(6.8e12)
+RING = vr.Ring(300.0, 5.07e-10, 5, 7, 0.191, 0.3107)
+TOML = 'beta = "300m"\nemittance = "0.507nm"\ngap = 5\nabsorber_gap = 7\nphase_advance = 0.191\ntune = 0.3107\n'
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"absorber_gap": 4}, "wider"),
+        ({"tune": 62.5}, "stable"),
+        ({"emittance": 0.5}, "normalised"),
+        ({"torsion": 0.01}, "height"),
+    ],
+)
+def test_an_impossible_ring_is_refused(change, cause):
+    with pytest.raises(vr.InputError, match=cause):
+        RING.replace(**change)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_its_file(encoding):
+    Path("ring.toml").write_text(TOML.replace("gap = 5", "GAP = 5").replace("\n", "\r\n"), encoding)
+    assert vars(vr.Ring.load("ring.toml")) == pytest.approx(vars(RING))
+    for text, cause in (
+        (TOML.replace('"300m"', "300"), "needs a unit"),
+        (TOML + "tunes = 1", "no 'tunes'"),
+        (TOML[14:], "no beta"),
+    ):
+        Path("ring.toml").write_text(text)
+        with pytest.raises(vr.InputError, match=cause):
+            vr.Ring.load("ring.toml")
+
+
+def test_a_stored_design_opens():
+    found = vr.DesignResult.load(ROOT / "tests/stored/3/design.json")
+    assert found.ring["loss"] == found.objective < 0.01 and "many turns" in str(found) and len(found.plot().axes) == 2
+
+
+@pytest.mark.slow
+def test_the_halo_is_all_accounted_for_and_the_gradient_is_right():
+    grid = vr.OrbitGrid.covering(CRYSTAL, BEAM, 0.0)
+
+    def losses(change, incidence):
+        potential = CRYSTAL.potential.replace(scale=1 + change[2])
+        crystal = vr.Crystal(potential, 80 * (1 + change[0]), 4e-3 * (1 + change[1]))
+        return vr.ring_losses(crystal, BEAM, RING, incidence + 1e-5 * change[3], grid)
+
+    slopes = jax.jit(jax.grad(lambda *given: losses(*given).crystal))
+    for incidence in (0.0, 25e-6):
+        found = losses(np.zeros(4), incidence)
+        assert_allclose([found.crystal + found.absorber, found.impacts.sum() / found.absorber], 1, 1e-4)
+        expected = differences(lambda change, at=incidence: losses(change, at).crystal, np.zeros(4), 1e-4)
+        assert_allclose(slopes(np.zeros(4), incidence), expected, 0.02, 0.005 * np.abs(expected).max())
+    # A channeled particle's depth follows from its kick.
+    depth = (5 * np.cos(1.2) + 50e-6 / RING.divergence * np.sin(1.2) - 7) * RING.size
+    assert losses(np.zeros(4), 0.0).mean_impact == pytest.approx(depth, rel=0.05)
+    each = jax.vmap(lambda at: losses(np.zeros(4), at).crystal)(np.array([0.0, 25e-6, np.nan]))
+    assert_allclose(each[1], found.crystal, 1e-5)
+    assert np.isnan(each[2])
+
+
+@pytest.mark.slow
+def test_a_halo_that_never_ends_is_an_error():
+    """A jaw that no kick reaches, and particles that no nucleus takes."""
+    narrow = RING.replace(crystal_width=1e-12, absorber_gap=5.5, phase_advance=0.25, tune=1 / 3)
+    with pytest.raises(vr.InputError, match="never ends"):
+        vr.ring_losses(CRYSTAL, vr.Beam(6.8e12, "mu+"), narrow.replace(absorber_gap=7, phase_advance=0.0), -1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("machine", "incidence", "count"),
+    [
+        ("SPS", 0.0, 400_000),
+        ("SPS", 70e-6, 6000),
+        ("SPS", -70e-6, 2000),
+        ("LHC", 0.0, 200_000),
+        ("LHC", 25e-6, 3000),
+        ("LHC", -25e-6, 600),
+    ],
+)
+def test_against_tracking(machine, incidence, count):
+    pytest.importorskip("xcoll", reason="needs the xsuite extra")
+    from tests.ring import tracked
+
+    crystal, beam, ring = getattr(tracked, machine)
+    lost, error = tracked.tracked_loss(tracked.line_of(crystal, beam, ring, incidence), beam, ring, count)
+    ours = float(vr.ring_losses(crystal, beam, ring, incidence).crystal)
+    print(f"{machine} at {incidence * 1e6:g} µrad: {ours:.4%}, tracked {lost:.4%} ± {error:.4%}")
+    assert abs(ours - lost) < max(0.15 * lost, 2 * error)
+
+
+@pytest.mark.slow
+def test_the_scan_and_the_design():
+    Path("ring.toml").write_text(TOML)
+    assert (
+        run("scan --momentum 6.8TeV --radius 80m --length 4mm --ring ring.toml --axis incidence=-20,0,25urad")[0] == 0
+    )
+    amorphous, aligned, reflecting = vr.ScanResult.load("vrjax-scan/scan.csv")["ring_loss"]
+    assert amorphous > 3 * reflecting > 30 * aligned
+    found = run_json(
+        "design --momentum 6.8TeV --ring ring.toml --between 20urad:80urad --least-impact 12mm --method averaged"
+    )
+    assert 3e-3 < found["length"] < 6e-3 and found["ring"]["mean_impact"] == pytest.approx(12e-3, rel=0.01)
+    assert found["converged"] and found["ring"]["loss"] < 1.05 * aligned
