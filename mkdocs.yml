@@ -14,7 +14,7 @@ plugins:
             show_root_heading: true
             show_source: false
             heading_level: 3
-            filters: ["!^_"]
+            inherited_members: true
             docstring_options:
               warnings: false
 markdown_extensions:
@@ -37,8 +37,11 @@ nav:
       - measuring.md
       - fitting.md
       - maps.md
+      - recipes.md
       - scans.md
       - design.md
+      - ring.md
+      - radiation.md
       - xsuite.md
   - Look up:
       - results.md
@@ -47,7 +50,12 @@ nav:
       - project/CHANGELOG.md
   - Background:
       - validation.md
-      - methods.md
+      - exact.md
+      - tracker.md
+      - resolved.md
+      - averaged.md
+      - quick.md
+      - fit-method.md
       - paper.md
       - benchmarks.md
       - project/CONTRIBUTING.md

@@ -9,6 +9,7 @@ from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
 import vrjax
+from vrjax.transport.grid import Grid
 
 ROOT = Path(__file__).parent.parent
 OUTSIDE = [
@@ -19,6 +20,34 @@ OUTSIDE = [
     "data/README.md",
     *(f"fits/{p.name}" for p in ROOT.glob("fits/*.png")),
 ]
+TASKS = {
+    "Describe a crystal and a beam": "Crystal Beam SetUp Potential Parabolic DoyleTurner Moliere FreeForm Tabulated "
+    "critical_angle critical_radius",
+    "Exact angles": "predict Prediction mean_angle angle_spread thick_angle profile criteria trajectory reflection_angle "
+    "turning_point follow_particle ParticlePath",
+    "Scattering": "exit_profile deflection_map Detector OrbitGrid PhaseGrid predict_map MapPrediction efficiency "
+    "row_efficiency scattering_angle capture_probability",
+    "Simulate events": "track Tracks simulate_run BeamLine SimulatedRun",
+    "Read and measure": "measure DataSheet read_map MeasuredMap survey_map MapSurvey read_histogram Histogram measure_peak "
+    "Peak measure_run_peak RunPeak append_peak read_measurements Measurements",
+    "Fit": "fit FitResult Estimate Toys compare_models ModelComparison parametrise cost_function CostFunction Cost "
+    "MeanAngleCost WidthCost ProfileCost MapCost read_map_costs GaussianConstraint",
+    "Scan and design": "scan ScanResult design DesignResult compare_devices DeviceComparison",
+    "A ring": "Ring ring_losses RingLosses",
+    "Radiation": "photon_spectrum energy_loss predict_radiation RadiationPrediction",
+    "Errors and warnings": "InputError ModelWarning DataWarning",
+}
+INTERNAL = {
+    "core_ranks",
+    "is_single_and_concrete",
+    "as_curve",
+    "factored",
+    "slope_landmarks",
+    "extrema",
+    "parts_in",
+    "terms",
+}
+INTERNAL |= {"transform", "blur_transform", "mean_errors", "slopes", "quick_model", "unchecked_potential", "origin"}
 
 
 def on_files(files, config):
@@ -27,16 +56,34 @@ def on_files(files, config):
     return files
 
 
+def members_of(kind):
+    """What a user should call: the methods and properties that are documented, but for the solvers' own."""
+    return [
+        name
+        for name in dir(kind)
+        if not name.startswith("_")
+        and name not in INTERNAL
+        and any(name in vars(each) for each in kind.__mro__ if each.__module__.startswith("vrjax"))
+        if callable(member := inspect.getattr_static(kind, name)) or isinstance(member, property | classmethod)
+        if name in ("covering", "replace") or not issubclass(kind, Grid)
+    ]
+
+
+def entry(name):
+    found = getattr(vrjax, name.removeprefix("vrjax."), None)
+    if not inspect.isclass(found):
+        return f"::: {name}"
+    return f"::: {name}\n    options:\n      members: {members_of(found) or 'false'}"
+
+
 def public_names():
-    objects = [getattr(vrjax, name) for name in sorted(vrjax.__all__, key=str.lower)]
-    sections = {
-        "Classes": [f"vrjax.{each.__name__}" for each in objects if inspect.isclass(each)],
-        "Functions": [f"vrjax.{each.__name__}" for each in objects if inspect.isfunction(each)],
-        "Modules": ["vrjax.asymptotic", *(f"vrjax.plots.{name}" for name in vrjax.plots.__all__), "vrjax.xsuite"],
-    }
-    return "\n\n".join(
-        f"## {title}\n\n" + "\n\n".join(f"::: {name}" for name in names) for title, names in sections.items()
-    )
+    listed = {name for names in TASKS.values() for name in names.split()}
+    if unlisted := set(vrjax.__all__) - listed - {"__version__", "asymptotic", "plots", "units"}:
+        raise ValueError(f"the reference has no task for {unlisted}")
+    sections = {title: [f"vrjax.{name}" for name in names.split()] for title, names in TASKS.items()}
+    sections["Figures"] = [f"vrjax.plots.{name}" for name in vrjax.plots.__all__]
+    sections["Other modules"] = ["vrjax.asymptotic", "vrjax.xsuite"]
+    return "\n\n".join(f"## {title}\n\n" + "\n\n".join(map(entry, names)) for title, names in sections.items())
 
 
 def on_page_markdown(markdown, page, **_):

@@ -10,6 +10,7 @@ from .designing.result import DesignResult as DesignResult
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .errors import ModelWarning as ModelWarning
+from .fitting.callable_cost import CostFunction as CostFunction
 from .fitting.comparison import ModelComparison as ModelComparison
 from .fitting.comparison import compare_models as compare_models
 from .fitting.costs import Cost as Cost
@@ -19,10 +20,12 @@ from .fitting.costs import ProfileCost as ProfileCost
 from .fitting.costs import WidthCost as WidthCost
 from .fitting.costs.map import MapCost as MapCost
 from .fitting.costs.map_table import read_map_costs as read_map_costs
+from .fitting.errors.intervals import Toys as Toys
 from .fitting.fit import cost_function as cost_function
 from .fitting.fit import fit as fit
 from .fitting.parametrise import parametrise as parametrise
 from .fitting.result import FitResult as FitResult
+from .fitting.result_fields import Estimate as Estimate
 from .io.measurements.angles import read_measurements as read_measurements
 from .measured.histogram import Histogram as Histogram
 from .measured.map import MeasuredMap as MeasuredMap

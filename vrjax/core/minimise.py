@@ -1,4 +1,7 @@
-"""optax L-BFGS inside one compiled loop, in coordinates that respect bounds."""
+"""optax's L-BFGS inside one compiled loop, in coordinates that respect bounds.
+
+The line search is our own. The benchmark's group `toys` times it against optax's.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

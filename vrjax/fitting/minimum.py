@@ -1,6 +1,6 @@
 """Finding the minimum of a likelihood, and judging it.
 
-optax's L-BFGS runs in one compiled loop. Where the transport solver makes that slow, Gauss–Newton steps take its place.
+optax's L-BFGS runs in one compiled loop. Through the transport solver, Gauss–Newton steps take its place.
 """
 
 from collections.abc import Sequence

@@ -11,7 +11,12 @@ from vrjax.text.setting import Setting, describe_selection
 
 @dataclass(frozen=True)
 class Estimate:
-    """One quantity in base units. `error` is None if it is fixed, at a limit, or not determined."""
+    """One quantity in base units. `error` is None if it is fixed, at a limit, or not determined.
+
+    >>> import vrjax as vr
+    >>> vr.fit().parameters["depth"].unit
+    'eV'
+    """
 
     value: float
     error: float | None

@@ -1,7 +1,7 @@
 """The share of a beam that one crystal, or a row of like ones, deflects beyond a given angle.
 
 The deflection so far is held as probabilities on a grid that has an edge at the cut and moves smoothly with the
-parameters. docs/methods.md states each approximation.
+parameters. docs/quick.md states each approximation.
 """
 
 from collections.abc import Callable

@@ -26,7 +26,12 @@ _POINTS_AT_ONCE = 100_000
 
 @dataclass(frozen=True)
 class Toys:
-    """Fits to synthetic data drawn from the fitted model. Each array has one entry per toy."""
+    """Fits to synthetic data drawn from the fitted model. Each array has one entry per toy.
+
+    >>> import vrjax as vr
+    >>> vr.fit().toys(10).values["depth"].shape
+    (10,)
+    """
 
     truth: dict[str, float]
     values: dict[str, np.ndarray]

@@ -50,7 +50,7 @@ class Widened(NamedTuple):
 
 
 def widen(found: Solution) -> Widened:
-    """docs/methods.md has the equations."""
+    """Eq. (F3) of docs/fit-method.md."""
     problem = found.problem
     best = found.best
     quantities, jacobian = problem.likelihood.quantities_at(best.point)

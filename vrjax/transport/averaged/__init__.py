@@ -1,1 +1,1 @@
-"""The kinetic equation averaged over orbits. docs/methods.md derives it in the same symbols."""
+"""The kinetic equation averaged over orbits. docs/averaged.md derives it in the same symbols."""

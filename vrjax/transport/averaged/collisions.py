@@ -69,7 +69,7 @@ def _segment_differences(pockets: int, grid: Zone) -> np.ndarray:
 
 
 def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) -> Array:
-    """(cells, cells). The step from the junction to a pocket's top is left to `junction_conductances`.
+    """K of Eq. (A4), (cells, cells). The step from the junction to a pocket's top is left to `junction_conductances`.
 
     At one place, the nodes cut θ into segments on which every φ′ is constant. They mirror in θ = 0, so the integral
     over two segments is needed only on the same side and on opposite ones.
@@ -113,7 +113,7 @@ def flat_stiffness(collisions: Collisions, grid: Zone) -> Array:
 
 
 def _energy_step(orbits: Orbits, collisions: Collisions, depth: Array) -> Array:
-    """(pockets,): σ, the rms by which the energy walks in one oscillation along the separatrix."""
+    """(pockets,): σ of Eq. (A6), the rms by which the energy walks in one oscillation along the separatrix."""
     strengths, screenings = _spectra(orbits, collisions)
     core = _MOLIERE_B * (collisions.nuclear_strength + collisions.electron_strength) * _LOOP / depth
     variances = (strengths * (jnp.log1p(core / screenings) - core / (core + screenings))).sum(0) / (2 * depth)
@@ -121,7 +121,7 @@ def _energy_step(orbits: Orbits, collisions: Collisions, depth: Array) -> Array:
 
 
 def junction_conductances(orbits: Orbits, collisions: Collisions, bend: Array, depth: Array) -> Array:
-    """(pockets,): G, with 1/G = √(1/G_w² + 1/b²) − 1/b.
+    """(pockets,): G of Eq. (A5), with 1/G = √(1/G_w² + 1/b²) − 1/b.
 
     A particle is caught or freed only once in an oscillation. That leaves the walk the conductance G_w = στ/4ℓ, for
     the extrapolation length ℓσ. The planes' turn b is a resistance in series, and counts towards it.

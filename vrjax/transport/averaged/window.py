@@ -128,7 +128,7 @@ def _absorption(cells: Cells, orbits: Orbits, grid: Zone) -> Array:
 
 
 def _planes(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
-    """B on the zone's cells, but for the drift: their own collisions and absorption in place of amorphous ones."""
+    """B of Eq. (A7) on the zone's cells, but for the drift: their own collisions and absorption in place of amorphous ones."""
     stiffness = _zone_stiffness(piece, medium, step, grid)
     capacities = piece.cells.masses() + jnp.abs(jnp.diag(stiffness)) * step / _FASTEST_RATE + 1e-12
     amorphous = collisions.flat_stiffness(medium.targets.collisions, grid) / grid.cell
@@ -137,7 +137,10 @@ def _planes(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
 
 
 def _operator(piece: _Piece, medium: Medium, amorphous: Array, blocks: Real, grid: Zone) -> Array:
-    """On the window's free cells followed by the pockets'. `amorphous` is the line's exponent without the drift."""
+    """The bracket of Eq. (A8), on the window's free cells followed by the pockets'.
+
+    `amorphous` is the line's exponent without the drift.
+    """
     free, window, bound = 2 * grid.zone_cells + 1, 2 * grid.window_cells, piece.cells.bound_areas.size
     step = piece.length / blocks
     in_window = np.append(np.arange(free) + grid.window_cells - grid.zone_cells, window + np.arange(bound))

@@ -1,1 +1,1 @@
-"""The solver that resolves every oscillation. docs/methods.md writes it out in the same symbols."""
+"""The solver that resolves every oscillation. docs/resolved.md writes it out in the same symbols."""
