@@ -23,13 +23,13 @@ OUTSIDE = [
 TASKS = {
     "Describe a crystal and a beam": "Crystal Beam SetUp Potential Parabolic DoyleTurner Moliere FreeForm Tabulated "
     "critical_angle critical_radius",
-    "Exact angles": "predict Prediction mean_angle angle_spread thick_angle profile criteria trajectory reflection_angle "
-    "turning_point follow_particle ParticlePath",
+    "Exact angles": "predict Prediction mean_angle angle_spread thick_angle profile criteria trajectory "
+    "reflection_angle turning_point follow_particle ParticlePath",
     "Scattering": "exit_profile deflection_map Detector OrbitGrid PhaseGrid predict_map MapPrediction efficiency "
     "row_efficiency scattering_angle capture_probability",
     "Simulate events": "track Tracks simulate_run BeamLine SimulatedRun",
-    "Read and measure": "measure DataSheet read_map MeasuredMap survey_map MapSurvey read_histogram Histogram measure_peak "
-    "Peak measure_run_peak RunPeak append_peak read_measurements Measurements",
+    "Read and measure": "measure DataSheet read_map MeasuredMap survey_map MapSurvey read_histogram Histogram "
+    "measure_peak Peak measure_run_peak RunPeak append_peak read_measurements Measurements",
     "Fit": "fit FitResult Estimate Toys compare_models ModelComparison parametrise cost_function CostFunction Cost "
     "MeanAngleCost WidthCost ProfileCost MapCost read_map_costs GaussianConstraint",
     "Scan and design": "scan ScanResult design DesignResult compare_devices DeviceComparison",

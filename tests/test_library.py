@@ -94,7 +94,8 @@ def test_a_map_cost_takes_its_set_up_from_a_saved_map():
 @pytest.mark.slow
 def test_the_shares_include_the_absorbed_and_predict_and_scan_agree():
     crystal, beam = vr.Crystal(vr.DoyleTurner("Si", "110"), 10.0, 4e-3), vr.Beam(180e9, "pi+", 20e-6)
-    found = vr.predict(crystal, beam, 200e-6, method="averaged", beyond=5e-6)
+    with pytest.warns(vr.ModelWarning, match="not small beside"):
+        found = vr.predict(crystal, beam, 200e-6, method="averaged", beyond=5e-6)
     names = "reflected", "channeled", "dechanneled", "captured", "amorphous", "absorbed"
     assert sum(getattr(found, name) for name in names) == pytest.approx(1, abs=1e-4)
     assert found.absorbed == pytest.approx(4e-3 * 5e28 * 0.43e-28, rel=0.05)
@@ -106,6 +107,7 @@ def test_the_shares_include_the_absorbed_and_predict_and_scan_agree():
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 def test_sigterm_during_a_write_leaves_nothing():
     script = "from vrjax.io.files import atomic_write\nimport time\n"
+    script += "from vrjax.interrupts import exit_on_interrupt\nexit_on_interrupt()\n"  # as every command does
     script += "with atomic_write('out.csv'):\n print(flush=True); time.sleep(60)"
     with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE) as process:
         process.stdout.readline()

@@ -115,7 +115,8 @@ def test_off_momentum_particles_match_the_tracker_at_their_own_momentum(element,
     angles = np.linspace(-40, 120, COUNT) * urad
     drawn = kicks(element, particles_of(PROTONS, px=angles * (1 + delta), delta=delta))[0]
     tracked = vr.track(CRYSTAL, PROTONS.replace(momentum=400 * GeV * (1 + delta)), 0, COUNT, angles).deflection
-    assert ks_2samp(drawn, tracked, nan_policy="omit").statistic < 0.02
+    # These tables are averaged, and docs/validation.md gives that model 0.03 in so thin a crystal.
+    assert ks_2samp(drawn, tracked, nan_policy="omit").statistic < 0.03
 
 
 def test_strays_scatter_as_in_matter_with_one_warning(element):
@@ -328,7 +329,7 @@ def test_the_deposit_is_not_weighted_and_a_stray_has_its_own_cross_section():
 def test_a_copy_has_its_own_optics_and_the_side_mirrors_about_the_orbit():
     element = with_optics(averaged(gap=5)).get("c")
     jaw = element.jaw
-    element.copy().set_reference_emittance(nemitt_x=1e-6)
+    element.copy().emittance = 1e-6
     assert (element.gap, element.jaw) == (5, jaw)
     element.side = "right"
     assert element.jaw - element.co[0] == pytest.approx(element.co[0] - jaw) and element.bending_radius == -5

@@ -23,7 +23,7 @@ def integrated_paths(crystal, beam, incidences, step):
 
 def exact_paths(crystal, beam, incidences, step):
     """The same from the paper's closed forms for the parabola."""
-    depths = np.arange(round(crystal.length / step) + 1) * step
+    depths = np.arange(int(crystal.length / step) + 1) * step
     impacts = crystal.potential.spacing * ((np.arange(len(incidences)) * 0.618034 + 0.3) % 1 - 0.5)
     return np.array(
         [vr.trajectory(crystal, beam, *each, depths).angle for each in zip(impacts, incidences, strict=True)]

@@ -85,7 +85,7 @@ def test_bethe_and_heitler_far_from_the_planes_and_the_limits():
     with pytest.warns(vr.ModelWarning, match="keeps constant"):
         vr.photon_spectrum(CRYSTAL.replace(radius=12.0, length=1.6e-3), POSITRONS, 65e-6, edges)
     with pytest.warns(vr.ModelWarning, match="not classical"):
-        vr.photon_spectrum(vr.Crystal(SILICON, 3e-3, 10e-6), vr.Beam(80e6, "e+"), 0.0, [1e4, 1e6])
+        vr.photon_spectrum(vr.Crystal(SILICON, 3e-3, 10e-6), vr.Beam(40e6, "e-"), 0.0, [1e4, 1e6])
 
 
 @pytest.mark.slow
@@ -107,7 +107,8 @@ def test_against_the_double_integral(potential, particle, incidence, count):
     )
     print(particle, incidence, type(potential).__name__, ours / direct, error / direct)
     is_high = direct > direct.max() / 3
-    assert_allclose(ours[is_high], direct[is_high], 0.08)
+    # The reference is a mean over sampled paths, so it has an error of its own.
+    assert np.all(np.abs(ours - direct)[is_high] < np.hypot(0.08 * direct, 2 * error)[is_high])
 
 
 @pytest.mark.slow

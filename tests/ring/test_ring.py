@@ -70,11 +70,12 @@ def test_the_halo_is_all_accounted_for_and_the_gradient_is_right():
 
 
 @pytest.mark.slow
-def test_a_halo_that_never_ends_is_an_error():
-    """A jaw that no kick reaches, and particles that no nucleus takes."""
-    narrow = RING.replace(crystal_width=1e-12, absorber_gap=5.5, phase_advance=0.25, tune=1 / 3)
+def test_a_halo_that_never_ends_is_an_error(monkeypatch):
+    with pytest.warns(vr.DataWarning, match="unusual"), pytest.raises(vr.InputError, match="too far out"):
+        vr.ring_losses(CRYSTAL, BEAM, RING.replace(absorber_gap=200), -1e-4)
+    monkeypatch.setattr("vrjax.ring.losses.MOST_PASSES", 5)  # the amorphous crystal takes about a hundred
     with pytest.raises(vr.InputError, match="never ends"):
-        vr.ring_losses(CRYSTAL, vr.Beam(6.8e12, "mu+"), narrow.replace(absorber_gap=7, phase_advance=0.0), -1e-4)
+        vr.ring_losses(CRYSTAL, BEAM, RING.replace(absorber_gap=7.25), -1e-4)
 
 
 @pytest.mark.slow

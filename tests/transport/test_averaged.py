@@ -47,6 +47,7 @@ def smoothed_distance(crystal, beam, incidence, count=60_000):
         pytest.param(vr.Crystal(SI111, 33.5 * mm, 30.5 * um), vr.Beam(855 * MeV, "e-"), 0.03, marks=slow),
     ],
 )
+@pytest.mark.filterwarnings("ignore:a beam this narrow")  # which is cautious: test_limits.py tests it
 def test_channeling_and_reflection_match_the_tracker(crystal, beam, limit):
     for incidence in (0.0, crystal.length / crystal.radius / 2):
         assert smoothed_distance(crystal, beam, incidence) < limit

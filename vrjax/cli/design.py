@@ -92,7 +92,7 @@ def design(
         from_axis=from_axis,
         ring=vr.Ring.load(ring) if ring else None,
         least_impact=value_of(least_impact, "least_impact", "length"),
-        photons=span_of(photons, "--photons", "energy"),
+        photons=span_of(photons, "--photons", "photon_low"),
         plane=set_up.plane,
         progress=True,
     )

@@ -30,7 +30,7 @@ def radiation(
         set_up.crystal(True),
         set_up.beam(),
         value_of(incidence, "incidence"),
-        span=span_of(span, "--range", "energy"),
+        span=span_of(span, "--range", "photon_low"),
         bins=bins,
         scattering=scattering,
     )

@@ -105,7 +105,9 @@ def scan(
         texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
         options = {name: value_of(text, name) for name, text in texts.items() if text is not None}
         options |= set_up.given("spacing")  # the parabola's width then stays as given, whatever else varies
-        options |= dict(zip(("photon_low", "photon_high"), span_of(photons, "--photons", "energy") or (), strict=False))
+        options |= dict(
+            zip(("photon_low", "photon_high"), span_of(photons, "--photons", "photon_low") or (), strict=False)
+        )
         points = math.prod(Axis.of(name, text, set_up.particle or "proton").count for name, text in axes.items())
         path, figure = _formats(
             figure_format, out, "csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr"

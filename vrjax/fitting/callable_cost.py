@@ -24,6 +24,10 @@ class CostFunction:
     It works under `jit`, `grad` and `vmap` in the precision in use. Plain numbers are evaluated in float64.
     It does not enforce `bounds`, and is NaN where a parameter has no meaning.
     `units` holds each parameter's usual unit, for a minimiser that needs numbers near 1, as Minuit does.
+
+    >>> import vrjax as vr
+    >>> vr.cost_function("ua9-si110").names
+    ['depth', 'max_force']
     """
 
     errordef = 1.0  # iminuit reads this

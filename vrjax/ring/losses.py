@@ -142,7 +142,7 @@ def ring_losses(
         scales = scales_of(*known)
         ring, grid = (
             fine_enough(ring, float(np.min(scales.scattering * scales.unit))),
-            grid or OrbitGrid.covering(*known, 0.0),
+            grid or OrbitGrid.covering(known[0], known[1], 0.0),
         )
     check_grid(grid, crystal, beam)
     if grid.method == "resolved" and crystal.curvature_shape is not None and np.isfinite(grid.incidences).any():

@@ -211,10 +211,9 @@ class BentCrystal(XcollCrystal):
         if not signs:
             raise InputError(f"side must be +1 or -1, or 'left' or 'right', not {value!r}")
         if self._is_built and signs[0] != self._sign:
-            # The crystal is mirrored whole about the orbit, so it still bends away from the beam.
+            # The crystal is mirrored about the orbit, so it still bends away from the beam. It keeps its tilt.
             orbit = self.co[0] if self.optics_ready() and self.jaw is not None else 0.0
             self._edge = 2 * orbit - self._edge
-            self._set_tilt(-self.tilt)
             self._set_bend(-self.bending_radius)
         self._sign = signs[0]
 

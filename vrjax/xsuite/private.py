@@ -62,8 +62,8 @@ class XcollCrystal(BaseCrystal):
 
 
 def optics_of(element: Any) -> Any:
-    """A copy of its own, since Xcoll changes the table in place."""
-    return copy.deepcopy(element._optics)
+    """A copy of its own, since Xcoll 0.13 changes its table in place. Xcoll 0.12 replaces its dict whole."""
+    return dict(element._optics) if isinstance(element._optics, dict) else copy.deepcopy(element._optics)
 
 
 def set_optics(element: Any, optics: Any) -> None:

@@ -128,7 +128,7 @@ def _absorption(cells: Cells, orbits: Orbits, grid: Zone) -> Array:
 
 
 def _planes(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
-    """B of Eq. (A7) on the zone's cells, but for the drift: their own collisions and absorption in place of amorphous ones."""
+    """B of Eq. (A7) on the zone's cells, less the drift: their collisions and absorption replace amorphous ones."""
     stiffness = _zone_stiffness(piece, medium, step, grid)
     capacities = piece.cells.masses() + jnp.abs(jnp.diag(stiffness)) * step / _FASTEST_RATE + 1e-12
     amorphous = collisions.flat_stiffness(medium.targets.collisions, grid) / grid.cell
