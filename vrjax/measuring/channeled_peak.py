@@ -82,7 +82,8 @@ def find_channeled_peak(
         for first in range(0, max(len(counts) - joined, 0) + 1, max(joined // 2, 1))
         for smoothing in sorted({max(each * theta_c / width, 1.0) for each in (0.25, 0.7, 2.0)})
         for each in _candidates(counts[first : first + joined].sum(0), centres, smoothing)
-        if abs(each[1].centre) > _NEAREST * theta_c
+        # The hump where a plateau of dechanneled tracks begins is as wide as it is far from zero.
+        if abs(each[1].centre) > max(_NEAREST * theta_c, 2 * each[1].sigma)
     ]
     if near and found:
         least = min(abs(abs(peak.centre) - near) for _, peak in found)

@@ -123,7 +123,9 @@ class Corrections:
                 # In a scan, the time is another name for the incidence.
                 if factor != "number" or abs(np.corrcoef(values[known], incidences[known])[0, 1]) < 0.3:
                     factors.add(factor)
-        terms = [name for name in _TERMS if set(name.split("*")) <= factors]
+        turn = str.maketrans("xy", "yx") if self.along == "x" else {}  # _TERMS is written for a strip along y
+        terms = [name if name == "x*y" else name.translate(turn) for name in _TERMS]
+        terms = [name for name in terms if set(name.split("*")) <= factors]
         entries = np.bincount(self.rows.get("file", 0 * keep)[keep & tagged].astype(int))
         return terms + [f"file {each + 1}" for each in np.flatnonzero(entries >= FEWEST_CHANNELED)[1:]]
 
