@@ -132,6 +132,12 @@ def map_errors(found: Solution) -> MapErrors:
     steps += ["and the oscillation's phase"] * bool(widened.phase.any())
     steps += ["each map's part times √(χ²/ndof)"] * (max(widened.factors.values()) > 1)
     steps += ["plus the shift by a term that the misfit leaves in doubt"] * bool(widened.terms.any())
+    if found.uncorrected is not None and not any(term.is_scan for term in problem.maps):
+        # Such a run reads the potential from the channeled peak, where the two models differ most, and its free phase
+        # can hide a bias as large as their difference.
+        moved = (found.quantities - found.uncorrected) * np.isin(np.arange(len(covariance)), problem.potential_at)
+        covariance = covariance + np.outer(moved, moved)
+        steps.append("plus the whole shift by the resolved correction, since no map is an angular scan")
     own_fits = {name: _own_fit(each) for name, each in (found.alone or {}).items()}
     between = scatter_of_the_joint_value([each for each in own_fits.values() if each])
     if between is not None:
