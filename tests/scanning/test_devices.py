@@ -113,7 +113,8 @@ def test_devices_compares_a_second_device_with_the_first():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     done = subprocess.run([*SCAN[:3], "devices", "--json"], env=os.environ | flags, capture_output=True, check=True)
     found = json.loads(done.stdout)
-    assert found["agree"] and len(found["works"]) == 3 and b"no accelerator" in done.stderr
+    assert found["agree"] and b"no accelerator" in done.stderr
+    assert sorted(work["precision"] for work in found["works"]) == ["float32"] * 3 + ["float64"] * 3
 
 
 @pytest.mark.slow
