@@ -114,7 +114,7 @@ def test_devices_compares_a_second_device_with_the_first():
     done = subprocess.run([*SCAN[:3], "devices", "--json"], env=os.environ | flags, capture_output=True, check=True)
     found = json.loads(done.stdout)
     assert found["agree"] and b"no accelerator" in done.stderr
-    assert sorted(work["precision"] for work in found["works"]) == ["float32"] * 3 + ["float64"] * 3
+    assert sorted(work["precision"] for work in found["works"]) == ["float32"] * 2 + ["float64"] * 4
 
 
 @pytest.mark.slow
