@@ -6,6 +6,9 @@ import re
 from pathlib import Path
 
 from latex2mathml.converter import convert
+from markdown import Extension
+from markdown.preprocessors import Preprocessor
+from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File
 
 import vrjax
@@ -48,6 +51,21 @@ INTERNAL = {
     "terms",
 }
 INTERNAL |= {"transform", "blur_transform", "mean_errors", "slopes", "quick_model", "unchecked_potential", "origin"}
+
+
+class Doctests(Extension, Preprocessor):
+    """Fences a docstring's example. Markdown would take its `>>>` for a quotation, and its brackets for links."""
+
+    def extendMarkdown(self, md):
+        md.preprocessors.register(self, "doctests", 100)
+
+    def run(self, lines):
+        return re.sub(r"^>>> .*(?:\n.+)*", r"```pycon\n\g<0>\n```", "\n".join(lines), flags=re.M).split("\n")
+
+
+@event_priority(100)  # before mkdocstrings copies the extensions
+def on_config(config):
+    config.markdown_extensions.append(Doctests())
 
 
 def on_files(files, config):
