@@ -135,6 +135,17 @@ def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
+def matmul(a: Real, b: Real) -> Array:
+    """a @ b, from real products alone.
+
+    XLA's complex product can be wrong while another program runs in the same process. docs/validation.md records
+    what was seen, and tests/test_compiler_faults.py reproduces it.
+    """
+    if jnp.iscomplexobj(a):
+        return matmul(a.real, b) + 1j * matmul(a.imag, b)
+    return lax.complex(jnp.matmul(a, b.real), jnp.matmul(a, b.imag)) if jnp.iscomplexobj(b) else jnp.matmul(a, b)
+
+
 def inverse_diagonal(matrix: Array) -> Array:
     """By Gauss–Jordan, which for a positive matrix needs no pivoting and, unlike LAPACK, vectorises over a batch."""
 

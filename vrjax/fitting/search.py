@@ -86,7 +86,8 @@ def _corrected(found: Solution, report: Report) -> Solution:
     ):
         if block.uses_solver and isinstance(term, MapCost) and (own := (found.alone or {}).get(term.name)):
             # A map keeps the correction of its own fit, which would hardly change.
-            blocks.append(block.replace(corrections=own.problem.block_of(term).corrections))
+            kept = own.problem.block_of(term)
+            blocks.append(block.replace(corrections=kept.corrections, offset=kept.offset, floor=kept.floor))
             is_whole &= not own.lacks_correction
         else:
             blocks.append(block.corrected(values, likelihood.family, likelihood.free_at, expected))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp, normal_cdf
+from vrjax.core.numerics import at_least, clamp, matmul, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths, scattering_angle
@@ -78,7 +78,7 @@ def _deflections(
         from scipy.special import ndtr
 
         mixing = np.diff(ndtr((edges[None] - centres[:, None]) / blur))
-        spectra = mixing / mixing.sum(1, keepdims=True) @ spectra
+        spectra = matmul(mixing / mixing.sum(1, keepdims=True), spectra)
     return finished(equation, spectra)
 
 

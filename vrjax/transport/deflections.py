@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.numerics import matmul
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.transport.detector import Detector
@@ -48,12 +49,12 @@ def through_row(
     def next_crystal(spectra: Array, tilt: Array) -> tuple[Array, None]:
         shares = jnp.fft.irfft(spectra * shift(kappa, -low), count)
         leaving = crystal_at(tilt + angles * table.unit, blur)[:, : kappa.size] * shift(kappa, angles[:, None])
-        return shares @ leaving, None
+        return matmul(shares, leaving), None
 
     entering = shift(kappa, nodes[:, None] / table.unit)
     spectra, _ = jax.lax.scan(next_crystal, crystal_at(tilts[0] + nodes, blur)[:, : kappa.size] * entering, tilts[1:])
     weights = np.exp(-(_BEAM_NODES**2) / 2)
-    return table.replace(spectrum=weights / weights.sum() @ (spectra if from_axis else spectra * entering.conj()))
+    return table.replace(spectrum=matmul(weights / weights.sum(), spectra if from_axis else spectra * entering.conj()))
 
 
 def share_beyond(crystal: Crystal, beam: Beam, incidence: Real, beyond: Real, grid: Grid) -> Array:

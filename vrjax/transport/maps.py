@@ -7,7 +7,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import at_least, clamp
+from vrjax.core.numerics import at_least, clamp, matmul
 from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
 from vrjax.core.programs import kept
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
@@ -129,7 +129,7 @@ def observe(response: Response, detector: Detector, incidences: Real, slopes: Re
     first, last = rows.incidences(table.grid)[[0, -1]].tolist()
     waves = shift(q.T, (first - clamp(centres, first, last))[:, None])
     waves *= jnp.sinc(q.T * jnp.reshape(widths / detector.incidence_scale * per_unit, (-1, 1)) / (2 * np.pi))
-    return table.replace(spectrum=waves @ seen * shift(kappa, -mean_error[:, None]))
+    return table.replace(spectrum=matmul(waves, seen) * shift(kappa, -mean_error[:, None]))
 
 
 def measured_below(seen: Distribution, detector: Detector, edges: Real) -> Array:

@@ -84,16 +84,22 @@ def grids_for_peaks(scales: Scales, beam: Beam, sigma: float, solves: int, refin
     return Corrected(OrbitGrid.meeting(needs), affordable_resolved_grid(needs, lambda grid: grid.seconds(solves)))
 
 
-def grids_for_map_fit(scales: Scales, beam: Beam, window: np.ndarray, sigma: float, refinement: float) -> Corrected:
-    """For a measured map with this window about alignment, whose main peak has this `sigma`."""
+def grids_for_map_fit(
+    scales: Scales, beam: Beam, window: np.ndarray, sigma: float, track: float, refinement: float
+) -> Corrected:
+    """For a measured map with this window about alignment, whose main peak has this `sigma`.
+
+    `track` is the rough error of one track. Resolved rows that are too far apart for it blur the channeled peak.
+    """
     unit = float(scales.unit)
     ends = window + np.array([-1.5, 1.5]) * sigma
     needs = Needs(scales, beam.charge > 0, ends, refinement, 4 * sigma, _FITTED_ROW_SPREAD * unit)
-    even = needs._replace(scales=scales._replace(steepest=1.0))
+    sharp = needs._replace(spread=min(track, _FITTED_ROW_SPREAD * unit))
+    even = sharp._replace(scales=scales._replace(steepest=1.0))
     resolved = affordable_resolved_grid(even, lambda grid: grid.map_seconds(True))
     if resolved and scales.steepest > 1:
         # An uneven bend costs a resolved solve for every incidence, so a long scan is corrected as if it were even.
-        uneven = affordable_resolved_grid(needs, lambda grid: grid.map_seconds(False))
+        uneven = affordable_resolved_grid(sharp, lambda grid: grid.map_seconds(False))
         uneven = uneven and uneven.for_incidences(-np.inf, (ends[1] + sigma) / unit - MARGIN, float(scales.bend))
         if uneven and uneven.map_seconds(False) < _DEAREST_SHAPE * resolved.map_seconds(True):
             resolved = uneven

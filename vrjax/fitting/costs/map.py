@@ -207,7 +207,8 @@ class MapCost(Cost):
         )
         warn_if_too_short(scales)
         window = np.array(self.window) - self.start["incidence_zero"]
-        grids = grids_for_map_fit(scales, self.beam, window, self.regions.sigma, context.refinement)
+        track = self.start["incoming"]
+        grids = grids_for_map_fit(scales, self.beam, window, self.regions.sigma, track, context.refinement)
 
         def at(*names: str) -> list[int]:
             return [context.at(f"{self.name}.{name}") for name in names]
@@ -216,7 +217,7 @@ class MapCost(Cost):
         block = MapBlock(
             grid=grids.averaged,
             resolved_grid=grids.resolved,
-            solve=Solve(own_family, self.beam, self.length, float(scales.unit), ROW_SHARE * self.start["incoming"]),
+            solve=Solve(own_family, self.beam, self.length, float(scales.unit), ROW_SHARE * track),
             bins=Bins(self.columns, data.deflection_edges),
             solve_at=np.array([*range(len(family.names)), *at(*CRYSTAL_TERMS, *self._shape_names())]),
             detector_at=np.array(at(*DETECTOR_TERMS, "background")),

@@ -44,9 +44,10 @@ SHAPE_TERMS = np.stack([_T, 1 / 3 - _T**2, 1 / 17 - _T**16, _T**3 - 0.6 * _T, _T
 # Lengths that differ by these shares of a channeling oscillation. Their mean has neither its first nor second harmonic.
 PHASES = (-1 / 3, 0.0, 1 / 3)
 PHASE_TERMS = ("phase_cosine", "phase_sine")
-_LEAST_FACTOR = 0.05  # of the mean correction, that the phase may leave
+_LEAST_FACTOR = 0.1  # of a bin's resolved share: where the corrected model's floor sets in
 _LEAST_SHARE = 1e-7  # of a column, that any bin is expected to hold
-_RIPPLE = 1e-4  # of a column: the resolved solver's, below which the ratio of two bins means nothing
+_RESOLVED_RIPPLE = 1e-4  # of a column. Below it the resolved model can ring down to zero
+_AVERAGED_ERROR = 0.02  # of a column. A ratio to a smaller share means little, so the correction tends to a sum there
 
 
 def shape_of(terms: Real) -> Array | None:
@@ -125,30 +126,35 @@ class MapBlock(Block):
     solve_at: Real
     detector_at: Real
     entries: Real  # of each column
-    corrections: Real  # (resolved solves, columns, bins). The share's factor at each of `PHASES`
+    corrections: Real  # (resolved solves, columns, bins): the ratio of Eq. (F1) at each of `PHASES`
     phase_at: Real = None  # of `PHASE_TERMS`
+    offset: Real = 0.0  # r of Eq. (F1)
+    floor: Real = 0.0  # (columns, bins)
 
     holds_counts = True
     uses_solver = True
 
-    def _correction(self, values: Real, xp: Any) -> tuple[Real, Real]:
-        """The factor on each share, mean + a C + b S, and its slopes by a and b along a last axis.
+    def _with_correction(self, shares: Real, values: Real, xp: Any) -> tuple[Real, Real, Real]:
+        """Eqs. (F1) and (F2) of docs/fit-method.md, with their slopes by `shares`, and by a and b along a last axis.
 
         C and S are the first harmonic of the three solves. A perfect crystal has a² + b² = 1. One whose length or bend
         varies over the beam has lost the phase, and has a = b = 0.
         """
-        mean = self.corrections.mean(0)
-        if self.phase_at is None or len(self.corrections) < len(PHASES):
-            return mean, xp.zeros((*mean.shape, 0))
-        angles = 2 * np.pi * np.array(PHASES)
-        harmonic = xp.einsum("kcb,tk->cbt", self.corrections, 2 / 3 * np.stack([np.cos(angles), np.sin(angles)]))
-        linear = mean + harmonic @ values[self.phase_at]
-        root = xp.sqrt(linear**2 + 4 * (_LEAST_FACTOR * mean) ** 2)  # a smooth floor
-        return (linear + root) / 2, harmonic * ((1 + linear / root) / 2)[..., None]
+        ratio = self.corrections.mean(0)
+        harmonic = xp.zeros((*ratio.shape, 0))
+        if self.phase_at is not None and len(self.corrections) == len(PHASES):
+            angles = 2 * np.pi * np.array(PHASES)
+            harmonic = xp.einsum("kcb,tk->cbt", self.corrections, 2 / 3 * np.stack([np.cos(angles), np.sin(angles)]))
+            ratio = ratio + harmonic @ values[self.phase_at]
+        raised = shares + self.offset
+        linear = raised * ratio - self.offset
+        root = xp.sqrt(linear**2 + 4 * self.floor**2)
+        slope = (1 + linear / root) / 2
+        return (linear + root) / 2, slope * ratio, harmonic * (slope * raised)[..., None]
 
     def expected(self, values: Array, family: Family) -> Array:
         shares = _shares(self.solve, self.bins, values[self.solve_at], values[self.detector_at], self.grid)
-        shares *= self._correction(values, jnp)[0]
+        shares = self._with_correction(shares, values, jnp)[0]
         return (self.entries[:, None] * shares / shares.sum(1, keepdims=True)).ravel()
 
     def linearised(self, values: np.ndarray, family: Family, free_at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -157,9 +163,8 @@ class MapBlock(Block):
         directions = np.eye(self.solve_at.size)[varied]
         solved = _solve_with_slopes[self.grid.pieces == 1](self.solve, values[self.solve_at], directions, self.grid)
         shares, slopes = map(np.asarray, _shares_and_slopes(self.bins, *solved, values[self.detector_at]))
-        factor, by_phase = self._correction(values, np)
-        slopes = np.concatenate([slopes * factor[..., None], shares[..., None] * by_phase], -1)
-        shares = shares * factor
+        shares, factor, by_phase = self._with_correction(shares, values, np)
+        slopes = np.concatenate([slopes * factor[..., None], by_phase], -1)
         totals = shares.sum(1, keepdims=True)
         slopes = (slopes - (shares / totals)[..., None] * slopes.sum(1, keepdims=True)) / totals[..., None]
         places = np.concatenate([self.solve_at[varied], self.detector_at, self.phase_at if by_phase.size else []])
@@ -191,9 +196,13 @@ class MapBlock(Block):
         is_stretch = np.arange(of_solve.size) == len(self.solve.family.names) + CRYSTAL_TERMS.index("stretch")
         averaged = expected.reshape(self.entries.size, -1) / np.maximum(self.entries[:, None], 1e-30)
 
-        def resolved(phase: float, grid: Grid) -> Array:
+        def resolved(phase: float, grid: Grid) -> np.ndarray:
             stretched = of_solve + is_stretch * np.clip(phase * period, -0.1, 0.1)
-            return _shares(self.solve, self.bins, stretched, values[self.detector_at], grid)
+            shares = np.asarray(_shares(self.solve, self.bins, stretched, values[self.detector_at], grid))
+            return np.maximum(shares, np.minimum(averaged, _RESOLVED_RIPPLE))
 
-        ratios = resolved_correction(resolved, PHASES, self.resolved_grid, averaged, _RIPPLE)
-        return self if ratios is None else self.replace(corrections=ratios)
+        ratios = resolved_correction(resolved, PHASES, self.resolved_grid, averaged, _AVERAGED_ERROR)
+        if ratios is None:
+            return self
+        least = ((averaged + _AVERAGED_ERROR) * ratios - _AVERAGED_ERROR).min(0)
+        return self.replace(corrections=ratios, offset=_AVERAGED_ERROR, floor=_LEAST_FACTOR * least + _LEAST_SHARE)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, gauss_legendre
+from vrjax.core.numerics import at_least, gauss_legendre, matmul
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
@@ -48,7 +48,7 @@ def _peak(crystal: Crystal, beam: Beam, run: Runs, grid: Grid) -> Array:
     # Each track has half of that variance. The incoming one's acts as a divergence.
     track = jnp.sqrt(variance / 2 + 1e-24)
     spectra = equation.solve_each(run.incidences / unit, equation.beam_spectrum(track / unit))
-    return jnp.stack(finished(equation, gauss_legendre(_WINDOW_NODES)[1] @ spectra).blurred(track).peak(unit))
+    return jnp.stack(finished(equation, matmul(gauss_legendre(_WINDOW_NODES)[1], spectra)).blurred(track).peak(unit))
 
 
 @kept("moderate")
