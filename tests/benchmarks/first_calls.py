@@ -1,5 +1,6 @@
 """Prints the time of one first call, with the library's default settings, and its time once compiled."""
 
+import itertools
 import sys
 import time
 
@@ -11,6 +12,7 @@ import vrjax as vr
 SILICON = vr.DoyleTurner("Si", "110")
 STF45, PROTONS = vr.Crystal(SILICON, 13.82, 2e-3), vr.Beam(400e9, divergence=3e-6)
 EDGES, INCIDENCES = np.linspace(-60e-6, 200e-6, 131), np.linspace(-40e-6, 180e-6, 56)
+CALLS = itertools.count()
 # The radius, the length and the momentum.
 OTHERS = [
     (12.24, 1.988e-3, 400e9),
@@ -24,12 +26,17 @@ OTHERS = [
 ]
 
 
-def profile(crystal=STF45, beam=PROTONS, **options):
-    return vr.exit_profile(crystal, beam, 0.0, EDGES, method="averaged", **options)
+def fresh():
+    """STF45 with a radius that no earlier call had, so that nothing can be remembered."""
+    return STF45.replace(radius=STF45.radius + 1e-9 * next(CALLS))
+
+
+def profile(crystal=None, beam=PROTONS, **options):
+    return vr.exit_profile(crystal or fresh(), beam, 0.0, EDGES, method="averaged", **options)
 
 
 def whole_map():
-    return vr.deflection_map(STF45, vr.Beam(400e9), INCIDENCES, EDGES, vr.Detector(3e-6, 3e-6), method="averaged")
+    return vr.deflection_map(fresh(), vr.Beam(400e9), INCIDENCES, EDGES, vr.Detector(3e-6, 3e-6), method="averaged")
 
 
 def other_crystals():

@@ -5,6 +5,7 @@ known only if its name leads back to it. Any other, such as a closure or `jax.gr
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import io
@@ -14,6 +15,7 @@ import sys
 import tempfile
 import types
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,6 +23,7 @@ import jax
 import jax.extend
 import numpy as np
 
+from vrjax.core.devices import meanwhile
 from vrjax.core.numerics import in_float32
 from vrjax.core.pytree import is_concrete
 from vrjax.core.resources import DATA
@@ -28,6 +31,7 @@ from vrjax.core.resources import DATA
 Effort = Literal["least", "moderate", "full"]
 # Set by a command while it runs. The library alone keeps nothing, since it cannot know a user's own code.
 folder: Path | None = None
+_REHEARSED: contextvars.ContextVar[list[Future[Any]] | None] = contextvars.ContextVar("rehearsed", default=None)
 
 
 @functools.cache
@@ -102,7 +106,7 @@ def _is_tracing() -> bool:
 
 def _runs_on_cpu(leaves: list[Any]) -> bool:
     placed = [device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()]
-    usual = jax.config.values["jax_default_device"] or jax.default_backend()
+    usual = jax.config.jax_default_device or jax.default_backend()
     return all(getattr(each, "platform", each) == "cpu" for each in (*placed, usual))
 
 
@@ -110,10 +114,10 @@ def compiler_options(effort: Effort, on_cpu: bool) -> dict[str, Any] | None:
     """They trade a CPU program's speed for the time to compile it. The benchmark's group `first_calls` times them."""
     if effort == "full" or not on_cpu:
         return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if effort == "least" else {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": {"least": 0, "moderate": 1}[effort]}
     if jax.__version__.startswith("0.10."):  # later releases have no such option
         options["xla_cpu_use_fusion_emitters"] = False
-    return options or None
+    return options
 
 
 def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -176,7 +180,13 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         program, inputs, result = program_for(arguments)
-        return program(*inputs) if result is None else jax.tree.unflatten(result, program(*inputs))
+        if (compiling := _REHEARSED.get()) is None or _is_tracing():
+            outputs = program(*inputs)
+        else:
+            traced = program.trace(*inputs)
+            compiling.append(meanwhile(traced.lower().compile))
+            outputs = traced.out_info
+        return outputs if result is None else jax.tree.unflatten(result, outputs)
 
     def compile_for(*arguments: Any) -> None:
         program, inputs, _ = program_for(arguments)
@@ -189,3 +199,28 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
 def kept(effort: Effort) -> Callable[[Callable[..., Any]], Any]:
     """`kept_jit` as a decorator."""
     return functools.partial(kept_jit, effort=effort)
+
+
+def in_stages(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that only hands arrays from one kept program to the next. Those then compile side by side.
+
+    A first call is rehearsed with the results' shapes alone, and each program compiles while the next is traced.
+    """
+    rehearsed = set()
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, tuple(map(np.shape, leaves)), in_float32(), folder
+        if key not in rehearsed and is_concrete(leaves) and not _is_tracing():
+            token = _REHEARSED.set(compiling := [])
+            try:
+                function(*arguments)
+            finally:
+                _REHEARSED.reset(token)
+            for each in compiling:
+                each.result()
+            rehearsed.add(key)
+        return function(*arguments)
+
+    return call

@@ -32,4 +32,4 @@ class Task(Node):
         return dict(zip(("profile", *Losses._fields), (-np.diff([1.0, *steps])).tolist(), strict=True))
 
 
-evaluate_deflections = kept_jit(Task.deflections, "moderate")
+evaluate_deflections = kept_jit(Task.deflections, "least")

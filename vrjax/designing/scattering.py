@@ -1,6 +1,6 @@
 """A design with scattering: the averaged model's optimum, corrected by the resolved model."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,12 +58,16 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     probes[0, :2] = -_SIZE_PROBE
     moves = np.vstack([0 * start, probes[1:], -probes[1:]])[:, job.tilts]
 
-    def resolved(point: np.ndarray, grid: Grid) -> np.ndarray:
-        """The efficiency, and then that with each tilt moved up by its probe and down by it."""
+    def question(point: np.ndarray, grid: Grid) -> tuple[Any, ...]:
         design = design_at(point, demand)
         trials = Trials(design.tilts + moves, np.ones(len(moves)))
-        return np.diff(survey(design, job.potential, demand, grid, 1.0, trials, demand.window))[:, 0]
+        return design, job.potential, demand, grid, 1.0, trials, demand.window
 
+    def resolved(point: np.ndarray, grid: Grid) -> np.ndarray:
+        """The efficiency, and then that with each tilt moved up by its probe and down by it."""
+        return np.diff(survey(*question(point, grid)))[:, 0]
+
+    survey.compile_for(*question(start, resolved_grid))  # once, and not in every thread
     points = [start] if job.objective else [start, start + probes[0]]
     evaluated = [job.evaluate(point, grid) for point in points]
     averaged = np.array([value + moves @ slopes[job.tilts] for value, slopes in evaluated])

@@ -11,7 +11,7 @@ from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_sq
 from vrjax.core.pytree import Node, Real, static
 from vrjax.transport.grid import Grid, shift
 
-_EDGES_AT_ONCE = 512
+_WAVES_AT_ONCE = 1 << 20  # edges times wavenumbers
 _PEAK_BINS = 24
 _PEAK_ITERATIONS = 40
 _MOMENT_BINS = 64
@@ -70,17 +70,18 @@ class Distribution(Node):
         kappa = self.kappa[1:]
         terms = self.spectrum[..., 1:] * jnp.expand_dims(2j / (kappa * (low - high)), range(self.spectrum.ndim - 1))
 
+        def series(angle: Real) -> Array:
+            return terms.real @ jnp.cos(kappa * angle) - terms.imag @ jnp.sin(kappa * angle)
+
         def at(edge: Array) -> Array:
-            rise = shift(kappa, -edge) - shift(kappa, -low)
-            waves = terms.real @ rise.real - terms.imag @ rise.imag
-            return self.spectrum[..., 0].real * (edge - low) / (high - low) + waves
+            return self.spectrum[..., 0].real * (edge - low) / (high - low) + (series(edge) - series(low))
 
         scaled = clamp(self._scaled(edges), low, high)
-        found = (
-            jax.vmap(at)(scaled)
-            if scaled.size <= _EDGES_AT_ONCE
-            else jax.lax.map(jax.checkpoint(at), scaled, batch_size=_EDGES_AT_ONCE)
-        )
+        at_once = max(_WAVES_AT_ONCE // kappa.size, 64)
+        if scaled.size <= at_once:
+            found = jax.vmap(at)(scaled)
+        else:
+            found = jax.lax.map(jax.checkpoint(at), scaled, batch_size=at_once)
         return jnp.moveaxis(found, 0, -1)
 
     def shares(self, edges: Real) -> Array:

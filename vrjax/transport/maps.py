@@ -9,7 +9,7 @@ from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least, clamp, matmul
 from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
-from vrjax.core.programs import kept
+from vrjax.core.programs import in_stages, kept
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
@@ -84,8 +84,9 @@ def deflection_map(
         check_grid(grid, crystal, pencil)
     grid.rows(crystal.curvature_shape is None)  # which refuses a job that is too large
     if is_staged(grid, crystal, beam, detector) and np.ndim(incidences) == np.ndim(edges) == 1:
+        has_spread = not is_concrete(detector.bend_spread) or bool(detector.bend_spread)
         asked = jax.tree.map(in_working_precision, (incidences, edges, detector))
-        found = _staged_map(equation_of(crystal, pencil, grid, Effects()), *asked)
+        found = _staged_map(crystal, pencil, grid, *asked, _bend_nodes(_BEND_NODES if has_spread else 1))
     else:
         found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid)
     if is_concrete(found) and np.isnan(found).any():
@@ -132,11 +133,17 @@ def observe(response: Response, detector: Detector, incidences: Real, slopes: Re
     return table.replace(spectrum=matmul(waves, seen) * shift(kappa, -mean_error[:, None]))
 
 
-def measured_below(seen: Distribution, detector: Detector, edges: Real) -> Array:
+def _bend_nodes(count: int = _BEND_NODES) -> np.ndarray:
+    """Gauss–Hermite nodes over the spread of the bend, and their weights."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return np.stack([nodes, weights / weights.sum()])
+
+
+def measured_below(seen: Distribution, detector: Detector, edges: Real, bend_nodes: Real = None) -> Array:
     """(columns, edges): the share below each edge, averaged over the spread of the bend."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_BEND_NODES)
+    nodes, weights = _bend_nodes() if bend_nodes is None else bend_nodes
     scaled = (clamp(edges, -1.0, 1.0) - detector.deflection_zero)[:, None] / (1 + detector.bend_spread * nodes)[None]
-    return seen.below(scaled.ravel()).reshape(-1, *scaled.shape) @ (weights / weights.sum())
+    return seen.below(scaled.ravel()).reshape(-1, *scaled.shape) @ weights
 
 
 def _covers(response: Response, detector: Detector, incidences: Array) -> Array:
@@ -161,10 +168,22 @@ def _map(crystal: Crystal, beam: Beam, incidences: Array, edges: Array, detector
     return _measured(response, incidences, edges, detector)
 
 
+@in_stages
+def _staged_map(
+    crystal: Crystal, beam: Beam, grid: Grid, incidences: Array, edges: Array, detector: Detector, bend_nodes: Real
+) -> Array:
+    response = _solved(equation_of(crystal, beam, grid, Effects()), detector)
+    return _seen(response, incidences, edges, detector, in_working_precision(bend_nodes))
+
+
 @kept("moderate")
-def _staged_map(equation: Equation, incidences: Array, edges: Array, detector: Detector) -> Array:
-    response = Response.solving(equation, ROW_SHARE * detector.incoming, True)
-    return nan_unless(detector.is_valid(), _measured(response, incidences, edges, detector))
+def _solved(equation: Equation, detector: Detector) -> Response:
+    return Response.solving(equation, ROW_SHARE * detector.incoming, True)
+
+
+@kept("moderate")
+def _seen(response: Response, incidences: Array, edges: Array, detector: Detector, bend_nodes: Array) -> Array:
+    return nan_unless(detector.is_valid(), _measured(response, incidences, edges, detector, bend_nodes))
 
 
 def _smoothed(response: Response, detector: Detector) -> Response:
@@ -183,10 +202,12 @@ def _smoothed(response: Response, detector: Detector) -> Response:
     return response.replace(table=table.replace(spectrum=spectrum))
 
 
-def _measured(response: Response, incidences: Array, edges: Array, detector: Detector) -> Array:
+def _measured(
+    response: Response, incidences: Array, edges: Array, detector: Detector, bend_nodes: Real = None
+) -> Array:
     response = _smoothed(response, detector) if response.table.grid.method == "averaged" else response
     seen = observe(response, detector, incidences, detector.slopes(incidences))
-    shares = jnp.diff(never_falling(measured_below(seen, detector, edges)))
+    shares = jnp.diff(never_falling(measured_below(seen, detector, edges, bend_nodes)))
     is_covered = ANGLE.holds(incidences) & _covers(response, detector, incidences)
     return nan_unless(is_covered[:, None] & (edges[1:] > edges[:-1])[None], shares)
 

@@ -6,7 +6,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
 from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
-from vrjax.core.programs import kept
+from vrjax.core.programs import in_stages, kept
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.transport.distribution import Distribution
@@ -61,7 +61,7 @@ def exit_profile(
     effects = Effects(float(scattering), float(absorption))
     if not (is_staged(grid, crystal, beam) and np.ndim(edges) == 1):
         return _exit_profile(crystal, beam, incidence, edges, effects, grid=grid)
-    return _profiles(equation_of(crystal, beam, grid, effects), *map(in_working_precision, (incidence, edges)))
+    return _staged_profiles(crystal, beam, grid, effects, *map(in_working_precision, (incidence, edges)))
 
 
 def exit_distribution(crystal: Crystal, beam: Beam, incidence: Real, grid: Grid, effects: Effects) -> Distribution:
@@ -82,6 +82,11 @@ def _bins(crystal: Crystal, beam: Beam, incidence: Array, edges: Array, effects:
 
 
 _exit_profile = pointwise(_bins, vectors=(3,), effort="moderate")
+
+
+@in_stages
+def _staged_profiles(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, *asked: Array) -> Array:
+    return _profiles(equation_of(crystal, beam, grid, effects), *asked)
 
 
 @kept("least")

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, largest
+from vrjax.core.numerics import at_least, in_float32, largest
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real, is_concrete
@@ -83,7 +83,15 @@ def _scales(crystal: Crystal, beam: Beam) -> Scales:
 
 
 def scales_of(crystal: Crystal, beam: Beam) -> Scales:
-    """As NumPy arrays, for concrete values."""
+    """As NumPy arrays, for concrete values. Making a grid and checking it both ask, so the last few are kept."""
+    leaves, structure = jax.tree.flatten((crystal, beam))
+    arrays = [np.asarray(leaf, float) for leaf in leaves]
+    return _known_scales(structure, tuple((each.shape, each.tobytes()) for each in arrays), in_float32())
+
+
+@functools.lru_cache(maxsize=2)
+def _known_scales(structure: Any, leaves: tuple[tuple[tuple[int, ...], bytes], ...], _is_single: bool) -> Scales:
+    crystal, beam = jax.tree.unflatten(structure, [np.frombuffer(each).reshape(shape) for shape, each in leaves])
     with jax.core.eval_context():
         scales = Scales(*map(np.asarray, _scales(crystal, beam)))
     heights = np.sort(scales.anharmonicity)  # the energies, which NumPy sorts far faster than XLA
