@@ -14,6 +14,7 @@ import numpy as np
 
 import vrjax as vr
 from vrjax.measuring.channeled_peak import ChanneledPeak
+from vrjax.measuring.channeling import merging
 from vrjax.measuring.figures import Choices, figures_of
 from vrjax.units import GeV, mm, urad
 
@@ -24,6 +25,7 @@ KINDS = {
     "small bend": ("110", 25.0, 0.7 * mm, 400 * GeV, "proton", 200_000),
     "pions": ("110", 4.0, 0.4 * mm, 150 * GeV, "pi-", 200_000),
     "milliradian": ("110", 0.6, 0.7 * mm, 60 * GeV, "pi+", 200_000),
+    "electrons": ("111", 0.0335, 30.5e-3 * mm, 0.855 * GeV, "e-", 200_000),
 }
 NAMES = ["efficiency", "bend", "reflection_angle", "reflection_width", "capture_share", "torsion", "anticlastic"]
 NAMES += ["incoming_error", "goniometer_zero"]
@@ -101,7 +103,7 @@ def _ideal_figures(sheet, pool, line, scan, divergence, seed):
     best = line.torsion * y + line.bow * y**2 + line.anticlastic * x + line.drift * time + line.jump * (time >= 0.5)
     turn = (events["GonioPos_x [urad]"] * urad - line.goniometer_zero) / line.goniometer_scale
     hits = (np.abs(x) < line.width / 2) & (np.abs(y) < line.height / 2)
-    incidence = turn + track - best - (scan[0] if sheet.bend is None else 0.0)
+    incidence = turn + track - best - (np.median(turn) if sheet.alignment is None else 0.0)
     edges = sheet.map.incidence_edges, sheet.map.deflection_edges
     counts = np.histogram2d(incidence[hits], (events["thetaOut_x [urad]"] * urad - track)[hits], edges)[0]
     windows = sheet.windows
@@ -109,8 +111,10 @@ def _ideal_figures(sheet, pool, line, scan, divergence, seed):
         np.mean(windows["channeled_peak"]), np.ptp(windows["channeled_peak"]) / 4
     )
     chosen = windows.get("reflection"), tuple(windows.get("amorphous", ())), windows.get("dechanneling")
+    ideal = vr.MeasuredMap(*edges, counts)
+    peak = peak and merging(ideal, sheet.acceptance, peak)
     choices = Choices(pool.theta_c, sheet.acceptance, peak, *chosen, pool.crystal.length)
-    return {name: value for name, (value, _) in figures_of(vr.MeasuredMap(*edges, counts), choices).items()}
+    return {name: value for name, (value, _) in figures_of(ideal, choices).items()}
 
 
 class Closure(NamedTuple):

@@ -1,9 +1,34 @@
-"""Baier and Katkov's double integral along a true path, Eq. (R1) of docs/radiation.md, in NumPy. Units: m, rad, eV."""
+"""Baier and Katkov's double integral along a true path, Eq. (R1) of docs/radiation.md, in NumPy. Units: m, rad, eV.
 
+`python -m tests.radiation.paths` prints tests/reference/double-integral.csv, which takes about ten minutes.
+"""
+
+import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 import vrjax as vr
+from tests.support import PARABOLA
 from vrjax.matter.constants import ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
+
+POTENTIALS = {"doyle-turner": vr.DoyleTurner("Si", "110"), "parabolic": PARABOLA}
+RADIUS, LENGTH, MOMENTUM = 3.0, 0.4e-3, 120e9
+PHOTONS = MOMENTUM * np.array([0.01, 0.02, 0.04, 0.08, 0.16, 0.3])
+# The potential, the particle, the incidence and the number of paths.
+CASES = [
+    ("doyle-turner", "e+", 65e-6, 1000),
+    ("doyle-turner", "e-", 65e-6, 1000),
+    ("parabolic", "e+", 65e-6, 600),
+    ("parabolic", "e-", 65e-6, 600),
+    ("doyle-turner", "e+", 0.0, 4000),
+    ("doyle-turner", "e-", 0.0, 3000),
+]
+
+
+def set_up(potential, particle):
+    """The crystal, and a beam with an rms of a fifth of θ_c."""
+    crystal, beam = vr.Crystal(POTENTIALS[potential], RADIUS, LENGTH), vr.Beam(MOMENTUM, particle)
+    return crystal, beam.replace(divergence=0.2 * float(vr.critical_angle(crystal, beam)))
 
 
 def integrated_paths(crystal, beam, incidences, step):
@@ -30,7 +55,7 @@ def exact_paths(crystal, beam, incidences, step):
     )
 
 
-def along_path(angles, step, energy, photon, starts=400, formation_lengths=10, seed=0):
+def along_path(angles, step, energy, photon, starts=40, formation_lengths=10, seed=0):
     """dE/dω for one path, which goes on straight beyond both ends. The outer integral is sampled."""
     gamma, left = energy / ELECTRON_MASS, energy - photon
     wavenumber = photon * energy / left / HBAR_C
@@ -39,26 +64,39 @@ def along_path(angles, step, energy, photon, starts=400, formation_lengths=10, s
     angles = gamma * np.pad(angles - angles.mean(), lags.size + 1, "edge")
     sums, squares = (np.append(0, np.cumsum(each[1:] + each[:-1]) / 2) for each in (angles, angles**2))
     span = angles.size - lags.size - 1
-    first = ((np.arange(starts) + np.random.default_rng(seed).random(starts)) * span / starts).astype(int)[:, None]
-    last, per_step = first + lags, wavenumber * step / (2 * gamma**2)
-    phase = per_step * (lags + squares[last] - squares[first] - (sums[last] - sums[first]) ** 2 / lags)
-    spin = (energy**2 + left**2) / (4 * energy * left) * (angles[last] - angles[first]) ** 2
-    inner = ((1 + spin) * np.sin(phase) - np.sin(per_step * lags)) @ (np.exp(-((2 * lags / lags.size) ** 4)) / lags)
+    first = ((np.arange(starts) + np.random.default_rng(seed).random(starts)) * span / starts).astype(int)
+
+    def rise(values):
+        return sliding_window_view(values[1:], lags.size)[first] - values[first, None]
+
+    per_step, fading = wavenumber * step / (2 * gamma**2), np.exp(-((2 * lags / lags.size) ** 4)) / lags
+    phase = per_step * (lags + rise(squares) - rise(sums) ** 2 / lags)
+    spin = (energy**2 + left**2) / (4 * energy * left) * rise(angles) ** 2
+    inner = ((1 + spin) * np.sin(phase.astype(np.float32))) @ fading - np.sin(per_step * lags) @ fading
     return FINE_STRUCTURE * photon / (np.pi * gamma**2 * HBAR_C) * inner.mean() * span * step
 
 
-def both_ways(crystal, beam, incidence, photons, count=48, paths=integrated_paths):
-    """dE/dω along paths, its error, and by orbits. The beam has an rms of a fifth of θ_c."""
+def along_paths(potential, particle, incidence, count, photons=PHOTONS):
+    """The mean of dE/dω, and its error."""
     from scipy.special import ndtri
 
+    crystal, beam = set_up(potential, particle)
     theta_c = float(vr.critical_angle(crystal, beam))
     fastest = max(abs(incidence), abs(crystal.length / crystal.radius - incidence)) + 2 * theta_c
     gamma, hardest = beam.momentum / ELECTRON_MASS, max(photons) / (1 - max(photons) / beam.momentum)
     step = min(float(crystal.potential.spacing) / fastest / 24, 2 * gamma**2 * HBAR_C / hardest / (2 + gamma * theta_c))
-    angles = paths(crystal, beam, incidence + 0.2 * theta_c * ndtri((np.arange(count) + 0.5) / count), step)
+    paths = exact_paths if potential == "parabolic" else integrated_paths
+    incidences = incidence + beam.divergence * ndtri((np.arange(count) + 0.5) / count)
+    angles = paths(crystal, beam.replace(divergence=0.0), incidences, step)
     found = np.array(
         [[along_path(each, step, beam.momentum, photon, seed=i) for photon in photons] for i, each in enumerate(angles)]
     )
-    edges = np.outer(photons, [0.96, 1.04]).ravel()
-    numbers = vr.photon_spectrum(crystal, beam.replace(divergence=0.2 * theta_c), incidence, edges, scattering=False)
-    return found.mean(0), found.std(0) / np.sqrt(count), np.asarray(numbers)[::2] / 0.08
+    return found.mean(0), found.std(0) / np.sqrt(count)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print("potential,particle,incidence [rad],paths,photon [eV],dE/domega,error")
+    for case in CASES:
+        for row in zip(PHOTONS, *along_paths(*case), strict=True):
+            print(*case, *(f"{each:.4g}" for each in row), sep=",", flush=True)

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import vrjax as vr
-from tests.radiation.paths import both_ways, exact_paths, integrated_paths
-from tests.support import PARABOLA, ROOT, differences, run, run_json
+from tests.radiation.paths import CASES, PHOTONS, along_paths, set_up
+from tests.support import ROOT, differences, run, run_json
 from vrjax.matter.materials import MATERIALS
 from vrjax.radiation import rates
 from vrjax.radiation.emission import EDGES, Emission
@@ -88,27 +88,27 @@ def test_bethe_and_heitler_far_from_the_planes_and_the_limits():
         vr.photon_spectrum(vr.Crystal(SILICON, 3e-3, 10e-6), vr.Beam(40e6, "e-"), 0.0, [1e4, 1e6])
 
 
+def double_integral(case):
+    table = np.loadtxt(ROOT / "tests/reference/double-integral.csv", delimiter=",", skiprows=1, usecols=(5, 6))
+    return table.reshape(len(CASES), PHOTONS.size, 2)[CASES.index(case)].T
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("potential", "particle", "incidence", "count"),
-    [
-        (SILICON, "e+", 65e-6, 16),
-        (SILICON, "e-", 65e-6, 16),
-        (PARABOLA, "e-", 65e-6, 16),
-        (SILICON, "e+", 0.0, 200),
-        (SILICON, "e-", 0.0, 200),
-    ],
-)
-def test_against_the_double_integral(potential, particle, incidence, count):
-    photons = 120e9 * np.array([0.02, 0.04, 0.08, 0.16, 0.3])
-    paths = exact_paths if potential is PARABOLA else integrated_paths
-    direct, error, ours = both_ways(
-        CRYSTAL.replace(potential=potential), vr.Beam(120e9, particle), incidence, photons, count, paths
-    )
-    print(particle, incidence, type(potential).__name__, ours / direct, error / direct)
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_against_the_double_integral(case):
+    direct, error = double_integral(case)
+    edges = np.outer(PHOTONS, [0.96, 1.04]).ravel()
+    ours = np.asarray(vr.photon_spectrum(*set_up(*case[:2]), case[2], edges, scattering=False))[::2] / 0.08
     is_high = direct > direct.max() / 3
-    # The reference is a mean over sampled paths, so it has an error of its own.
-    assert np.all(np.abs(ours - direct)[is_high] < np.hypot(0.08 * direct, 2 * error)[is_high])
+    print(case, (ours / direct)[is_high].round(3), (error / direct)[is_high].round(3))
+    assert_allclose(ours[is_high], direct[is_high], 0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES[1:3], ids=str)
+def test_the_stored_double_integral_is_what_the_paths_give(case):
+    found, error = along_paths(*case[:3], 60, PHOTONS[3:])
+    assert np.all(np.abs(found - double_integral(case)[0][3:]) < 3.5 * error) and np.all(error < 0.15 * found)
 
 
 @pytest.mark.slow
@@ -127,7 +127,7 @@ def test_against_geant4(name):
     ours = np.asarray(vr.photon_spectrum(crystal, beam, incidence, np.append(low, high[-1])))
     is_high = photons > photons.max() / 3
     print(name, (ours / photons)[is_high].round(2), (errors / photons)[is_high].round(2))
-    assert np.all(np.abs(ours - photons)[is_high] < (0.15 * photons + 2 * errors)[is_high])
+    assert_allclose(ours[is_high], photons[is_high], 0.15)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ _SIGNIFICANT = 5  # standard errors
 FEWEST_CHANNELED = 50
 _REACH = 5  # rough widths: the rows that are fitted
 _OF_THE_SHAPE = 6
+_SLICES = 30
 
 
 class Bell(NamedTuple):
@@ -45,6 +46,23 @@ def goniometer_direction(tracks: np.ndarray, readings: np.ndarray, channeled: np
     correlation = np.corrcoef(clipped)[0, 1]
     is_shown = abs(correlation) * np.sqrt(tracks.size) > _SIGNIFICANT
     return float(-np.sign(correlation) * clipped[0].std() / clipped[1].std()) if is_shown else 0.0
+
+
+def sharper_direction(tracks: np.ndarray, readings: np.ndarray, deflections: np.ndarray) -> float:
+    """Without a channeled peak: the sign of the reading with which the mean deflection varies more along the scan.
+
+    The wrong one blurs the incidence by twice the beam's width. It is 0 if the two do not differ clearly.
+    """
+    clipped = np.clip(deflections, *np.quantile(deflections, [0.01, 0.99]))
+
+    def contrast(sign: int) -> float:
+        """The χ² of the slices' means about their common one."""
+        slices = np.array_split(clipped[np.argsort(tracks + sign * readings)], min(_SLICES, clipped.size))
+        return sum(each.size * (each.mean() - clipped.mean()) ** 2 for each in slices) / (clipped.var() + 1e-300)
+
+    along, against = contrast(1), contrast(-1)
+    # Each has an error of twice its root.
+    return float(np.sign(along - against)) if abs(along - against) > 4 * np.sqrt(along + against + 2 * _SLICES) else 0.0
 
 
 def _model(values: np.ndarray, angles: np.ndarray, levers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +145,9 @@ def fit_bell(
     floor, step, top, offset, scale = found.x[:5]
     u = (angles - offset - levers @ found.x[_OF_THE_SHAPE:]) / scale
     flanks = min(entries[rows][u < -0.7].sum(), entries[rows][u > 0.7].sum())
-    if not (top > max(_SIGNIFICANT * errors[2], floor + abs(step)) and flanks >= 20):
+    # A bell that has been found once need only stay one.
+    least = max(2 * errors[2], abs(step)) if start else max(_SIGNIFICANT * errors[2], floor + abs(step))
+    if not (top > least and flanks >= 20):
         return None
     sizes = (sizes + width * found.x[_OF_THE_SHAPE:]) / spreads
     by_name = dict(zip(terms, zip(sizes, width * errors[_OF_THE_SHAPE:] / spreads, strict=True), strict=True))

@@ -14,6 +14,7 @@ from vrjax.units import urad
 _EVENTS_TO_SET_BINS = 2000
 _BINS_EACH_SIDE = 2**24
 _STRAY_BEYOND = 50_000  # bins from the middle of a histogram
+_HARD_COLLISIONS = 1e-4  # of the events
 _CLUSTER = 20  # entries close together, which are a peak and no strays
 _MOST_ALONG_AN_AXIS = 4000  # of a map
 _BINS_PER_SIGMA = 6
@@ -38,10 +39,17 @@ def _start(chunks: Iterable[Chunk], reading: Reading) -> tuple[Iterator[Chunk], 
     return itertools.chain(seen, chunks), first, reading.bin_width or min(usual, reading.widest_bin)
 
 
-def _report_far(count: float, reading: Reading) -> None:
+def _report_far(count: float, total: float, reading: Reading) -> None:
+    """The report lists them always. A hard collision now and then is no cause for a warning."""
     if count:
         reading.left_out["far from the rest"] = int(count)
-        warn_of_data(f"{reading.source}: {int(count):,} events lie far from the rest, and are left out")
+    if count > _HARD_COLLISIONS * total:
+        events = (
+            "1 event lies far from the rest, and is"
+            if count == 1
+            else f"{int(count):,} events lie far from the rest, and are"
+        )
+        warn_of_data(f"{reading.source}: {events} left out")
 
 
 def bin_events(chunks: Iterable[Chunk], reading: Reading, names: tuple[str, ...]) -> Binned:
@@ -69,7 +77,7 @@ def bin_events(chunks: Iterable[Chunk], reading: Reading, names: tuple[str, ...]
     index = np.array(np.unravel_index(cells, shape))
     ends = np.array([_bulk(row, sums[0], len(names) > 1) for row in index])
     inside = np.all((index >= ends[:, :1]) & (index < ends[:, 1:]), 0)
-    _report_far(far + sums[0, ~inside].sum(), reading)
+    _report_far(far + sums[0, ~inside].sum(), far + sums[0].sum(), reading)
     merged = -(-np.diff(ends) // (_MOST_ALONG_AN_AXIS if len(names) > 1 else 3 * _STRAY_BEYOND))
     sizes = -(-np.diff(ends) // merged).ravel()
     counts, variances = np.zeros((2, *sizes))

@@ -19,6 +19,7 @@ class ChanneledPeak(NamedTuple):
     centre: float
     sigma: float
     share: float = 1.0  # roughly, of its slice
+    is_merged: bool = False  # with a high plateau of dechanneled tracks, as for slow electrons
 
 
 def core_width(deflections: np.ndarray) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring.channeled_peak import ChanneledPeak
+from vrjax.measuring.merged_peak import is_merged, on_a_plateau
 
 _CORE_RMS = 0.8796  # of a Gaussian within ±2σ, in σ
 _CORE_INFORMATION = 0.7385  # σ²/N over the variance of the mean within ±2σ of itself
@@ -68,6 +69,16 @@ def _core_moments(edges: np.ndarray, counts: np.ndarray, peak: ChanneledPeak, pl
     return peak
 
 
+def _peak_in(edges: np.ndarray, counts: np.ndarray, guess: ChanneledPeak, plateau: float) -> ChanneledPeak | None:
+    return on_a_plateau(edges, counts, guess) if guess.is_merged else _core_moments(edges, counts, guess, plateau)
+
+
+def merging(data: MeasuredMap, acceptance: float, guess: ChanneledPeak) -> ChanneledPeak:
+    """The guess, with what the profile at alignment shows of its valley. Every later variant then uses one method."""
+    counts = covered(data.incidence_edges, -acceptance, acceptance) @ data.counts
+    return guess._replace(is_merged=is_merged(data.deflection_edges, counts, guess))
+
+
 def channeling_within(
     data: MeasuredMap, acceptance: float, guess: ChanneledPeak, core: float = 2.0, plateau: float = 0.0
 ) -> Channeling | None:
@@ -75,7 +86,7 @@ def channeling_within(
     rows = covered(data.incidence_edges, -acceptance, acceptance)
     counts = rows @ data.counts
     variances = rows**2 @ (data.counts if data.variances is None else data.variances)
-    if (peak := _core_moments(data.deflection_edges, counts, guess, plateau)) is None:
+    if (peak := _peak_in(data.deflection_edges, counts, guess, plateau)) is None:
         return None
     weights = _peak_weights(data.deflection_edges, peak.centre, peak.sigma, core)
     efficiency = weights @ counts / counts.sum()
@@ -94,7 +105,7 @@ def bend_within(data: MeasuredMap, half_width: float, guess: ChanneledPeak, plat
     for row in np.flatnonzero(rows):
         below = np.append(0, np.cumsum(data.counts[row]))
         counts += rows[row] * np.diff(np.interp(edges - data.incidences[row], data.deflection_edges, below))
-    peak = _core_moments(edges, counts, guess, plateau)
+    peak = _peak_in(edges, counts, guess, plateau)
     return peak and float(peak.centre)
 
 

@@ -14,8 +14,9 @@ from vrjax.io.calibration import FACTORS, term_values
 from vrjax.io.events.selection import AT_REST, incidence_of
 from vrjax.io.reading import POSITIONS, Chunk, Reading
 from vrjax.measuring import reading_error
-from vrjax.measuring.alignment import FEWEST_CHANNELED, Bell, fit_bell, goniometer_direction
+from vrjax.measuring.alignment import FEWEST_CHANNELED, Bell, fit_bell, goniometer_direction, sharper_direction
 from vrjax.measuring.channeled_peak import ChanneledPeak, find_channeled_peak
+from vrjax.measuring.merged_peak import find_shoulder, is_merged, on_a_plateau
 from vrjax.measuring.outline import find_edges
 
 NEEDED = 4  # standard errors, for a term of the alignment to be kept
@@ -26,6 +27,17 @@ _ROUGH_ROWS, _MOST_ROWS = 50_000, 300_000  # for the bell
 _LEAST_SHARE = 0.1  # of a peak that counts as channeled although no alignment shows. A smaller one is of capture
 _UNITS = {"radians": 1e6, "degrees": 1e6 * np.pi / 180, "mrad": 1e3}  # in µrad
 _TERMS = ("y", "x", "y*y", "x*x", "x*y", "y*y*y", "number", "number*number")
+
+
+def _refined(peak: ChanneledPeak, angles: np.ndarray, weights: np.ndarray) -> ChanneledPeak:
+    """The peak in the angle from the planes, among aligned tracks."""
+    counts, edges = np.histogram(angles, peak.centre + peak.sigma * np.linspace(-5, 5, 61), weights=weights)
+    if is_merged(edges, counts, peak):
+        return on_a_plateau(edges, counts, peak) or peak._replace(is_merged=True)
+    for _ in range(3):
+        if (core := np.abs(angles - peak.centre) < 2 * peak.sigma).any():
+            peak = peak._replace(centre=np.average(angles[core], weights=weights[core]))
+    return peak
 
 
 @dataclass
@@ -39,6 +51,7 @@ class Corrections:
     peak: ChanneledPeak | None = None
     signs: tuple[int, int] = (1, 1)  # that make the reflecting incidences and the bend positive
     bell: Bell | None = None
+    had_bell: bool = False  # at any stage
     fitted: Chunk = field(default_factory=dict)  # the rows that the bell's belong to
     origin: dict[str, float] = field(default_factory=dict)
     unneeded: dict[str, tuple[float, float]] = field(default_factory=dict)  # terms that were fitted and left out
@@ -85,9 +98,13 @@ class Corrections:
             return
         fall = 0.0
         can_show = "incidence" in self.rows and np.ptp(readings) > 0
-        if can_show and (peak := find_channeled_peak(self.rows, readings, self.theta_c, near)):
+        peak = find_channeled_peak(self.rows, readings, self.theta_c, near) if can_show else None
+        if can_show and (peak := peak or find_shoulder(self.rows, readings, self.theta_c)):
             is_channeled = np.abs(self.rows["deflection"] - peak.centre) < 2 * peak.sigma
             fall = goniometer_direction(self.rows["incidence"], readings, is_channeled)
+        if can_show and not fall:
+            known = np.isfinite(readings + self.rows["incidence"])
+            fall = sharper_direction(self.rows["incidence"][known], readings[known], self.rows["deflection"][known])
         if abs(fall) > 100 and np.ptp(readings) < AT_REST:
             unit = min(_UNITS, key=lambda name: abs(np.log(abs(fall) / _UNITS[name])))
             warn_of_data(
@@ -101,12 +118,14 @@ class Corrections:
         if not sign_is_given and fall and np.ptp(readings) > AT_REST:
             self._read_with(goniometer_sign=int(np.sign(fall)))
         elif not sign_is_given:
-            self.missing["goniometer_sign"] = "it needs a scan with channeled tracks. It is taken as +1"
+            self.missing["goniometer_sign"] = "it needs a scan across an edge of the reflection. It is taken as +1"
 
     def find_peak(self, near: float | None) -> None:
         keep = self.inside()
         rows = {name: values[keep] for name, values in self.rows.items()}
-        self.peak = find_channeled_peak(rows, self.angles()[0][keep], self.theta_c, near, self.bin_width)
+        order = self.angles()[0][keep]
+        self.peak = find_channeled_peak(rows, order, self.theta_c, near, self.bin_width)
+        self.peak = self.peak or find_shoulder(rows, order, self.theta_c)
         if self.peak:
             self.signs = (1, int(np.sign(self.peak.centre)))
             self.peak = self.peak._replace(centre=abs(self.peak.centre))
@@ -136,14 +155,17 @@ class Corrections:
             return
         raw = self.angles()[0]
         incidences, deflections = self.upright()
-        keep, (centre, sigma, _) = self.inside(), self.peak
+        keep, peak = self.inside(), self.peak
         if self.bell:
             deflections = deflections + incidences
-            for _ in range(3):
-                core = keep & (np.abs(incidences) < self.bell.half_width) & (np.abs(deflections - centre) < 2 * sigma)
-                centre = np.average(deflections[core], weights=self.rows["weight"][core]) if core.any() else centre
-            keep &= incidences < max(centre - 4 * sigma, 1.3 * self.bell.half_width)  # there the undeflected ones join
-        tagged = (deflections > max(centre - 2.5 * sigma, 0.6 * centre)) & (deflections < centre + 3 * sigma)
+            aligned = keep & (np.abs(incidences) < self.bell.half_width)
+            peak = _refined(peak, deflections[aligned], self.rows["weight"][aligned])
+            # Further up, the undeflected tracks join the peak.
+            keep &= incidences < max(
+                peak.centre - (3 if peak.is_merged else 4) * peak.sigma, 1.3 * self.bell.half_width
+            )
+        lowest = max(peak.centre - (1.0 if peak.is_merged else 2.5) * peak.sigma, 0.6 * peak.centre)
+        tagged = (deflections > lowest) & (deflections < peak.centre + 3 * peak.sigma)
         most = _ROUGH_ROWS if terms is None else _MOST_ROWS
         terms = self._candidate_terms(keep, tagged, raw) if terms is None else terms
         levers = {name: term_values(name, self.rows, self.origin) for name in terms}
@@ -157,6 +179,7 @@ class Corrections:
             shares = shares / np.maximum(weights, 1e-30)
         levers = {name: values[keep] for name, values in levers.items()}
         self.bell = fit_bell(raw, shares, np.maximum(weights, 0), levers, self.theta_c, most, self.bell)
+        self.had_bell |= self.bell is not None
 
     def find_incidence_sign(self) -> None:
         """Tracks that are not channeled are turned away from the bend on the reflecting side."""
@@ -294,6 +317,6 @@ def find_corrections(
     if found.bell:
         found.fit_alignment()
     found.keep_needed_terms((found.along,) * keeps_torsion)
-    if found.peak and not found.bell and found.peak.share < _LEAST_SHARE and bend is None:
+    if found.peak and not found.bell and found.peak.share < (_LEAST_SHARE if bend is None else 1e-9):
         found.peak, found.signs = None, (1, 1)
     return found

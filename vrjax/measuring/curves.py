@@ -12,13 +12,16 @@ from vrjax.measuring.corrections import Corrections
 from vrjax.measuring.figures import Choices
 
 _PROFILE_BINS = 200
+_TAIL = 1e-3  # of the entries, on either side, that a curve does not follow
 
 
 def _rms_curve(events: Chunk, name: str) -> np.ndarray:
     """Rows of a position and the rms deflection there."""
     order = np.argsort(events[name])[: np.isfinite(events[name]).sum()]
     slices = [each for each in np.array_split(order, int(np.clip(order.size // 500, 1, 100))) if each.size]
-    rows = [(events[name][each].mean(), np.sqrt(np.mean(events["deflection"][each] ** 2))) for each in slices]
+    sizes = np.abs(events["deflection"])
+    sizes = np.minimum(sizes, np.quantile(sizes, 1 - _TAIL))  # a single hard collision would make a spike
+    rows = [(events[name][each].mean(), np.sqrt(np.mean(sizes[each] ** 2))) for each in slices]
     return np.reshape(rows, (-1, 2))
 
 
@@ -44,12 +47,20 @@ def _efficiency_rows(data: MeasuredMap, choices: Choices) -> np.ndarray:
 
 def _profile_rows(data: MeasuredMap, window: tuple[float, float]) -> np.ndarray:
     """Rows of a deflection, the entries in its bin, and their error."""
-    coarse = data.merged(1, 1 + data.counts.shape[1] // _PROFILE_BINS)
-    rows = covered(coarse.incidence_edges, *window)
-    variances = rows**2 @ (coarse.counts if coarse.variances is None else coarse.variances)
-    found = np.column_stack([coarse.deflections, rows @ coarse.counts, np.sqrt(np.abs(variances)) * data.has_errors])
-    filled = np.flatnonzero(found[:, 1])
-    return found[filled[0] : filled[-1] + 1] if filled.size else found[:0]
+    rows = covered(data.incidence_edges, *window)
+    counts = rows @ data.counts
+    variances = rows**2 @ (data.counts if data.variances is None else data.variances)
+    if not counts.any():
+        return np.empty((0, 3))
+    below = np.cumsum(np.abs(counts)) / np.abs(counts).sum()
+    first, last = np.searchsorted(below, [_TAIL, 1 - _TAIL])
+    margin = (last - first) // 8
+    first, last = max(first - margin, 0), min(last + margin + 1, counts.size)
+    joined = 1 + (last - first) // _PROFILE_BINS
+    ends = np.arange(first, last + 1, joined)
+    counts, variances = (np.add.reduceat(each[: ends[-1]], ends[:-1]) for each in (counts, variances))
+    edges = data.deflection_edges[ends]
+    return np.column_stack([(edges[1:] + edges[:-1]) / 2, counts, np.sqrt(np.abs(variances)) * data.has_errors])
 
 
 def curves_of(data: MeasuredMap, found: Corrections, choices: Choices, slices: dict[str, Any]) -> dict[str, Any]:

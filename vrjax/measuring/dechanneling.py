@@ -11,9 +11,10 @@ _SHOWN = 4  # standard errors of the slope
 
 
 def decay_angle(data: MeasuredMap, acceptance: float, span: Window) -> tuple[float, float] | None:
-    """The deflection over which the counts fall by a factor e, with its upper error. None if they are not seen to fall.
+    """The deflection over which the counts fall by a factor e, with its error. None if they are not seen to fall.
 
-    At the likelihood's maximum, the exponential's mean within the span is the data's.
+    At the likelihood's maximum, the exponential's mean within the span is the data's. The slope's error is Gaussian,
+    and its inverse has a long upper tail. So the error is a third of the way to the upper limit of three sigma.
     """
     from scipy.optimize import brentq
 
@@ -35,4 +36,4 @@ def decay_angle(data: MeasuredMap, acceptance: float, span: Window) -> tuple[flo
     spread = np.average((x - mean) ** 2, weights=widths * np.exp(-slope * x))
     error = np.sqrt(variances @ (x - mean) ** 2) / counts.sum() / spread
     angle = (span[1] - span[0]) / slope
-    return (angle, angle * error / (slope - error)) if slope > _SHOWN * error else None
+    return (angle, angle * error / (slope - 3 * error)) if slope > _SHOWN * error else None

@@ -125,6 +125,11 @@ class Draft:
         if found.bell and not found.bin_width:
             flags, self.slices = compare_slices(found.fitted, found.bell, choices.theta_c)
             self.flags |= flags
+        if found.had_bell and not found.bell:
+            self.flags["not_aligned"] = (
+                "the crystal channels at some incidences, but too faintly to align the run by. The reflection and the "
+                "error of reading may be biased. The likely cause is a bend that is small beside the telescope's blur"
+            )
         if "efficiency" not in self.figures or not choices.peak:
             return
         if np.diff(data.incidence_edges)[np.abs(data.incidences).argmin()] > 1.5 * choices.acceptance:

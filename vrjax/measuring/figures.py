@@ -10,7 +10,7 @@ from vrjax.measured.histogram import Histogram, Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measured.peak import Peak
 from vrjax.measuring.channeled_peak import ChanneledPeak
-from vrjax.measuring.channeling import bend_within, channeling_within, covered
+from vrjax.measuring.channeling import bend_within, channeling_within, covered, merging
 from vrjax.measuring.corrections import CLEAR
 from vrjax.measuring.dechanneling import decay_angle
 from vrjax.measuring.peak import measure_peak
@@ -75,7 +75,8 @@ def amorphous_peak(data: MeasuredMap, choices: Choices) -> Peak | None:
 def choose_windows(data: MeasuredMap, choices: Choices, half_width: float | None) -> Choices:
     """`half_width` is the channel's in incidence. Without one, the plateaus are found from the peaks."""
     lowest, highest = (float(each) for each in data.incidence_edges[[0, -1]])
-    found = choices.peak and channeling_within(data, choices.acceptance, choices.peak, 2.0, choices.plateau)
+    guess = choices.peak and merging(data, choices.acceptance, choices.peak)
+    found = guess and channeling_within(data, choices.acceptance, guess, 2.0, choices.plateau)
     choices = choices._replace(peak=found.peak if found else None)
     reflection: Window | None = None
     if found and half_width:

@@ -100,7 +100,7 @@ def plot_data_sheet(sheet: DataSheet, *, ax: Axes | None = None) -> Figure:
         plot_profiles: sheet.curves.get("aligned_profile") or sheet.curves.get("reflected_profile"),
         _plot_own_map: sheet._map,
         plot_alignment: sheet.curves.get("torsion") or sheet.curves.get("anticlastic"),
-        plot_outline: sheet.curves.get("rms_x") or sheet.curves.get("rms_y"),
+        plot_outline: (sheet.curves.get("rms_x") or sheet.curves.get("rms_y")) and (sheet.x_range or sheet.y_range),
     }
     if not (panels := [draw for draw, content in shown.items() if content]):
         raise InputError("this data sheet has nothing to draw")

@@ -117,6 +117,11 @@ def _constant_field_share(first: Array, strength: Array, highest: int) -> Array:
     return t * t * (3 - 2 * t) * strength[:, None]
 
 
+def _curvatures(angles: Array, frequency: Array) -> Array:
+    """dδ/dt along the last axis."""
+    return (jnp.roll(angles, -1, -1) - angles) * frequency * angles.shape[-1] / (2 * np.pi)
+
+
 def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: int) -> tuple[Array, Array]:
     """The photons in each cell over α and for each formation length, and whether the harmonics are enough."""
     few = jax.lax.map(lambda each: rates.Harmonics.of(each[0], each[1], highest), (angles, frequencies))
@@ -137,7 +142,7 @@ def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: 
         by_orbit * (1 - _constant_field_share(many.first, orbits.blending @ strength, highest))
     )
 
-    curvatures = (jnp.roll(angles, -1, 1) - angles) * frequencies[:, None] * angles.shape[1] / (2 * np.pi)
+    curvatures = _curvatures(angles, frequencies[:, None])
     local = jax.lax.map(jax.checkpoint(lambda each: rates.in_constant_field(each[::2], _CENTRES)), curvatures)
     weights = orbits.dwelling @ orbits.blending
     constant = weights @ (local * _constant_field_share(few.first, strength, highest)) * np.diff(EDGES)
@@ -145,6 +150,21 @@ def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: 
     powers = jnp.abs(jnp.fft.rfft(jax.lax.stop_gradient(curvatures))) ** 2
     beyond = powers[:, highest + 1 :].sum(1) * (1 - strength) + powers.sum(1) * strength * (highest < _FEWEST_TO_MATCH)
     return harmonics + constant, jnp.abs(weights) @ beyond <= _MOST_MISSING * jnp.abs(weights) @ powers.sum(1) + 1e-30
+
+
+def _bend_photons(orbits: _Orbits, angles: Array, frequencies: Array, bend: Array) -> Array:
+    """Eq. (R4b), over α and for each formation length: what the planes' own curvature `bend` adds in a channel."""
+
+    def one(orbit: tuple[Array, Array]) -> Array:
+        angles, frequency = orbit
+        mass = 1 + jnp.mean(angles**2)
+        curvatures = _curvatures(angles, frequency)[::2]
+        soft = mass * rates.in_constant_field(jnp.reshape(bend / mass**1.5, 1), _CENTRES)
+        hard = rates.in_constant_field(curvatures - bend, _CENTRES) - rates.in_constant_field(curvatures, _CENTRES)
+        return soft + (hard - soft) / (1 + (frequency / mass / _CENTRES) ** 2)
+
+    by_orbit = jax.lax.map(jax.checkpoint(one), (angles[_FREE_ORBITS:], frequencies[_FREE_ORBITS:]))
+    return (orbits.dwelling @ orbits.blending)[_FREE_ORBITS:] @ by_orbit * np.diff(EDGES)
 
 
 def _turn_photons(equation: Equation, reflected: Array, angle: Array, rate: Array) -> Array:
@@ -173,10 +193,11 @@ def emission(
     formation = 2 * gamma * (HBAR_C / ELECTRON_MASS / angstrom)  # ℓ, in Å
     rate = formation * unit / (crystal.potential.spacing * (1 / angstrom))
     frequencies = 2 * np.pi * rate / orbits.wiggle.period
-    photons, is_enough = _orbit_photons(orbits, gamma * unit * orbits.wiggle.angles, frequencies, harmonics)
-    photons = photons * (crystal.length * (1 / angstrom) / formation) + _turn_photons(
-        equation, dwelling.reflected, gamma * unit, rate
-    )
+    angles = gamma * unit * orbits.wiggle.angles
+    photons, is_enough = _orbit_photons(orbits, angles, frequencies, harmonics)
+    photons += _bend_photons(orbits, angles, frequencies, gamma * formation / (crystal.radius * (1 / angstrom)))
+    photons *= crystal.length * (1 / angstrom) / formation
+    photons += _turn_photons(equation, dwelling.reflected, gamma * unit, rate)
     density = 1 + orbits.dwelling @ (orbits.blending @ orbits.wiggle.density - 1)
     plasma = HBAR_C * math.sqrt(4 * np.pi * material.density * z * CHARGE_SQUARED / ELECTRON_MASS) / ELECTRON_MASS
     lengths = scattering * density * crystal.length / material.radiation_length

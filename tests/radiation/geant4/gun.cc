@@ -47,6 +47,11 @@ struct World : G4VUserDetectorConstruction {
     model->GetCrystalData()->SetBendingAngle(length / radius, crystal);
     model->RadiationModelActivate();
     model->GetRadiationModel()->SetSpectrumEnergyRange(lowest, highest, bins);
+    // After a photon, Geant4 takes the particle back to where it was emitted, and adds the rest of the path to its
+    // spectrum a second time. So each path is integrated whole, and a particle that has emitted leaves the model.
+    model->GetRadiationModel()->SetSinglePhotonRadiationProbabilityLimit(1e9);
+    model->GetRadiationModel()->SetNSmallTrajectorySteps(100000000);
+    model->SetDefaultLowKineticEnergyLimit(momentum - CLHEP::electron_mass_c2 - lowest / 2);
   }
 };
 
@@ -107,7 +112,7 @@ int main(int, char** words) {
   std::chrono::duration<double> seconds = std::chrono::steady_clock::now() - start;
   std::printf("# particle: %s\n# momentum_eV: %s\n# plane: %s\n# length_m: %s\n# radius_m: %s\n", words[1], words[2], words[3], words[4], words[5]);
   std::printf("# incidence_rad: %s\n# divergence_rad: %s\n# particles: %d\n# seconds: %.0f\n", words[6], words[7], count, seconds.count());
-  std::printf("# source: Geant4 11.4.2, G4ChannelingFastSimModel in silicon, with its default radiation model\n");
+  std::printf("# source: Geant4 11.4.2, G4ChannelingFastSimModel in silicon, with each path integrated whole and once\n");
   std::printf("low [eV],high [eV],photons,error,emitted\n");
   for (int i = 0; i < bins; i++) {
     double low = lowest * std::pow(highest / lowest, double(i) / bins), high = low * std::pow(highest / lowest, 1.0 / bins);
