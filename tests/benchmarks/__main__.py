@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import subprocess
 import sys
 import tempfile
 import time
@@ -231,9 +232,12 @@ def ring():
 
 
 def radiation():
-    """Geant4's time is that of its stored table, scaled to an error of 3% in the highest bin. Make the table anew to
-    compare on your own machine."""
-    lines = (earlier.ROOT / "tests/reference/geant4-radiation-a.csv").read_text().splitlines()
+    """Geant4's time is scaled to an error of 3% in the highest bin. Without --geant4, it is the stored table's."""
+    text = (earlier.ROOT / "tests/reference/geant4-radiation-a.csv").read_text()
+    if given.geant4:
+        settings = "e- 855e6 111 30.5e-6 0.0335 0 25e-6 2000 3e5 3e7"
+        text = subprocess.check_output([given.geant4, *settings.split()], text=True)
+    lines = text[text.index("# particle:") :].splitlines()[:27]
     about = dict(line[2:].split(": ") for line in lines if line.startswith("#"))
     photons, errors = np.loadtxt(lines[len(about) + 1 :], delimiter=",", usecols=(2, 3)).T
     theirs = float(about["seconds"]) * (errors[photons.argmax()] / photons.max() / 0.03) ** 2
@@ -287,6 +291,7 @@ if __name__ == "__main__":
     )
     parser.add_argument("--against", metavar="COMMIT", help="time this checkout beside that commit")
     parser.add_argument("--ua9", type=Path, metavar="FOLDER", help="holds the maps, named as in STF45.root")
+    parser.add_argument("--geant4", metavar="PROGRAM", help="built from tests/radiation/geant4/gun.cc")
     given = parser.parse_args()
     known = [*earlier.GROUPS, *map_names * bool(given.ua9)] if given.against else list(GROUPS)
     if unknown := set(given.groups) - set(known):

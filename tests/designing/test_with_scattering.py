@@ -148,3 +148,21 @@ def test_bad_demands_are_named(options, message):
 
 def test_a_list_is_no_shape_to_find():
     assert "the shape is found" in run("design --beyond 5urad --curvature-shape 0.5,1.5")[2]
+
+
+@pytest.mark.slow
+def test_a_row_for_a_septum_counts_the_exit_angle_and_states_the_atomic_potential():
+    """In the parabola, a particle's own kick would pass the cut far more often than its angle from the axis does."""
+    beam, count = PROTONS.replace(divergence=10 * urad), 40_000
+    held = {"radius": (5.0, 5.0), "length": (0.6 * mm, 0.6 * mm)}
+    found = vr.design(PARABOLA, beam, 15 * urad, crystals=2, from_axis=True, bounds=held, method="averaged", starts=1)
+    shares = []
+    for potential in (PARABOLA, SI110):
+        start = angles = np.random.default_rng(0).normal(0, beam.divergence, count)
+        for seed, tilt in enumerate(found.incidences):
+            crystal = found.crystal.replace(potential=potential)
+            angles = angles + vr.track(crystal, PROTONS, seed, count, tilt + angles).deflection
+        shares.append(np.mean(angles < -15 * urad))
+        assert np.mean(angles - start < -15 * urad) > shares[-1] + 0.05
+    assert_allclose([found.efficiency, found.options["atomic"]["efficiency"]], shares, atol=0.015)
+    assert shares[0] > shares[1] + 0.03 and "from the beam's axis" in str(found)

@@ -177,9 +177,7 @@ def test_a_perfect_run_at_one_alignment_fits():
     found = vr.fit(vr.MapCost(vr.measure(events, PROTONS).map, radius=5.0, length=0.6e-3))
     assert abs(found.values["scale"] - 1) < 3 * found.errors["scale"]
     assert "tail_share" not in str(found) and "tail_share" in found.describe(verbose=True)
-    assert found.chi2 / found.ndof < 1.5  # it is 1.8 with the phase averaged away
-    if found.chi2 / found.ndof > 1.2:
-        pytest.xfail(f"χ²/ndof is {found.chi2 / found.ndof:.2f}, and the aim is 1.2")
+    assert found.chi2 / found.ndof < 1.2  # it is 1.8 with the phase averaged away
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import vrjax as vr
-from tests.measuring.closure import closure
+from tests.measuring.closure import KINDS, closure
 from tests.support import ROOT, run, run_json, shared
 from tests.synthetic import CHANNELED, PEAK, simple_run
 from vrjax.units import mm, urad
@@ -93,6 +93,16 @@ def test_the_dechanneling_length_of_an_exponential():
     )
 
 
+def test_a_peak_on_a_high_plateau():
+    """A bend of four θ_c, at whose end a quarter of the trapped particles are left."""
+    random = np.random.default_rng(0)
+    incidence, fate = random.uniform(-60, 100, 200_000), random.exponential(30, 200_000)
+    kick = np.where(abs(incidence) < 9, np.minimum(fate, 42 - incidence), 0) + random.normal(0, 6, fate.size)
+    sheet = vr.measure({"incidence [urad]": incidence, "deflection [urad]": kick}, BEAM)
+    assert sheet.bend == pytest.approx(42 * urad, abs=0.6 * urad) and not sheet.flags
+    assert sheet.efficiency == pytest.approx(np.mean(kick[abs(incidence) < 5.1] > 30), abs=0.025)
+
+
 def test_tables_to_publish():
     np.savez("run.npz", **simple_run(0, resolution=5 * urad))
     sheet = run_json("measure run.npz --momentum 400GeV --tables csv,LaTeX,hepdata --format svg")
@@ -123,10 +133,11 @@ def test_the_lhc_crystal_of_ua9():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [0, 2, 3])
+@pytest.mark.parametrize("kind", ["strip", "pions", "electrons"])
 def test_closure(kind):
     """A sample of what fits/closure.py runs."""
-    runs = [closure(seed) for seed in range(kind, 20, 5)]
+    runs = [closure(seed) for seed in range(216 + list(KINDS).index(kind), 240, len(KINDS))]
     pulls = np.array([pull for each in runs for pull in each.pulls.values()])
     assert not any(each.sheet.flags or each.warnings for each in runs)
+    assert all(each.sheet.efficiency or each.style == "reflection" for each in runs)
     assert pulls.size > 20 and np.abs(pulls).max() < 4 and 0.5 < np.sqrt(np.mean(pulls**2)) < 1.5

@@ -1,4 +1,5 @@
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -6,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PARABOLA, ROOT, gaussian_histogram
+from vrjax.plots.common import without_ringing
 
 STORED = ROOT / "tests/stored/1"
 
@@ -47,3 +49,11 @@ def test_tracks_and_peaks_keep_their_setting_through_files():
 def test_a_bare_histogram_says_that_its_beam_is_unknown():
     edges, counts = gaussian_histogram(-14, 7)
     assert "beam not stated" in words_in(vr.Histogram(edges * 1e-6, counts, source="$\\bad{$").plot())
+
+
+def test_ringing_is_smoothed_away_and_the_peak_and_a_true_tail_stay():
+    x = np.arange(240.0)
+    true = np.exp(-(((x - 60) / 5) ** 2) / 2) + 3e-3 * np.exp(-np.abs(x - 60) / 60)
+    smooth = without_ringing(true * (1 + 0.4 * np.sin(x / 2) * (np.abs(x - 60) > 20)))
+    np.testing.assert_allclose(smooth[50:70], true[50:70])
+    np.testing.assert_allclose(smooth[95:230], true[95:230], 0.06)

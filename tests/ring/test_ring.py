@@ -34,6 +34,7 @@ def test_its_file(encoding):
     for text, cause in (
         (TOML.replace('"300m"', "300"), "needs a unit"),
         (TOML + "tunes = 1", "no 'tunes'"),
+        (TOML + "Tune = 0.2", "tune twice"),
         (TOML[14:], "no beta"),
     ):
         Path("ring.toml").write_text(text)
@@ -99,6 +100,14 @@ def test_against_tracking(machine, incidence, count):
     ours = float(vr.ring_losses(crystal, beam, ring, incidence).crystal)
     print(f"{machine} at {incidence * 1e6:g} µrad: {ours:.4%}, tracked {lost:.4%} ± {error:.4%}")
     assert abs(ours - lost) < max(0.15 * lost, 2 * error)
+
+
+@pytest.mark.slow
+def test_the_resolved_correction_keeps_the_least_impact():
+    held = {"length": (4e-3, 4e-3), "incidence": (0.0, 0.0)}
+    found = vr.design(CRYSTAL.potential, BEAM, between=(20e-6, 80e-6), ring=RING, least_impact=14e-3, bounds=held)
+    assert found.ring["model"] == "resolved" and found.feasible
+    assert found.ring["mean_impact"] == pytest.approx(14e-3, rel=0.005)
 
 
 @pytest.mark.slow

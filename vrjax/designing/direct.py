@@ -1,12 +1,15 @@
 """A search over the length, the bend and the incidence of one crystal, for an aim other than a deflected share."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from vrjax.core.devices import on_every_core
 from vrjax.core.pytree import Real, any_magnitude
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError
@@ -122,17 +125,25 @@ def tolerances(space: Space, z: np.ndarray, logarithm: Callable[[np.ndarray], fl
         "length": np.array([1.0, 1.0, 0.0]),
         "incidence": np.array([0.0, 0.0, 1.0]),
     }
-    found: dict[str, list[float]] = {}
-    for name, move in moves.items():
-        for sign in (-1, 1):
-            low, high, step = 0.0, np.inf, 0.2
-            for _ in range(8):
-                is_worse = not logarithm(z + sign * step * move) - least < np.log1p(WORSE)
-                low, high = (low, step) if is_worse else (step, high)
-                step = 2 * step if high == np.inf else (low + high) / 2
-            change = space.values(z + sign * step * move)[name] - space.values(z)[name]
-            found.setdefault(name, []).append(change if high < np.inf else sign * np.inf)
-    return found
+
+    def allowed(asked: tuple[str, int]) -> float:
+        name, sign = asked
+        low, high, step = 0.0, np.inf, 0.2
+        for _ in range(8):
+            is_worse = not logarithm(z + sign * step * moves[name]) - least < np.log1p(WORSE)
+            low, high = (low, step) if is_worse else (step, high)
+            step = 2 * step if high == np.inf else (low + high) / 2
+        change = space.values(z + sign * step * moves[name])[name] - space.values(z)[name]
+        return change if high < np.inf else sign * np.inf
+
+    found = list(on_every_core(allowed, itertools.product(moves, (-1, 1))))
+    return dict(zip(moves, np.reshape(found, (-1, 2)).tolist(), strict=True))
+
+
+def with_jacobian(goals: Callable[[jax.Array], jax.Array], z: jax.Array, mode: Any) -> tuple[jax.Array, jax.Array]:
+    """What `minimise` asks for, by `jax.jacrev` or `jax.jacfwd`."""
+    slopes, values = mode(lambda at: (goals(at),) * 2, has_aux=True)(z)
+    return values, slopes
 
 
 def traced_crystal(potential: Potential, z: Real) -> Crystal:

@@ -13,7 +13,7 @@ from vrjax.beam import Beam
 from vrjax.core.devices import on_every_core
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
-from vrjax.designing.direct import Best, Ends, Space, minimise, tolerances, traced_crystal
+from vrjax.designing.direct import Best, Ends, Space, minimise, tolerances, traced_crystal, with_jacobian
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
 from vrjax.radiation.emission import USUAL_HARMONICS, emission
@@ -28,6 +28,7 @@ from vrjax.transport.scales import scales_of
 Report = Callable[[str], None]
 _LONGEST = 100  # channeling oscillations, unless the bounds ask for more
 _LONGER = 0.15  # in ln L, to either side, for the resolved correction
+_DEPTH_SLACK = 0.005  # the share by which an impact may fall short of the least
 _SCAN = 61  # incidences, for the figure
 
 
@@ -56,12 +57,11 @@ def space_for(potential: Potential, theta_c: float, r_c: float, bends: Ends, bou
 def _ring_goals(
     z: Array, potential: Potential, beam: Beam, unit: Real, least: Real, ring: Ring, grid: OrbitGrid
 ) -> Any:
-    def goals(z: Array) -> tuple[Array, Array]:
+    def goals(z: Array) -> Array:
         found = ring_losses(traced_crystal(potential, z), beam, ring, z[2] * unit, grid)
-        logarithms = jnp.log(jnp.stack([found.crystal, *([] if least is None else [found.mean_impact / least])]))
-        return logarithms, logarithms
+        return jnp.log(jnp.stack([found.crystal, *([] if least is None else [found.mean_impact / least])]))
 
-    return jax.jacrev(goals, has_aux=True)(z)[::-1]
+    return with_jacobian(goals, z, jax.jacrev)
 
 
 @kept("moderate")
@@ -69,10 +69,18 @@ def _losses(z: Array, potential: Potential, beam: Beam, unit: Real, ring: Ring, 
     return ring_losses(traced_crystal(potential, z), beam, ring, z[2] * unit, grid)
 
 
+def _lever(ring: Ring) -> float:
+    """The depth on the absorber for each radian of a kick, in metres."""
+    return ring.absorber_size / ring.divergence * abs(np.sin(2 * np.pi * ring.phase_advance))
+
+
 def _corrected(
-    space: Space, best: Best, beam: Beam, ring: Ring, report: Report
+    space: Space, best: Best, beam: Beam, ring: Ring, least_impact: float, report: Report
 ) -> tuple[np.ndarray, RingLosses] | None:
-    """The best of the resolved model's losses, at the optimum and for a shorter and a longer crystal of that bend."""
+    """The best of the resolved model's losses, at the optimum and for a shorter and a longer crystal of that bend.
+
+    If its impact is too shallow, the bend grows by what that lacks.
+    """
     trials = [space.clipped(best.path[-1] + np.array([step, 0, 0])) for step in (0.0, -_LONGER, _LONGER)]
     trials = list({each.tobytes(): each for each in trials}.values())
     scales = scales_of(space.crystal(np.transpose(trials)), beam)
@@ -82,9 +90,17 @@ def _corrected(
         return None
     report(f"correcting by the resolved solver: {grid.describe(grid.rows(True).solves)}")
     _losses.compile_for(trials[0], space.potential, beam, space.theta_c, ring, grid)
-    solved = list(on_every_core(lambda z: _losses(z, space.potential, beam, space.theta_c, ring, grid), trials))
-    found = [each for each in zip(trials, solved, strict=True) if np.isfinite(each[1].crystal)]
-    return min(found, key=lambda each: float(each[1].crystal), default=None)
+
+    def resolved(z: np.ndarray) -> tuple[np.ndarray, RingLosses]:
+        return z, _losses(z, space.potential, beam, space.theta_c, ring, grid)
+
+    if not (solved := [each for each in on_every_core(resolved, trials) if np.isfinite(each[1].crystal)]):
+        return None
+    z, found = min(solved, key=lambda each: float(each[1].crystal))
+    if (lacking := least_impact - float(found.mean_impact)) > _DEPTH_SLACK * least_impact and _lever(ring):
+        deeper = resolved(space.clipped(np.array([z[0], np.log(np.exp(z[1]) + lacking / _lever(ring)), z[2]])))
+        z, found = deeper if deeper[1].mean_impact > found.mean_impact else (z, found)
+    return z, found
 
 
 def bends_for(ring: Ring, theta_c: float, least_impact: float | None) -> Ends:
@@ -93,9 +109,8 @@ def bends_for(ring: Ring, theta_c: float, least_impact: float | None) -> Ends:
         raise InputError(
             "at this phase advance no outward kick reaches the absorber in the same turn. Give the bend with --between"
         )
-    lever = ring.absorber_size / ring.divergence * abs(np.sin(2 * np.pi * ring.phase_advance))
     return max(ring.least_kick, 2 * theta_c), max(
-        4 * ring.least_kick, 12 * theta_c, 1.5 * (ring.least_kick + (least_impact or 0) / lever)
+        4 * ring.least_kick, 12 * theta_c, 1.5 * (ring.least_kick + (least_impact or 0) / _lever(ring))
     )
 
 
@@ -123,8 +138,10 @@ def least_loss(
     def averaged(z: np.ndarray) -> RingLosses:
         return _losses(z, space.potential, beam, unit, fine, grid)
 
-    resolved = _corrected(space, best, beam, fine, report) if corrects else None
-    z, found = resolved or (best.path[-1], averaged(best.path[-1]))
+    resolved = _corrected(space, best, beam, fine, least_impact or 0.0, report) if corrects else None
+    z = resolved[0] if resolved else best.path[-1]
+    uncorrected = averaged(z)
+    found = resolved[1] if resolved else uncorrected
     if not np.isfinite(found.crystal):
         raise InputError(
             "the halo never ends for any crystal within the bounds. Check the gaps, the phase advance and the tune"
@@ -139,24 +156,23 @@ def least_loss(
         "ring": dataclasses.asdict(ring),
         "least_impact": least_impact,
         "model": "resolved" if resolved else "averaged",
-        "averaged_loss": averaged(z).crystal,
+        "averaged_loss": uncorrected.crystal,
         "amorphous_loss": scan[0],
         "scan": {"incidences": incidences * unit, "losses": scan},
     } | {"loss" if name == "crystal" else name: value for name, value in found._asdict().items()}
     allowed = tolerances(space, z, lambda at: float(np.log(averaged(at).crystal)))
-    return Outcome(space, best._replace(path=[*best.path, z]), allowed, float(found.crystal), about)
+    is_deep = bool(found.mean_impact >= (1 - _DEPTH_SLACK) * (least_impact or 0.0))
+    return Outcome(space, best._replace(path=[*best.path, z], is_allowed=is_deep), allowed, float(found.crystal), about)
 
 
 @kept("moderate")
 def _photon_goals(z: Array, potential: Potential, beam: Beam, unit: Real, band: Array, grid: OrbitGrid) -> Any:
-    def goals(z: Array) -> tuple[Array, Array]:
+    def goals(z: Array) -> Array:
         found = emission(traced_crystal(potential, z), beam, z[2] * unit, 1.0, grid, USUAL_HARMONICS)
-        logarithms = -jnp.log(
-            jnp.stack([jnp.diff(found.below(band / beam.momentum))[0], found.mean_share() / MOST_RADIATED])
-        )
-        return logarithms, logarithms
+        photons = jnp.diff(found.below(band / beam.momentum))[0]
+        return -jnp.log(jnp.stack([photons, found.mean_share() / MOST_RADIATED]))
 
-    return jax.jacfwd(goals, has_aux=True)(z)[::-1]
+    return with_jacobian(goals, z, jax.jacfwd)
 
 
 @kept("moderate")

@@ -16,7 +16,7 @@ from vrjax.io.files import PathLike, atomic_write
 from vrjax.text.quantities import field_unit, printable
 
 P = ParamSpec("P")
-_FAINT = 0.01
+_FAINT = 0.02
 # Labels hold µ, θ and users' text, which LaTeX would refuse even where it is installed.
 _WITHOUT_LATEX: Any = {"text.usetex": False}
 
@@ -80,10 +80,20 @@ def label(name: str) -> str:
 def without_ringing(shares: np.ndarray) -> np.ndarray:
     """A solver's series rings beside a sharp peak, which on a logarithmic axis looks like structure.
 
-    Where a bin holds under a hundredth of the highest, it is replaced by a running mean of such bins.
+    Where a bin holds under a fiftieth of the highest, it is replaced by a straight line in the logarithm, fitted to the
+    faint bins around it. Unlike a running mean, that keeps a falling tail where it is.
     """
-    is_faint = shares < _FAINT * shares.max()
-    kernel = np.hanning(2 * max(shares.size // 40, 1) + 3)
-    kernel = kernel if kernel.size <= shares.size else np.ones(1)
-    smooth = np.convolve(shares * is_faint, kernel, "same") / (np.convolve(is_faint, kernel, "same") + 1e-30)
-    return np.where(is_faint, smooth, shares)
+    from scipy.ndimage import find_objects
+    from scipy.ndimage import label as stretches
+    from scipy.signal import fftconvolve
+
+    width = max(shares.size / 40, 1)
+    lags = np.arange(-int(4 * width), int(4 * width) + 1) / width
+    kernels = [np.exp(-(lags**2) / 2) * lags**power for power in range(3)]
+    smooth = np.array(shares, float)
+    for (stretch,) in find_objects(stretches(shares < _FAINT * shares.max())[0]):
+        logarithms = np.log(np.maximum(shares[stretch], 1e-5 * shares.max()))
+        s0, s1, s2 = (fftconvolve(np.ones(logarithms.size), each, "same") for each in kernels)
+        t0, t1 = (fftconvolve(logarithms, each, "same") for each in kernels[:2])
+        smooth[stretch] = np.exp(((s2 + 1e-6) * t0 - s1 * t1) / (s0 * (s2 + 1e-6) - s1**2))
+    return smooth

@@ -127,7 +127,7 @@ def sudden_turn(angle: Array) -> Array:
 
 
 def bethe_heitler_below(shares: Array, plasma: float) -> Array:
-    """Eq. (R5): the photons below y = ω/E in one radiation length, from (4/3 (1 − y) + y²)/y.
+    """Eq. (R6): the photons below y = ω/E in one radiation length, from (4/3 (1 − y) + y²)/y.
 
     The medium suppresses those below y = `plasma`, which is ħω_p/m.
     """

@@ -150,7 +150,8 @@ def ring_losses(
     found = _ring_losses(crystal, beam, incidence, ring=ring, grid=grid)
     if is_concrete(found) and np.isnan(found.passes).any():
         raise InputError(
-            f"the halo never ends: after {MOST_PASSES:,.0f} passes neither the absorber nor the crystal has taken it. "
+            f"the halo never ends, or so slowly that its sum cannot be found: that needs over {MOST_PASSES:,.0f} "
+            f"passes, or does not settle in {_MOST_ITERATIONS:,} iterations. "
             "Check the gaps, the phase advance and the tune"
         )
     return found

@@ -29,6 +29,13 @@ def _built(values: dict[str, Any], source: str) -> Ring:
     return Ring(**values)
 
 
+def _by_plain_names(table: dict[str, Any], path: PathLike) -> dict[str, Any]:
+    names = [name.lower().replace("-", "_") for name in table]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{path}: gives {repeated[0]} twice")
+    return dict(zip(names, table.values(), strict=True))
+
+
 def read_ring(path: PathLike) -> Ring:
     try:
         table = tomllib.loads(
@@ -38,10 +45,10 @@ def read_ring(path: PathLike) -> Ring:
         raise InputError(
             f'{path}: is not TOML ({error}). A value with a unit needs quotes, as in beta = "100m"'
         ) from None
-    table = {name.lower().replace("-", "_"): value for name, value in table.items()}
+    table = _by_plain_names(table, path)
     check_format(table.pop("format", 1), path)
     if isinstance(table.get("ring"), dict) and len(table) == 1:
-        table = {name.lower().replace("-", "_"): value for name, value in table["ring"].items()}
+        table = _by_plain_names(table["ring"], path)
     for name, value in table.items():
         dimension = "length" if name in _LENGTHS else "torsion" if name == "torsion" else "number"
         if name != "two_sided" and (isinstance(value, str) or (dimension != "number" and value != 0)):

@@ -1,6 +1,7 @@
 """A crystal's response as tables of quantiles, from which deflections are drawn."""
 
 import dataclasses
+import functools
 import itertools
 import math
 
@@ -112,10 +113,10 @@ class QuantileTable:
             (knots[0] * unit, knots[1]),
             np.array(quantiles),
             absorbed,
-            np.transpose(channeled),
+            np.transpose(channeled).copy(),
         )
 
-    @property
+    @functools.cached_property
     def amorphous_width(self) -> float:
         """Half the distance between the quantiles at ±1σ of a Gaussian."""
         low, high = self._quantile(0, np.array([0.1587, 0.8413]))
@@ -127,15 +128,16 @@ class QuantileTable:
     def _quantile(self, rows: np.ndarray | int, levels: np.ndarray) -> np.ndarray:
         places = levels * _QUANTILES
         whole = places.astype(np.intp)
-        at = whole + rows * (_QUANTILES + 1)
+        places -= whole
+        whole += rows * (_QUANTILES + 1)
         flat = self.quantiles.ravel()
-        lower = flat[at]
-        return lower + (places - whole) * (flat[at + 1] - lower)
+        lower = flat.take(whole)
+        return lower + places * (flat[1:].take(whole) - lower)
 
     def _with_tails(self, deflections: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """Beyond the outermost quantile a₀ of amorphous matter, P(> a) goes as 1/a² − 1/largest_kick²."""
         rare = np.flatnonzero(np.abs(levels - 0.5) > 0.5 - 1 / _QUANTILES)
-        start = float(np.ptp(self.quantiles[0])) / 2
+        start = float(self.quantiles[0, -1] - self.quantiles[0, 0]) / 2
         remaining = np.minimum(levels[rare], 1 - levels[rare]) * _QUANTILES
         floor = min((start / self.largest_kick) ** 2, 1.0)
         deflections[rare] += np.sign(levels[rare] - 0.5) * start * ((floor + (1 - floor) * remaining) ** -0.5 - 1)
@@ -146,14 +148,17 @@ class QuantileTable:
         numbers = self.knots[1]
         places = np.zeros(incidences.size)
         for (low, high), count in zip(itertools.pairwise(self.knots[0]), np.diff(numbers), strict=True):
-            places += (np.clip(incidences, low, high) - low) * (count / (high - low))
+            part = np.clip(incidences, low, high)
+            part -= low
+            part *= count / (high - low)
+            places += part
         return places, np.minimum((places + random.random(places.size)).astype(np.intp), math.floor(numbers[-1]))
 
     def draw(self, places: np.ndarray, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """The deflections of particles that are not absorbed."""
         levels = random.random(places.size)
         deflections = self._with_tails(self._quantile(rows, levels), levels)
-        carried = np.flatnonzero((levels > self.channeled[0][rows]) & (levels < self.channeled[1][rows]))
+        carried = np.flatnonzero((levels > self.channeled[0].take(rows)) & (levels < self.channeled[1].take(rows)))
         low, high = self.channeled[:, rows[carried]]
         deflections[carried] = self._in_a_channel(places[carried], (levels[carried] - low) / (high - low))
         return deflections

@@ -46,7 +46,6 @@ def _like(
     settings |= {"family": old.family} if hasattr(old, "family") else {}
     element = BentCrystal(crystal, beam, **settings | options)
     set_optics(element, optics_of(old))
-    element.angle = old.angle  # which places the jaw by those optics
     return element
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.pytree import Real
 from vrjax.matter.constants import CHARGE_SQUARED, ELECTRON_MASS, HBAR_C
 from vrjax.matter.materials import MATERIALS
 
@@ -25,7 +26,7 @@ class Ionisation(NamedTuple):
     def of(cls, symbol: str, beam: Beam) -> "Ionisation":
         return cls(*_bethe(symbol, beam))
 
-    def draw(self, paths: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
+    def draw(self, paths: Real, count: int, random: np.random.Generator) -> np.ndarray:
         """In eV: the hardest collision, from ξ/T², and the rest of the mean. `paths` are in metres."""
         xi = self.xi * paths + 1e-30
         hardest = xi / (random.random(count) + xi / self.largest)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import inelastic_rate
 from vrjax.scattering.nuclear import NuclearScattering
@@ -30,16 +31,16 @@ class Physics(NamedTuple):
 
 
 class Path(NamedTuple):
-    """Of each particle."""
+    """Of each particle. A `Real` may be one number for all."""
 
     incidence: np.ndarray  # to the planes where it enters
     momentum: np.ndarray  # over the beam's
     is_stray: np.ndarray  # no table is for it
-    per_charge: np.ndarray  # its charge over the beam's, in size
+    per_charge: Real  # its charge over the beam's, in size
     nucleons: np.ndarray  # of each stray, or 0 for a lepton
-    enters: np.ndarray  # the depths of its straight path inside
-    leaves: np.ndarray
-    channel_ends: np.ndarray  # the depth at which a channel would let it out
+    enters: Real  # the depths of its straight path inside
+    leaves: Real
+    channel_ends: Real  # the depth at which a channel would let it out
 
 
 class Outcome(NamedTuple):
@@ -53,6 +54,11 @@ class Outcome(NamedTuple):
     scattered_kinds: np.ndarray
     carried: np.ndarray  # by a channel, for some way
     reflected: np.ndarray
+
+
+def of(values: Real, chosen: Any) -> Real:
+    """Those of the chosen particles."""
+    return values[chosen] if np.ndim(values) else values
 
 
 @functools.lru_cache(maxsize=12)
@@ -104,9 +110,7 @@ class Passage:
         self._through_a_part(path, kick, exposure, carried, meets_planes, width, random)
         self._out_by_a_side(path, kick, carried)
 
-        turning = (
-            path.enters + np.maximum(path.incidence, 0.0) * self.radius + np.maximum(kick, 0.0) * (self.radius / 2)
-        )
+        turning = (np.maximum(path.incidence, 0.0) + 0.5 * np.maximum(kick, 0.0)) * self.radius + path.enters
         depth = np.where(meets_planes, np.minimum(turning, self.length), (path.enters + path.leaves) / 2)
         vertical = central.draw_amorphous(kick.size, random) * width
         loss = self.ionisation.draw(self.length * share * path.per_charge**2, kick.size, random)
@@ -115,12 +119,12 @@ class Passage:
         absorbing = exposure * central.absorbed[0]
         if path.nucleons.size and self.physics.absorption:
             lengths = inelastic_rate(self.physics.crystal.potential.material, path.nucleons) * self.length
-            absorbing[path.is_stray] = -np.expm1(-lengths * share[path.is_stray])
-        absorbed = chances < absorbing
+            absorbing[path.is_stray] = -np.expm1(-lengths * of(share, path.is_stray))
+        absorbed = np.flatnonzero(is_absorbed := chances < absorbing)
         # Below the threshold the chance is even, and so it also serves to place the collision along the path.
-        stops = path.enters[absorbed] + (path.leaves - path.enters)[absorbed] * chances[absorbed] / absorbing[absorbed]
+        stops = of(path.enters, absorbed) + self.length * of(share, absorbed) * chances[absorbed] / absorbing[absorbed]
         scattering = -np.expm1(-self.nuclear.rates.sum() * self.length) * self.physics.nuclear_scattering
-        scattered = np.flatnonzero((chances > 1 - exposure * scattering) & ~absorbed)
+        scattered = np.flatnonzero((chances > 1 - exposure * scattering) & ~is_absorbed)
         kinds, kicks, lost = self.nuclear.draw(scattered.size, random)
         momenta = path.momentum[scattered] * float(self.physics.beam.momentum)
         # So near a nucleus, a particle is in no channel.
@@ -128,7 +132,9 @@ class Passage:
         vertical[scattered] += kicks[1] / momenta
         loss[scattered] += lost * momenta
         carried[scattered] = False
-        return Outcome(kick, depth, vertical, loss, absorbed, stops, scattered, kinds, carried, meets_planes & ~carried)
+        return Outcome(
+            kick, depth, vertical, loss, is_absorbed, stops, scattered, kinds, carried, meets_planes & ~carried
+        )
 
     def _through_a_part(
         self,
@@ -145,16 +151,17 @@ class Passage:
         if not (short := np.flatnonzero((share < 1) | path.is_stray)).size:
             return
         middle = np.minimum(central.medians(central.rows_at(path.incidence[short], random)[1]), 0.0)
-        reflected = middle + (kick[short] - middle) * np.sqrt(share[short])
+        reflected = middle + (kick[short] - middle) * np.sqrt(of(share, short))
         amorphous = central.draw_amorphous(short.size, random) * width[short]
         kick[short] = np.where(carried[short], kick[short], np.where(meets_planes[short], reflected, amorphous))
-        exposure[short] = np.where(path.is_stray[short], 1.0, exposure[short]) * share[short]
+        exposure[short] = np.where(path.is_stray[short], 1.0, exposure[short]) * of(share, short)
 
     def _out_by_a_side(self, path: Path, kick: np.ndarray, carried: np.ndarray) -> None:
         """In place, for a channel that ends before the exit face. Rule 2 of docs/xsuite.md."""
         critical_angle = self.table(0).critical_angle
-        cut = np.flatnonzero(carried & (path.channel_ends - path.enters < self.length))
-        ride = (path.channel_ends - path.enters)[cut] / self.radius - path.incidence[cut]
+        if not (cut := np.flatnonzero(carried & (path.channel_ends - path.enters < self.length))).size:
+            return
+        ride = of(path.channel_ends - path.enters, cut) / self.radius - path.incidence[cut]
         in_channel = kick[cut] - (self.length / self.radius - path.incidence[cut])
         kick[cut] = np.where(
             kick[cut] > ride, ride + np.where(in_channel > -critical_angle, in_channel, 0.0), kick[cut]

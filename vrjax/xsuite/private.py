@@ -69,6 +69,7 @@ def optics_of(element: Any) -> Any:
 def set_optics(element: Any, optics: Any) -> None:
     if optics is not None:
         element._optics = optics
+        element._apply_optics()
 
 
 def emittance_of(element: Any) -> Any:

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from vrjax.core.pytree import Real
 from vrjax.xsuite.geometry import Shape
-from vrjax.xsuite.passage import ABSORBED, FURTHEST_TABLE, TABLE_STEP, Outcome, Passage, Path
+from vrjax.xsuite.passage import ABSORBED, FURTHEST_TABLE, TABLE_STEP, Outcome, Passage, Path, of
 from vrjax.xsuite.private import energy_arrays, log_rows
 
-_AT_ONCE = 1 << 14  # particles, so that their arrays stay in the processor's cache
+_AT_ONCE = 1 << 15  # particles, so that their arrays stay in the processor's cache
 _SAME_MASS = 1e-3  # which lets an atom's mass pass for its nucleus's
 _LIGHTEST_HADRON, _ATOMIC_MASS_UNIT = 130e6, 931.494e6  # eV
 _SECONDARY = 301  # Xcoll's state for a particle that has scattered, and the next for one of those that is absorbed
@@ -68,7 +69,7 @@ def track(
             drifts = length * (views["state"] > 0)
         views["x"] += drifts * x_slope
         views["y"] += drifts * y_slope
-        views["zeta"] += drifts * (1 - (1 + (x_slope**2 + y_slope**2) / 2) / views["rvv"])
+        views["zeta"] += drifts * (1 - (1 + 0.5 * (x_slope * x_slope + y_slope * y_slope)) / views["rvv"])
         views["s"] += drifts
     return Totals(strays, ionisation)
 
@@ -92,37 +93,39 @@ def _cross(
     hits &= np.isfinite(slope)
     x = at.direction * (x - at.jaw)
     slope = at.direction * (slope - at.tilt)
-    enters = np.zeros(x.size)
-    leaves = np.full(x.size, length)
+    enters: Real = 0.0
+    leaves: Real = length
     if at.shape:
         through, beside = at.shape.is_clear(x, slope, y, y_slope)
-        near = np.flatnonzero(hits & ~through & ~beside)
-        enters[near], leaves[near] = at.shape.depths(x[near], slope[near], y[near], y_slope[near])
+        if (near := np.flatnonzero(hits & ~through & ~beside)).size:
+            enters, leaves = np.zeros(x.size), np.full(x.size, length)
+            enters[near], leaves[near] = at.shape.depths(x[near], slope[near], y[near], y_slope[near])
         hits &= ~beside & (leaves > enters)
     if not hits.any():
         return None
     # A slice is a view, which spares every copy when all the particles hit.
     hit: Any = slice(None) if hits.all() else np.flatnonzero(hits)
-    x, slope, y, y_slope, enters, leaves = (each[hit] for each in (x, slope, y, y_slope, enters, leaves))
+    x, slope, y, y_slope, enters, leaves = (of(each, hit) for each in (x, slope, y, y_slope, enters, leaves))
 
     # xtrack scales momenta by the reference mass: p = p0c (1 + δ) m/m₀, with m/m₀ = charge_ratio/chi.
-    mass_ratio = views["charge_ratio"][hit] / views["chi"][hit]
-    charge = views["charge_ratio"][hit] * (chunk.q0 / beam.charge)
-    reference = views["p0c"][hit] * mass_ratio
-    momentum = reference / views["rpp"][hit] / float(beam.momentum)
+    charge_ratio, chi, p0c, beta0 = (_collapsed(views[name][hit]) for name in ("charge_ratio", "chi", "p0c", "beta0"))
+    mass_ratio = charge_ratio / chi
+    charge = charge_ratio * (chunk.q0 / beam.charge)
+    reference = p0c * mass_ratio
+    momentum = reference / float(beam.momentum) / views["rpp"][hit]
     furthest = np.exp((FURTHEST_TABLE + 0.5) * TABLE_STEP)
     is_stray = (np.abs(charge - 1) > 1e-6) | (np.abs(mass_ratio * (chunk.mass0 / beam.mass) - 1) > _SAME_MASS)
-    is_stray |= (momentum >= furthest) | (momentum <= 1 / furthest)
+    is_stray = is_stray | (momentum >= furthest) | (momentum <= 1 / furthest)
 
     miscut = at.direction * at.miscut
-    channel_ends = np.full(x.size, length)
+    channel_ends: Real = length
     if at.shape and miscut:
         # A channel runs at the miscut to the sides, and may end in one.
         across = x + slope * enters - enters**2 / (2 * passage.radius)
         to_side = (at.shape.outer if miscut > 0 else at.shape.inner) - across
         channel_ends = np.clip(enters + to_side / miscut, enters, length)
-    incidence = slope - miscut - enters / passage.radius - (at.direction * at.torsion * y if at.torsion else 0.0)
-    nucleons = _nucleons(mass_ratio[is_stray] * chunk.mass0)
+    incidence = slope - (miscut + enters / passage.radius + (at.direction * at.torsion * y if at.torsion else 0.0))
+    nucleons = _nucleons(np.broadcast_to(mass_ratio, x.size)[is_stray] * chunk.mass0)
     path = Path(incidence, momentum, is_stray, np.abs(charge), nucleons, enters, leaves, channel_ends)
     outcome = passage.cross(path, random)
     entering = (
@@ -130,30 +133,26 @@ def _cross(
     )
 
     kept = ~outcome.absorbed
-    kicks = _turned(at.direction * outcome.kick * kept, outcome.vertical_kick * kept, at.cosine, -at.sine)
-    levers = _turned(
-        at.direction * outcome.kick * outcome.kick_depth * kept,
-        outcome.vertical_kick * (enters + leaves) / 2 * kept,
-        at.cosine,
-        -at.sine,
-    )
-    before = views["rpp"][hit].copy()
-    kinetic = (
-        reference * (views["pzeta"][hit] * views["beta0"][hit] + 1 / views["beta0"][hit]) - mass_ratio * chunk.mass0
-    )
+    kick, vertical_kick = at.direction * outcome.kick * kept, outcome.vertical_kick * kept
+    kicks = _turned(kick, vertical_kick, at.cosine, -at.sine)
+    levers = _turned(kick * outcome.kick_depth, vertical_kick * ((enters + leaves) / 2), at.cosine, -at.sine)
+    slopes = [views[name][hit] * views["rpp"][hit] + each for name, each in zip(("px", "py"), kicks, strict=True)]
+    ptau = views["pzeta"][hit] * beta0
+    kinetic = reference * ptau + (reference / beta0 - mass_ratio * chunk.mass0)
     absorbed = outcome.absorbed | (outcome.energy_loss >= kinetic)
     loss = outcome.energy_loss * ~absorbed
-    _lose_energy(views, hit, loss / reference)
-    for position, name, kick, lever in zip(("x", "y"), ("px", "py"), kicks, levers, strict=True):
-        views[name][hit] = (views[name][hit] * before + kick) / views["rpp"][hit]
+    one_plus_delta = _set_energy(views, hit, ptau - loss * (1 / reference), beta0)
+    for position, name, turned, lever in zip(("x", "y"), ("px", "py"), slopes, levers, strict=True):
+        views[name][hit] = turned * one_plus_delta
         views[position][hit] -= lever
 
-    states = views["state"][hit]
-    is_secondary = states == _SECONDARY
+    is_secondary = views["state"][hit] == _SECONDARY
     # As in Everest: all that the survivors lose, and not weighted.
     ionisation = np.array([loss.sum() - (of_secondaries := loss[is_secondary].sum()), of_secondaries])
-    survivors = _SECONDARY if at.marks else states
-    views["state"][hit] = np.where(absorbed, np.where(is_secondary, _ABSORBED_SECONDARY, ABSORBED), survivors)
+    everyone = np.arange(alive.size)[hit]
+    if at.marks:
+        views["state"][hit] = _SECONDARY
+    views["state"][everyone[absorbed]] = np.where(is_secondary[absorbed], _ABSORBED_SECONDARY, ABSORBED)
     if record:
         depth = np.where(outcome.carried, channel_ends, leaves)
         x_out = x + slope * depth + outcome.kick * np.maximum(depth - outcome.kick_depth, 0)
@@ -165,7 +164,7 @@ def _cross(
         )
         is_aligned = incidence < 1.3 * passage.table(0).critical_angle
         _log(record, chunk, hit, at, outcome._replace(absorbed=absorbed), entering, leaving, is_aligned, is_channeled)
-    stopped = np.arange(alive.size)[hit][outcome.absorbed]
+    stopped = everyone[outcome.absorbed]
     for position, momentum_name in (("x", "px"), ("y", "py")):
         views[position][stopped] += outcome.absorption_depth * views[momentum_name][stopped] * views["rpp"][stopped]
     views["s"][stopped] += outcome.absorption_depth
@@ -181,15 +180,19 @@ def _turned(x: np.ndarray, y: np.ndarray, cosine: float, sine: float) -> tuple[n
     return (x, y) if cosine == 1 else (cosine * x + sine * y, cosine * y - sine * x)
 
 
-def _lose_energy(views: dict[str, np.ndarray], hit: Any, share: np.ndarray) -> None:
-    """`share` is of p0c. xtrack keeps four forms of the energy, which must agree."""
-    beta0 = views["beta0"][hit]
-    ptau = views["pzeta"][hit] * beta0 - share
+def _collapsed(values: np.ndarray) -> Real:
+    """One number, if all are the same. They usually are, which spares most of the arithmetic on them."""
+    return values[0] if (values == values[0]).all() else values
+
+
+def _set_energy(views: dict[str, np.ndarray], hit: Any, ptau: np.ndarray, beta0: Real) -> np.ndarray:
+    """xtrack keeps four forms of the energy, which must agree. It returns 1 + δ."""
     one_plus_delta = np.sqrt(ptau * (ptau + 2 / beta0) + 1)
-    views["pzeta"][hit] = ptau / beta0
+    views["pzeta"][hit] = ptau * (1 / beta0)
     views["delta"][hit] = one_plus_delta - 1
     views["rpp"][hit] = 1 / one_plus_delta
     views["rvv"][hit] = one_plus_delta / (1 + beta0 * ptau)
+    return one_plus_delta
 
 
 def _coordinates(chunk: _Chunk, hit: Any, at: Placement, *path: np.ndarray) -> dict[str, np.ndarray]:
@@ -200,7 +203,7 @@ def _coordinates(chunk: _Chunk, hit: Any, at: Placement, *path: np.ndarray) -> d
     mass_ratio = views["charge_ratio"] / views["chi"]
     return {
         "particle_id": views["particle_id"],
-        "s": depth,
+        "s": np.broadcast_to(depth, x.size),
         "x": mirror * x,
         "px": mirror * slope / views["rpp"],
         "y": y,
