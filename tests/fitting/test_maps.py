@@ -19,6 +19,7 @@ from vrjax.fitting.gauss_newton import linearise
 from vrjax.fitting.minimum import minimum_from
 from vrjax.fitting.problem import build_problem, problem_alone
 from vrjax.fitting.request import make_request
+from vrjax.fitting.result_text import _potential_errors
 from vrjax.fitting.search import Solution
 from vrjax.units import mm, urad
 
@@ -181,6 +182,11 @@ def test_a_map_taken_out_of_a_joint_fit_is_the_problem_that_it_poses_alone(even)
     taken, alone = problem_alone(joint, b), problem_of(b, constraints=kept)
     assert taken.free == alone.free and taken.labels == alone.labels
     assert_array_equal(taken.likelihood.observed, alone.likelihood.observed)
+
+
+def test_a_map_whose_name_ends_in_digits_is_not_taken_for_a_plane():
+    errors = {"scale": 0.01, "ST101.radius": 0.1, "Si110.depth": 0.2, "coefficients_1": 0.3}
+    assert _potential_errors(errors, [["Si", "110"]]) == "scale 0.01, Si110.depth 0.2 eV"
 
 
 def test_a_cost_of_ones_own_acts_as_the_same_constraint_would():

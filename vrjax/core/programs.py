@@ -106,7 +106,7 @@ def _is_tracing() -> bool:
 
 def _runs_on_cpu(leaves: list[Any]) -> bool:
     placed = [device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()]
-    usual = jax.config.jax_default_device or jax.default_backend()
+    usual = jax.default_device.value or jax.default_backend()
     return all(getattr(each, "platform", each) == "cpu" for each in (*placed, usual))
 
 
@@ -213,7 +213,8 @@ def in_stages(function: Callable[..., Any]) -> Callable[..., Any]:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, tuple(map(np.shape, leaves)), in_float32(), folder
         if key not in rehearsed and is_concrete(leaves) and not _is_tracing():
-            token = _REHEARSED.set(compiling := [])
+            compiling: list[Future[Any]] = []
+            token = _REHEARSED.set(compiling)
             try:
                 function(*arguments)
             finally:

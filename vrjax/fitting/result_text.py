@@ -106,11 +106,13 @@ def _map_tables(result: FitFields, verbose: bool) -> list[str]:
     ]
 
 
-def _potential_errors(errors: dict[str, float]) -> str:
+def _potential_errors(errors: dict[str, float], planes: list[list[str]]) -> str:
+    """Without a free shape's coefficients, and without what belongs to a map."""
+    owners = {"", *map("".join, planes)}
     return ", ".join(
         f"{name} {show(name, float(f'{error:.2g}'))}"
         for name, error in errors.items()
-        if not re.search(r"(?<!\d{3})\.|_\d+$", name)
+        if name.rpartition(".")[0] in owners and not re.search(r"_\d+$", name)
     )
 
 
@@ -215,8 +217,8 @@ def describe(result: FitFields, verbose: bool = False) -> str:
         larger = {
             name: each for name, each in errors.get("worst_case", {}).items() if each > (result.errors[name] or 0)
         }
-        alone = _potential_errors(errors["statistical"])
-        worst = _potential_errors(larger)
+        alone = _potential_errors(errors["statistical"], result.planes)
+        worst = _potential_errors(larger, result.planes)
         notes.append(f"Errors: {errors['method']}. The statistical ones alone: {alone}.")
         if worst:
             notes.append(
@@ -224,7 +226,8 @@ def describe(result: FitFields, verbose: bool = False) -> str:
                 f"would not be seen, and would shift: {worst}. The errors above do not include that worst case."
             )
     if moved := result.options.get("correction"):
-        notes.append(f"The resolved correction moved the averaged model's result by: {_potential_errors(moved)}.")
+        shifts = _potential_errors(moved, result.planes)
+        notes.append(f"The resolved correction moved the averaged model's result by: {shifts}.")
     elif result.options.get("method") == "averaged":
         notes.append("This is the averaged model alone, whose own error is not in these errors.")
     notes += [f"Warning: {message}" for message in result.flags.values()]

@@ -31,7 +31,8 @@ _TERMS = ("y", "x", "y*y", "x*x", "x*y", "y*y*y", "number", "number*number")
 
 def _refined(peak: ChanneledPeak, angles: np.ndarray, weights: np.ndarray) -> ChanneledPeak:
     """The peak in the angle from the planes, among aligned tracks."""
-    counts, edges = np.histogram(angles, peak.centre + peak.sigma * np.linspace(-5, 5, 61), weights=weights)
+    edges = peak.centre + peak.sigma * np.linspace(-5, 5, 61)
+    counts = np.histogram(np.maximum(angles, edges[0]), edges, weights=weights)[0]
     if is_merged(edges, counts, peak):
         return on_a_plateau(edges, counts, peak) or peak._replace(is_merged=True)
     for _ in range(3):

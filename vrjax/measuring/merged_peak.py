@@ -6,6 +6,7 @@ from vrjax.io.reading import Chunk
 from vrjax.measuring.channeled_peak import ChanneledPeak
 
 _FULL_VALLEY = 0.4  # of the peak's height
+_MOST_CHANNELED = 0.4
 _FEWEST = 100
 _SLICES = 16  # of equal entries
 _OUTERMOST = 0.015  # of a slice: beyond its edge, which lies about 1.4 sigma from the centre of a shoulder
@@ -35,8 +36,13 @@ def find_shoulder(rows: Chunk, order: np.ndarray, theta_c: float) -> ChanneledPe
 
 
 def is_merged(edges: np.ndarray, counts: np.ndarray, peak: ChanneledPeak) -> bool:
-    """Whether the valley before the peak is so full that the moments of its core would slide into it."""
+    """Whether the valley before the peak is so full that the moments of its core would slide into it.
+
+    A peak that holds much of the beam has no high plateau beside it. Its valley is full only if the bend is small.
+    """
     below = np.append(0, np.cumsum(counts))
+    if 2 * (below[-1] - np.interp(peak.centre, edges, below)) > _MOST_CHANNELED * below[-1]:
+        return False
     places = peak.centre - peak.sigma * np.linspace(0, 3, 13)
     heights = np.interp(places + peak.sigma / 2, edges, below) - np.interp(places - peak.sigma / 2, edges, below)
     return bool(heights.min() > _FULL_VALLEY * heights[:3].max() > 0)

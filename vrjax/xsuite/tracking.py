@@ -195,7 +195,7 @@ def _set_energy(views: dict[str, np.ndarray], hit: Any, ptau: np.ndarray, beta0:
     return one_plus_delta
 
 
-def _coordinates(chunk: _Chunk, hit: Any, at: Placement, *path: np.ndarray) -> dict[str, np.ndarray]:
+def _coordinates(chunk: _Chunk, hit: Any, at: Placement, *path: Real) -> dict[str, np.ndarray]:
     """For the record, from the depth, x, its slope, y and its slope in the crystal's frame."""
     depth, x, slope, y, y_slope = path
     views = {name: each[hit] for name, each in chunk.views.items()}
