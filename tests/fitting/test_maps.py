@@ -21,6 +21,7 @@ from vrjax.fitting.problem import build_problem, problem_alone
 from vrjax.fitting.request import make_request
 from vrjax.fitting.result_text import _potential_errors
 from vrjax.fitting.search import Solution
+from vrjax.measuring.map_bins import column_shapes
 from vrjax.units import mm, urad
 
 LENGTH, RADIUS = 0.8 * mm, 8.6
@@ -182,6 +183,13 @@ def test_a_map_taken_out_of_a_joint_fit_is_the_problem_that_it_poses_alone(even)
     taken, alone = problem_alone(joint, b), problem_of(b, constraints=kept)
     assert taken.free == alone.free and taken.labels == alone.labels
     assert_array_equal(taken.likelihood.observed, alone.likelihood.observed)
+
+
+def test_a_column_on_a_beams_flank_stands_at_the_mean_of_its_entries():
+    x, edges = np.linspace(-4, 4, 8001), np.arange(-2, 2.1, 0.4)
+    density = np.exp(-(x**2) / 2)
+    means = np.histogram(x, edges, weights=x * density)[0] / np.histogram(x, edges, weights=density)[0]
+    assert_allclose(column_shapes(np.stack([x, density]), edges)[0], means, atol=1e-3)  # the middles are off by 0.024
 
 
 def test_a_map_whose_name_ends_in_digits_is_not_taken_for_a_plane():

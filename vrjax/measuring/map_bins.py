@@ -83,12 +83,17 @@ def beam_profile(fine: MeasuredMap, sigma: float) -> np.ndarray:
 
 
 def column_shapes(profile: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """For each column between `edges`: its incidence, its width, and the mean of d ln N/dθ over its entries."""
+    """For each column between `edges`: the mean incidence of its entries, its width, and their mean of d ln N/dθ.
+
+    On a beam's flank they crowd towards its centre. The column's own middle would make the channel look wider.
+    """
     x = profile[0]
     density = profile[1] + 1e-3
     slopes = np.gradient(np.log(density), x)
     weights = (np.searchsorted(edges, x)[None] == np.arange(1, edges.size)[:, None]) * density
-    return np.stack([(edges[1:] + edges[:-1]) / 2, np.diff(edges), weights @ slopes / weights.sum(1)])
+    widths, slopes = np.diff(edges), weights @ slopes / weights.sum(1)
+    offsets = np.clip(slopes * widths / 12, -0.25, 0.25)
+    return np.stack([(edges[1:] + edges[:-1]) / 2 + offsets * widths, widths, slopes])
 
 
 def poisson_equivalent(data: MeasuredMap) -> tuple[np.ndarray, np.ndarray]:

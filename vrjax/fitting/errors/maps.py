@@ -10,6 +10,7 @@ from vrjax.fitting.errors.scatter import OwnFit, following, scale_factor, scatte
 from vrjax.fitting.search import Solution
 
 LEAST_EXPECTED = 5  # entries, for a bin's deviance to be distributed as χ²
+_AT_ONE_ALIGNMENT = 0.015  # of the potential: the largest bias in tracked runs, from fits/synthetic_maps.py
 POOR_FIT = 1e-3  # the p-value below which the model is taken not to describe the data
 
 
@@ -116,6 +117,16 @@ def _own_fit(found: Solution) -> OwnFit | None:
     return OwnFit(found.quantities[common], widened.statistical[block], widened.covariance[block], estimates)
 
 
+def _of_one_alignment(found: Solution) -> np.ndarray:
+    """The covariance that such a run adds. It reads the potential from the channel's edges and the beam's flank."""
+    names = found.problem.names
+    is_potentials = np.isin(np.arange(len(names)), found.problem.potential_at)
+    is_strength = [name.rpartition(".")[2] in ("scale", "depth", "max_force") for name in names]
+    shifts = [_AT_ONE_ALIGNMENT * found.quantities * is_strength]
+    shifts += [] if found.uncorrected is None else [found.quantities - found.uncorrected]
+    return sum((np.outer(each, each) for each in np.array(shifts) * is_potentials), np.zeros((len(names),) * 2))
+
+
 class MapErrors(NamedTuple):
     covariance: np.ndarray
     record: dict[str, Any]  # of how it was found
@@ -132,12 +143,10 @@ def map_errors(found: Solution) -> MapErrors:
     steps += ["and the oscillation's phase"] * bool(widened.phase.any())
     steps += ["each map's part times √(χ²/ndof)"] * (max(widened.factors.values()) > 1)
     steps += ["plus the shift by a term that the misfit leaves in doubt"] * bool(widened.terms.any())
-    if found.uncorrected is not None and not any(term.is_scan for term in problem.maps):
-        # Such a run reads the potential from the channeled peak, where the two models differ most, and its free phase
-        # can hide a bias as large as their difference.
-        moved = (found.quantities - found.uncorrected) * np.isin(np.arange(len(covariance)), problem.potential_at)
-        covariance = covariance + np.outer(moved, moved)
-        steps.append("plus the whole shift by the resolved correction, since no map is an angular scan")
+    if not any(term.is_scan for term in problem.maps):
+        covariance = covariance + _of_one_alignment(found)
+        steps.append(f"plus {_AT_ONE_ALIGNMENT:.1%} for the model's own accuracy, since no map is an angular scan")
+        steps += ["and the whole shift by the resolved correction"] * (found.uncorrected is not None)
     own_fits = {name: _own_fit(each) for name, each in (found.alone or {}).items()}
     between = scatter_of_the_joint_value([each for each in own_fits.values() if each])
     if between is not None:
