@@ -141,3 +141,10 @@ def test_closure(kind):
     assert not any(each.sheet.flags or each.warnings for each in runs)
     assert all(each.sheet.efficiency or each.style == "reflection" for each in runs)
     assert pulls.size > 20 and np.abs(pulls).max() < 4 and 0.5 < np.sqrt(np.mean(pulls**2)) < 1.5
+
+
+@pytest.mark.slow
+def test_a_ridge_of_captured_tracks_is_not_taken_for_the_channel():
+    found = closure(304)
+    assert found.style == "reflection" and found.sheet.efficiency is None and not found.sheet.flags
+    assert abs(found.pulls["reflection_angle"]) < 3

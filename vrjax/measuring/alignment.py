@@ -99,8 +99,12 @@ def fit_bell(
     theta_c: float,
     most_rows: int,
     start: Bell | None = None,
+    is_confirmed: bool = False,
 ) -> Bell | None:
-    """A row is one event, with a share of 0 or 1, or a map's column. None if the rows do not show both flanks."""
+    """A row is one event, with a share of 0 or 1, or a map's column. None if the rows do not show both flanks.
+
+    A bell that `is_confirmed` by an earlier fit need not be significant again.
+    """
     from scipy.optimize import least_squares
 
     tagged = np.maximum(shares * entries, 0)
@@ -145,8 +149,7 @@ def fit_bell(
     floor, step, top, offset, scale = found.x[:5]
     u = (angles - offset - levers @ found.x[_OF_THE_SHAPE:]) / scale
     flanks = min(entries[rows][u < -0.7].sum(), entries[rows][u > 0.7].sum())
-    # A bell that has been found once need only stay one.
-    least = max(2 * errors[2], abs(step)) if start else max(_SIGNIFICANT * errors[2], floor + abs(step))
+    least = max((2 if is_confirmed else _SIGNIFICANT) * errors[2], floor, abs(step))
     if not (top > least and flanks >= 20):
         return None
     sizes = (sizes + width * found.x[_OF_THE_SHAPE:]) / spreads

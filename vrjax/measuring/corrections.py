@@ -52,7 +52,7 @@ class Corrections:
     peak: ChanneledPeak | None = None
     signs: tuple[int, int] = (1, 1)  # that make the reflecting incidences and the bend positive
     bell: Bell | None = None
-    had_bell: bool = False  # at any stage
+    is_channeling: bool = False  # whether a fit in the angle from the planes has shown a bell
     fitted: Chunk = field(default_factory=dict)  # the rows that the bell's belong to
     origin: dict[str, float] = field(default_factory=dict)
     unneeded: dict[str, tuple[float, float]] = field(default_factory=dict)  # terms that were fitted and left out
@@ -179,8 +179,10 @@ class Corrections:
             shares, weights = np.bincount(column, shares * weights), np.bincount(column, weights)
             shares = shares / np.maximum(weights, 1e-30)
         levers = {name: values[keep] for name, values in levers.items()}
-        self.bell = fit_bell(raw, shares, np.maximum(weights, 0), levers, self.theta_c, most, self.bell)
-        self.had_bell |= self.bell is not None
+        start = self.bell
+        self.bell = fit_bell(raw, shares, np.maximum(weights, 0), levers, self.theta_c, most, start, self.is_channeling)
+        # A ridge of captured tracks also makes a bell in the deflection, but none in the angle from the planes.
+        self.is_channeling |= start is not None and self.bell is not None
 
     def find_incidence_sign(self) -> None:
         """Tracks that are not channeled are turned away from the bend on the reflecting side."""

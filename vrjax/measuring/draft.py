@@ -30,6 +30,7 @@ _WHY_MISSING = {
     "torsion": "it needs channeled tracks over a range of incidence and of positions along the strip",
     "anticlastic": "it needs channeled tracks over a range of incidence and of positions across the strip",
 }
+_OSCILLATION = 0.015  # θ_c: the rms by which the channeled peak of a tracked crystal lies off its planes
 _UNCORRECTED = 0.15  # θ_c: a shift of the reflection by the error of reading that is flagged if it stays in
 
 
@@ -103,7 +104,7 @@ class Draft:
         alignment_error = found.bell.error if found.bell else 0.0
         for part in (
             systematics.of_the_windows(data, choices, figures_of(data, choices), alignment_error) | {"bend": 0.0},
-            {"bend": systematics.of_the_plateau(data, choices)},
+            {"bend": systematics.of_the_plateau(data, choices) + (_OSCILLATION * choices.theta_c) ** 2},
             systematics.of_the_outline(found, data, choices),
             {self._term_names.get(name, name): variance for name, variance in telescope.items()},
         ):
@@ -125,7 +126,7 @@ class Draft:
         if found.bell and not found.bin_width:
             flags, self.slices = compare_slices(found.fitted, found.bell, choices.theta_c)
             self.flags |= flags
-        if found.had_bell and not found.bell:
+        if found.is_channeling and not found.bell:
             self.flags["not_aligned"] = (
                 "the crystal channels at some incidences, but too faintly to align the run by. The reflection and the "
                 "error of reading may be biased. The likely cause is a bend that is small beside the telescope's blur"
