@@ -6,9 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import uproot
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import vrjax as vr
 from tests.support import ROOT, run_json
@@ -37,8 +39,12 @@ def test_links_lead_somewhere(page):
 @each_page
 def test_examples_run(page):
     names = {}
-    for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
-        exec(example, names)
+    try:
+        for example in re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S):
+            exec(example, names)
+    finally:  # one example switches JAX's cache on, in a folder that later tests have left
+        jax.config.update("jax_compilation_cache_dir", None)
+        reset_cache()
 
 
 def shell_commands(page):
