@@ -1,4 +1,4 @@
-"""Two faults of XLA on the CPU, which docs/validation.md describes, and that vrjax's programs keep clear of."""
+"""Two faults of XLA on the CPU, which docs/validation.md describes."""
 
 import itertools
 import re
