@@ -76,7 +76,9 @@ def _peak_in(edges: np.ndarray, counts: np.ndarray, guess: ChanneledPeak, platea
 def merging(data: MeasuredMap, acceptance: float, guess: ChanneledPeak) -> ChanneledPeak:
     """The guess, with what the profile at alignment shows of its valley. Every later variant then uses one method."""
     counts = covered(data.incidence_edges, -acceptance, acceptance) @ data.counts
-    return guess._replace(is_merged=is_merged(data.deflection_edges, counts, guess))
+    moments = _core_moments(data.deflection_edges, counts, guess, 0.0)
+    has_slid = moments is not None and moments.centre < guess.centre - 2 * guess.sigma
+    return guess._replace(is_merged=has_slid or is_merged(data.deflection_edges, counts, guess))
 
 
 def channeling_within(
