@@ -10,7 +10,7 @@ from vrjax.fitting.errors.scatter import OwnFit, following, scale_factor, scatte
 from vrjax.fitting.search import Solution
 
 LEAST_EXPECTED = 5  # entries, for a bin's deviance to be distributed as χ²
-_AT_ONE_ALIGNMENT = 0.015  # of the potential: the largest bias in tracked runs, from fits/synthetic_maps.py
+_AT_ONE_ALIGNMENT = 0.015  # of the potential: the usual bias in tracked runs, from fits/synthetic_maps.py
 POOR_FIT = 1e-3  # the p-value below which the model is taken not to describe the data
 
 
