@@ -124,7 +124,8 @@ def _of_one_alignment(found: Solution) -> np.ndarray:
     is_strength = [name.rpartition(".")[2] in ("scale", "depth", "max_force") for name in names]
     shifts = [_AT_ONE_ALIGNMENT * found.quantities * is_strength]
     shifts += [] if found.uncorrected is None else [found.quantities - found.uncorrected]
-    return sum((np.outer(each, each) for each in np.array(shifts) * is_potentials), np.zeros((len(names),) * 2))
+    moved = np.array(shifts) * is_potentials
+    return moved.T @ moved
 
 
 class MapErrors(NamedTuple):
