@@ -57,3 +57,9 @@ def test_ringing_is_smoothed_away_and_the_peak_and_a_true_tail_stay():
     smooth = without_ringing(true * (1 + 0.4 * np.sin(x / 2) * (np.abs(x - 60) > 20)))
     np.testing.assert_allclose(smooth[50:70], true[50:70])
     np.testing.assert_allclose(smooth[95:230], true[95:230], 0.06)
+
+
+def test_a_hole_between_two_peaks_does_not_become_a_valley():
+    x = np.arange(300.0)
+    shares = np.exp(-(((x - 60) / 5) ** 2) / 2) + (np.abs(x - 230) < 10) + 5e-3 * ((x > 60) & (x < 215))
+    assert without_ringing(shares)[100:220].min() > 2e-3

@@ -81,7 +81,8 @@ def without_ringing(shares: np.ndarray) -> np.ndarray:
     """A solver's series rings beside a sharp peak, which on a logarithmic axis looks like structure.
 
     Where a bin holds under a fiftieth of the highest, it is replaced by a straight line in the logarithm, fitted to the
-    faint bins around it. Unlike a running mean, that keeps a falling tail where it is.
+    faint bins around it. Unlike a running mean, that keeps a falling tail where it is. Between two peaks it is
+    the running mean, since the logarithm would widen a hole of the ringing into a valley.
     """
     from scipy.ndimage import find_objects
     from scipy.ndimage import label as stretches
@@ -92,8 +93,11 @@ def without_ringing(shares: np.ndarray) -> np.ndarray:
     kernels = [np.exp(-(lags**2) / 2) * lags**power for power in range(3)]
     smooth = np.array(shares, float)
     for (stretch,) in find_objects(stretches(shares < _FAINT * shares.max())[0]):
+        s0, s1, s2 = (fftconvolve(np.ones(shares[stretch].size), each, "same") for each in kernels)
+        if stretch.start > 0 and stretch.stop < shares.size:
+            smooth[stretch] = fftconvolve(shares[stretch], kernels[0], "same") / s0
+            continue
         logarithms = np.log(np.maximum(shares[stretch], 1e-5 * shares.max()))
-        s0, s1, s2 = (fftconvolve(np.ones(logarithms.size), each, "same") for each in kernels)
         t0, t1 = (fftconvolve(logarithms, each, "same") for each in kernels[:2])
         smooth[stretch] = np.exp(((s2 + 1e-6) * t0 - s1 * t1) / (s0 * (s2 + 1e-6) - s1**2))
     return smooth
