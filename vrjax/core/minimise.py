@@ -9,20 +9,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from vrjax.core.numerics import epsilon
+from vrjax.core.scaling import Scaling
 
 _LONGEST_STEP = 10.0
 _MOST_TRIALS = 25
 
 
 class Coordinates(NamedTuple):
-    """Maps the whole real line onto each parameter's range, as Minuit does.
+    """Maps the whole real line onto each parameter's range, as Minuit does, so that a minimum can lie on a bound.
 
-    A positive parameter is first replaced by its logarithm, and any other is divided by its `size`.
-    `low` and `high` bound that scaled value.
+    `low` and `high` bound the scaled value of `core/scaling.py`.
     """
 
     positive: Any
@@ -32,30 +31,39 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def of(cls, positive: list[bool], size: list[float], bounds: list[tuple[float, float]]) -> "Coordinates":
-        unbounded = cls(np.array(positive, bool), np.array(size, float), None, None)
-        low, high = (unbounded._scale(each) for each in np.reshape(bounds, (-1, 2)).T)
+        scaling = Scaling(np.array(positive, bool), np.array(size, float))
+        low, high = (scaling.scaled(each) for each in np.reshape(bounds, (-1, 2)).T)
         # Rounding must not carry a value past its bound.
-        return unbounded._replace(low=low + 1e-13, high=high - 1e-13)
+        return cls(*scaling, low + 1e-13, high - 1e-13)
 
-    def _scale(self, values: np.ndarray) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return np.where(self.positive, np.log(np.maximum(values / self.size, 0)), values / self.size)
+    @property
+    def scaling(self) -> Scaling:
+        return Scaling(self.positive, self.size)
 
-    def values(self, t: Array) -> Array:
-        has_low = jnp.isfinite(self.low)
-        has_high = jnp.isfinite(self.high)
-        low, high = jnp.where(has_low, self.low, 0.0), jnp.where(has_high, self.high, 0.0)
-        away = jnp.sqrt(1 + t * t) - 1
-        scaled = jnp.select(
-            [has_low & has_high, has_low, has_high],
-            [low + (high - low) * (1 + jnp.sin(t)) / 2, low + away, high - away],
-            t,
-        )
-        return self.size * jnp.where(self.positive, jnp.exp(jnp.where(self.positive, scaled, 0.0)), scaled)
+    def _bounded(self, t: Any, xp: Any) -> Any:
+        """The scaled values, and their first and second derivatives by t."""
+        has_low, has_high = xp.isfinite(self.low), xp.isfinite(self.high)
+        low, high = xp.where(has_low, self.low, 0.0), xp.where(has_high, self.high, 0.0)
+        half, root, side = (high - low) / 2, xp.sqrt(1 + t * t), xp.where(has_low, 1.0, -1.0)
+        between = low + half * (1 + xp.sin(t)), half * xp.cos(t), -half * xp.sin(t)
+        beside = low + high + side * (root - 1), side * t / root, side / root**3
+        return [
+            xp.where(has_low & has_high, both, xp.where(has_low | has_high, one, neither))
+            for both, one, neither in zip(between, beside, (t, 1.0, 0.0), strict=True)
+        ]
+
+    def values(self, t: Any, xp: Any = jnp) -> Any:
+        return self.scaling.values(self._bounded(t, xp)[0], xp)
+
+    def derivatives(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the second of `values`."""
+        _, slope, curvature = self._bounded(t, np)
+        outer = self.scaling.slopes(self.values(t, np))
+        return outer * slope, outer * (curvature + self.positive * slope**2)
 
     def locate(self, values: np.ndarray, margin: float = 0.0) -> np.ndarray:
         """The inverse of `values`. A start needs a margin, because the gradient vanishes on a bound."""
-        scaled = self._scale(np.asarray(values, float))
+        scaled = self.scaling.scaled(values)
         has_low = np.isfinite(self.low)
         has_high = np.isfinite(self.high)
         with np.errstate(invalid="ignore"):
@@ -64,7 +72,7 @@ class Coordinates(NamedTuple):
             return np.select([has_low & has_high, has_low | has_high], [between, np.sqrt(away * (away + 2))], scaled)
 
     def on_a_bound(self, values: np.ndarray) -> np.ndarray:
-        scaled = self._scale(np.asarray(values, float))
+        scaled = self.scaling.scaled(values)
         with np.errstate(invalid="ignore"):
             return (scaled - self.low < 1e-6) | (self.high - scaled < 1e-6)
 
@@ -91,7 +99,9 @@ class _Search(NamedTuple):
         return self.best.point + self.step * self.direction
 
 
-def _lbfgs(size: int) -> optax.GradientTransformation:
+def _lbfgs(size: int) -> Any:
+    import optax
+
     return optax.scale_by_lbfgs(memory_size=min(max(2 * size, 1), 12))
 
 

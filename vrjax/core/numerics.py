@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,6 +77,12 @@ def normal_pdf(z: Real) -> Array:
 
 def derivative(function: Elementwise) -> Elementwise:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def with_jacobian(function: Elementwise, at: Array, mode: Callable[..., Any]) -> tuple[Array, Array]:
+    """Its values and their slopes from one pass, by `jax.jacrev` or `jax.jacfwd`."""
+    slopes, values = mode(lambda each: (function(each),) * 2, has_aux=True)(at)
+    return values, slopes
 
 
 def _halved(function: Elementwise, positive_end: Array, negative_end: Array, passes: int) -> tuple[Array, Array]:

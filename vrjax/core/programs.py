@@ -14,10 +14,10 @@ import pickle
 import sys
 import tempfile
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.extend
@@ -31,7 +31,8 @@ from vrjax.core.resources import DATA
 Effort = Literal["least", "moderate", "full"]
 # Set by a command while it runs. The library alone keeps nothing, since it cannot know a user's own code.
 folder: Path | None = None
-_REHEARSED: contextvars.ContextVar[list[Future[Any]] | None] = contextvars.ContextVar("rehearsed", default=None)
+_MOST_REHEARSED = 32  # programs of one function. An older one is left to JAX's own cache
+_REHEARSING = contextvars.ContextVar("rehearsing", default=False)
 
 
 @functools.cache
@@ -97,24 +98,25 @@ def _write(path: Path, program: Any, structure: Any) -> None:
         os.replace(file.name, path)
 
 
-def _is_tracing() -> bool:
+def _is_traced(leaves: list[Any]) -> bool:
     """Inside another `jit`, even a call with plain values becomes part of that program, and can take no options."""
     with jax.core.eval_context():
         outside = jax.extend.core.get_opaque_trace_state()
-    return jax.extend.core.get_opaque_trace_state() != outside
+    return jax.extend.core.get_opaque_trace_state() != outside or not is_concrete(leaves)
 
 
-def _runs_on_cpu(leaves: list[Any]) -> bool:
-    placed = [device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()]
-    usual = jax.default_device.value or jax.default_backend()
-    return all(getattr(each, "platform", each) == "cpu" for each in (*placed, usual))
+def _devices(leaves: list[Any]) -> frozenset[Any]:
+    """Those that hold these arrays, and the usual one."""
+    usual = jax.default_device.value
+    usual = jax.local_devices(backend=usual)[0] if usual is None or isinstance(usual, str) else usual
+    return frozenset([usual]).union(*(leaf.sharding.device_set for leaf in leaves if isinstance(leaf, jax.Array)))
 
 
 def compiler_options(effort: Effort, on_cpu: bool) -> dict[str, Any] | None:
     """They trade a CPU program's speed for the time to compile it. The benchmark's group `first_calls` times them."""
     if effort == "full" or not on_cpu:
         return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": {"least": 0, "moderate": 1}[effort]}
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(effort != "least")}
     if jax.__version__.startswith("0.10."):  # later releases have no such option
         options["xla_cpu_use_fusion_emitters"] = False
     return options
@@ -131,11 +133,22 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
     return traced
 
 
+def _signature(leaves: list[Any], structure: Any) -> tuple[Any, ...]:
+    kinds = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    return structure, kinds, _devices(leaves), in_float32(), folder
+
+
+class _Rehearsed(NamedTuple):
+    compiled: Future[Any]
+    zeros: Any  # its results in a rehearsal
+    result: Any  # their structure, if they are flat
+
+
 def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
     """For arguments that are pytrees, passed by position.
 
     The compiler spends the "least" `effort` on a program that runs for less time than it takes to optimise, and
-    "moderate" on a large one. The result's `compile_for` takes the same arguments, and only compiles.
+    "moderate" on a large one.
     """
     precise = in_full_precision(function)
     nested = jax.jit(precise)
@@ -164,35 +177,42 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
             found = _read(path) or found
         return jax.jit(found[0].call, compiler_options=compiler_options(effort, on_cpu)), found[1]
 
-    def program_for(arguments: tuple[Any, ...]) -> tuple[Any, Any, Any]:
-        """A jitted function, its arguments, and the structure that its flat results need, if they are flat."""
-        leaves, structure = jax.tree.flatten(arguments)
-        if not is_concrete(leaves) or _is_tracing():
-            return nested, arguments, None
-        plain = alone(on_cpu := _runs_on_cpu(leaves))
+    def program_for(leaves: list[Any], structure: Any) -> tuple[Any, Any]:
+        """A jitted function. If it takes and gives flat lists, also the structure of its results."""
+        on_cpu = all(each.platform == "cpu" for each in _devices(leaves))
         if folder is None:
-            return plain, arguments, None
-        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
-        kinds = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-        found = load(folder, structure, kinds, not in_float32(), on_cpu)
-        return (found[0], leaves, found[1]) if found else (plain, arguments, None)
+            return alone(on_cpu), None
+        kinds = tuple((np.shape(leaf), jax.dtypes.canonicalize_dtype(np.result_type(leaf))) for leaf in leaves)
+        return load(folder, structure, kinds, not in_float32(), on_cpu) or (alone(on_cpu), None)
+
+    def inputs(arguments: tuple[Any, ...], leaves: list[Any], result: Any) -> Any:
+        return arguments if result is None else [each if hasattr(each, "dtype") else np.asarray(each) for each in leaves]
+
+    def start_compiling(arguments: tuple[Any, ...], leaves: list[Any], structure: Any) -> _Rehearsed:
+        program, result = program_for(leaves, structure)
+        traced = program.trace(*inputs(arguments, leaves, result))
+        zeros = jax.tree.map(lambda each: np.broadcast_to(np.zeros((), each.dtype), each.shape), traced.out_info)
+        return _Rehearsed(meanwhile(traced.lower().compile), zeros, result)
+
+    rehearsed: dict[Any, _Rehearsed] = {}
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        program, inputs, result = program_for(arguments)
-        if (compiling := _REHEARSED.get()) is None or _is_tracing():
-            outputs = program(*inputs)
+        leaves, structure = jax.tree.flatten(arguments)
+        if _is_traced(leaves):
+            return nested(*arguments)
+        known = rehearsed.get(_signature(leaves, structure)) if rehearsed else None
+        if is_rehearsal():
+            if not known:
+                known = rehearsed[_signature(leaves, structure)] = start_compiling(arguments, leaves, structure)
+                for oldest in list(rehearsed)[:-_MOST_REHEARSED]:
+                    rehearsed.pop(oldest, None)
+            outputs, result = known.zeros, known.result
         else:
-            traced = program.trace(*inputs)
-            compiling.append(meanwhile(traced.lower().compile))
-            outputs = traced.out_info
+            program, result = (known.compiled.result(), known.result) if known else program_for(leaves, structure)
+            outputs = program(*inputs(arguments, leaves, result))
         return outputs if result is None else jax.tree.unflatten(result, outputs)
 
-    def compile_for(*arguments: Any) -> None:
-        program, inputs, _ = program_for(arguments)
-        program.lower(*inputs).compile()
-
-    vars(call)["compile_for"] = compile_for
     return call
 
 
@@ -201,27 +221,35 @@ def kept(effort: Effort) -> Callable[[Callable[..., Any]], Any]:
     return functools.partial(kept_jit, effort=effort)
 
 
-def in_stages(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that only hands arrays from one kept program to the next. Those then compile side by side.
+@contextlib.contextmanager
+def rehearsal(is_on: bool = True) -> Iterator[None]:
+    """Within it a kept program only starts to compile, and gives zeros. So each compiles while the next is traced.
 
-    A first call is rehearsed with the results' shapes alone, and each program compiles while the next is traced.
+    A later call with the same shapes waits for that. Whatever keeps its results must switch the rehearsal off.
     """
-    rehearsed = set()
+    token = _REHEARSING.set(is_on)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _REHEARSING.reset(token)
+
+
+def is_rehearsal() -> bool:
+    return _REHEARSING.get()
+
+
+def in_stages(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that only hands arrays from one kept program to the next. Its first call has a rehearsal."""
+    known = set()
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        key = structure, tuple(map(np.shape, leaves)), in_float32(), folder
-        if key not in rehearsed and is_concrete(leaves) and not _is_tracing():
-            compiling: list[Future[Any]] = []
-            token = _REHEARSED.set(compiling)
-            try:
+        if not _is_traced(leaves) and (key := _signature(leaves, structure)) not in known:
+            with rehearsal():
                 function(*arguments)
-            finally:
-                _REHEARSED.reset(token)
-            for each in compiling:
-                each.result()
-            rehearsed.add(key)
+            known.add(key)
         return function(*arguments)
 
     return call

@@ -177,7 +177,7 @@ class Node:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
         cls._static_names = tuple(f.name for f in fields if f.metadata.get("static") or f.type in (str, "str"))
         cls.leaf_names = tuple(f.name for f in fields if f.name not in cls._static_names)
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten_with_keys, cls._unflatten, cls._flatten)
 
     def __post_init__(self) -> None:
         for name, allowed in self.ranges.items():
@@ -201,9 +201,13 @@ class Node:
     def _set(self, name: str, value: Any) -> None:
         object.__setattr__(self, name, value)
 
-    def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self.leaf_names]
-        return leaves, tuple(getattr(self, name) for name in self._static_names)
+    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        statics = tuple(getattr(self, name) for name in self._static_names)
+        return [getattr(self, name) for name in self.leaf_names], statics
+
+    def _flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves, statics = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, self.leaf_names), leaves, strict=True)), statics
 
     @classmethod
     def _unflatten(cls, statics: Any, leaves: Any) -> Self:

@@ -1,6 +1,7 @@
 """What a design is asked for, and the share of the beam that meets it, by either model of the transport solver."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.programs import kept
+from vrjax.core.programs import kept, kept_jit
 from vrjax.core.pytree import Node, Real, any_magnitude, static
 from vrjax.crystal import Crystal
 from vrjax.potentials.base import Potential
@@ -17,6 +18,8 @@ from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.deflections import through_row
 from vrjax.transport.grid import Grid, Needs
 from vrjax.transport.kernels import Effects
+from vrjax.transport.marching import march
+from vrjax.transport.methods import Equation, equation_of
 from vrjax.transport.plan import efficiency_needs
 from vrjax.transport.response import Response
 from vrjax.transport.scales import scales_of
@@ -78,7 +81,8 @@ class Demand(Node):
         scales = needs.scales
         if not (self.is_channeling and scales.bend.max() > _LONG_BEND):
             needs = needs.rounded_up(2.0)
-            return OrbitGrid.meeting(needs).about_the_bend(needs.blur / scales.unit.min())
+            grid, margin = OrbitGrid.meeting(needs), needs.blur / scales.unit.min()
+            return grid.between(-margin, grid.largest_bend + margin)
         grid = OrbitGrid.meeting(needs)
         if self.crystals > 1 or designs[0].shape is not None:
             return grid
@@ -108,15 +112,34 @@ class Trials(NamedTuple):
     widths: Real  # factors on the divergence and the blur
 
 
-@kept("moderate")
-def survey(
-    design: Design, potential: Potential, demand: Demand, grid: Grid, absorption: Real, trials: Trials, edges: Real
-) -> Array:
-    """(trials, edges): the share below each edge, from one solve."""
-    responses = demand.responses(design.crystal(potential), grid, absorption)
-
+def _tried(responses: Response, demand: Demand, trials: Trials, edges: Real) -> Array:
     def one(trial: Trials) -> Array:
         beam = demand.beam.replace(divergence=demand.beam.divergence * trial.widths)
         return demand.replace(beam=beam, blur=demand.blur * trial.widths).below(responses, trial.tilts, edges)
 
     return jax.lax.map(one, trials)
+
+
+_tried_on = kept_jit(_tried, "least")
+
+
+@kept("least")
+def survey(
+    design: Design, potential: Potential, demand: Demand, grid: Grid, absorption: Real, trials: Trials, edges: Real
+) -> Array:
+    """(trials, edges): the share below each edge, from one solve."""
+    return _tried(demand.responses(design.crystal(potential), grid, absorption), demand, trials, edges)
+
+
+@kept("least")
+def _equation(design: Design, potential: Potential, beam: Beam, grid: Grid) -> Equation:
+    return equation_of(design.crystal(potential), beam.replace(divergence=0.0), grid, Effects(absorption=1.0))
+
+
+def resolved_survey(
+    design: Design, potential: Potential, demand: Demand, grid: Grid, trials: Trials, done: Callable[[int], None]
+) -> np.ndarray:
+    """The share in the window for each trial, on the resolved model's grid. `done` is told of each block."""
+    beams = [demand.beam.replace(momentum=each) for each in demand.momenta()[0]]
+    each = [march(_equation(design, potential, beam, grid), 0.0, design.shape is None, done=done)[0] for beam in beams]
+    return np.diff(_tried_on(jax.tree.map(lambda *leaves: np.stack(leaves), *each), demand, trials, demand.window))[:, 0]

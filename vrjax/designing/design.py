@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from vrjax.designing.demand import Demand
 from vrjax.designing.job import Goal, Job
 from vrjax.designing.other_results import design_for_photons, design_for_ring
 from vrjax.designing.quick import Task
-from vrjax.designing.report import summarise
+from vrjax.designing.report import rehearse_summary, summarise
 from vrjax.designing.result import DesignResult
 from vrjax.designing.scattering import Found, search_with_scattering
 from vrjax.designing.search import maximise, starting_points
@@ -195,12 +196,13 @@ def design(
         beam, np.clip(window, -1, 1), error, spread, momentum_nodes, crystals, shape_limits, bool(from_axis)
     )
     job = Job(potential, demand, shape_values, limits, starts, objective, tuple(constraints), theta_c, r_c)
+    quick = None if between or from_axis else Task(potential, beam, -window[1], error)
     with jax.enable_x64(True):
         if scattering:
-            found = search_with_scattering(job, method == "resolved", reporter(progress))
+            ahead = partial(rehearse_summary, job, quick)
+            found = search_with_scattering(job, method == "resolved", reporter(progress), ahead)
         else:
             found = Found(maximise(job, starting_points(job), None))
-        quick = None if between or from_axis else Task(potential, beam, -window[1], error)
         result = summarise(job, found, fit, least, quick)
         if potential.has_closed_forms:
             atomic = DoyleTurner(potential.material, plane or options["setting"].get("plane") or "110")

@@ -140,11 +140,5 @@ def tolerances(space: Space, z: np.ndarray, logarithm: Callable[[np.ndarray], fl
     return dict(zip(moves, np.reshape(found, (-1, 2)).tolist(), strict=True))
 
 
-def with_jacobian(goals: Callable[[jax.Array], jax.Array], z: jax.Array, mode: Any) -> tuple[jax.Array, jax.Array]:
-    """What `minimise` asks for, by `jax.jacrev` or `jax.jacfwd`."""
-    slopes, values = mode(lambda at: (goals(at),) * 2, has_aux=True)(z)
-    return values, slopes
-
-
 def traced_crystal(potential: Potential, z: Real) -> Crystal:
     return Crystal(potential, jnp.exp(z[0] - z[1]), jnp.exp(z[0]))

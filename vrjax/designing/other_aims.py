@@ -1,7 +1,6 @@
 """The crystal of least loss in a ring, and the crystal that gives the most photons in a band."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,21 +10,22 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.devices import on_every_core
-from vrjax.core.programs import kept
+from vrjax.core.numerics import with_jacobian
+from vrjax.core.programs import kept, rehearsal
 from vrjax.core.pytree import Real
-from vrjax.designing.direct import Best, Ends, Space, minimise, tolerances, traced_crystal, with_jacobian
+from vrjax.designing.direct import Best, Ends, Space, minimise, tolerances, traced_crystal
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
 from vrjax.radiation.emission import USUAL_HARMONICS, emission
 from vrjax.radiation.spectra import MOST_RADIATED, check_radiating
 from vrjax.ring.losses import RingLosses, fine_enough, ring_losses
 from vrjax.ring.ring import Ring
+from vrjax.text.progress import Report
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.averaged.limits import FEWEST_OSCILLATIONS, warn_if_too_short
 from vrjax.transport.plan import affordable_resolved_grid, profile_needs
 from vrjax.transport.scales import scales_of
 
-Report = Callable[[str], None]
 _LONGEST = 100  # channeling oscillations, unless the bounds ask for more
 _LONGER = 0.15  # in ln L, to either side, for the resolved correction
 _DEPTH_SLACK = 0.005  # the share by which an impact may fall short of the least
@@ -89,7 +89,8 @@ def _corrected(
     ):
         return None
     report(f"correcting by the resolved solver: {grid.describe(grid.rows(True).solves)}")
-    _losses.compile_for(trials[0], space.potential, beam, space.theta_c, ring, grid)
+    with rehearsal():  # so that it compiles once, and not in every thread
+        _losses(trials[0], space.potential, beam, space.theta_c, ring, grid)
 
     def resolved(z: np.ndarray) -> tuple[np.ndarray, RingLosses]:
         return z, _losses(z, space.potential, beam, space.theta_c, ring, grid)

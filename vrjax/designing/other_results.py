@@ -9,13 +9,14 @@ from vrjax.beam import Beam
 from vrjax.core.arguments import check_kind, check_pair
 from vrjax.core.pytree import POSITIVE
 from vrjax.crystal import Crystal, critical_angle, critical_radius
-from vrjax.designing.other_aims import Outcome, Report, bends_for, least_loss, most_photons, space_for
+from vrjax.designing.other_aims import Outcome, bends_for, least_loss, most_photons, space_for
 from vrjax.designing.result import DesignResult
 from vrjax.errors import InputError, warn_of_data
 from vrjax.io.files import plain
 from vrjax.potentials.base import Potential
 from vrjax.potentials.catalogue import to_record
 from vrjax.ring.ring import Ring
+from vrjax.text.progress import Report
 from vrjax.version import __version__
 
 _PHOTON_BENDS = (0.5, 40.0)  # θ_c

@@ -1,7 +1,7 @@
 """From an optimum to a result: what the design loses and tolerates, by the model that it was searched on."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,27 +64,43 @@ def _whole_beam(crystal: Crystal, beam: Beam, tilt: Real, edges: Real, absorptio
     return exit_distribution(crystal, beam, tilt, grid, Effects(absorption=absorption)).below(edges)
 
 
-def _budget(job: Job, best: Design, grid: OrbitGrid) -> tuple[dict[str, float], float, dict[str, np.ndarray]]:
-    """The losses, the share that nuclei absorb, and the curves for the figure."""
+class _Surveys(NamedTuple):
+    offsets: np.ndarray  # of the tilts, in each trial but the last, which is a perfectly aligned pencil beam
+    asked: np.ndarray  # the window's ends, two cuts between the losses, infinity, and then the figure's edges
+    absorbing: np.ndarray  # (trials, asked): the share below each
+    lossless: np.ndarray  # the same without nuclear absorption
+
+
+def _surveys(job: Job, best: Design, grid: OrbitGrid) -> _Surveys:
     demand = job.demand
     theta_c = job.theta_c
     bend = best.length / best.radius
     low, high = demand.window
     carried = 2 * theta_c
-    is_channeling = demand.is_channeling
-    warn_if_too_short(demand.needs(job.potential, [best]).scales)
-    furthest = demand.width + (theta_c if is_channeling else bend / 2)
+    furthest = demand.width + (theta_c if demand.is_channeling else bend / 2)
     offsets = np.linspace(-furthest, furthest, 41 if demand.crystals == 1 else 9)
-    last = bend * (demand.crystals if is_channeling else 0.6) + 3 * theta_c
+    last = bend * (demand.crystals if demand.is_channeling else 0.6) + 3 * theta_c
     edges = np.linspace(-(2 * demand.crystals + 3) * theta_c, last, _CURVE_BINS + 1)
-    cuts = [min(carried, low / 2), max(low - carried, low / 2)] if is_channeling else [high + carried, 1.0]
+    cuts = [min(carried, low / 2), max(low - carried, low / 2)] if demand.is_channeling else [high + carried, 1.0]
     asked = np.concatenate([[low, high, *cuts, 1.0], edges])
-    # The last trial is a perfectly aligned pencil beam, whose losses are split by where it ends up.
     trials = Trials(best.tilts + np.append(offsets, 0.0)[:, None], np.append(np.ones(offsets.size), 0.0))
     kept_edges = asked - (1 - grid.kept_share) * bend
-    absorbing, lossless = (
-        np.array(survey(best, job.potential, demand, grid, each, trials, kept_edges)) for each in (1.0, 0.0)
-    )
+    found = (np.array(survey(best, job.potential, demand, grid, each, trials, kept_edges)) for each in (1.0, 0.0))
+    return _Surveys(offsets, asked, *found)
+
+
+def rehearse_summary(job: Job, quick: Task | None, design: Design, grid: OrbitGrid) -> None:
+    """Call the larger programs of `summarise`."""
+    _surveys(job, design, grid)
+    if quick:
+        quick.efficiency(np.array([design.radius, design.length, *design.tilts]))
+
+
+def _budget(job: Job, best: Design, grid: OrbitGrid) -> tuple[dict[str, float], float, dict[str, np.ndarray]]:
+    """The losses, the share that nuclei absorb, and the curves for the figure."""
+    demand = job.demand
+    warn_if_too_short(demand.needs(job.potential, [best]).scales)
+    offsets, asked, absorbing, lossless = _surveys(job, best, grid)
     middle = offsets.size // 2
     if grid.forgotten:  # the search's grid holds only what leaves near the window
         crystal = best.crystal(job.potential)
@@ -93,7 +109,7 @@ def _budget(job: Job, best: Design, grid: OrbitGrid) -> tuple[dict[str, float], 
         for row, beam, absorption in zip((absorbing[middle], lossless[-1]), beams, (1.0, 0.0), strict=True):
             row[2:] = _whole_beam(crystal, beam, best.tilts[0], asked[2:], absorption, whole_grid)
     ideal, whole, share = (each[1] - each[0] for each in (lossless[-1], lossless[middle], absorbing[middle]))
-    not_carried = lossless[-1, 2] if is_channeling else 0.0
+    not_carried = lossless[-1, 2] if demand.is_channeling else 0.0
     in_between = lossless[-1, 3] - lossless[-1, 2]
     losses = {
         "profile": 0.0,
@@ -103,7 +119,7 @@ def _budget(job: Job, best: Design, grid: OrbitGrid) -> tuple[dict[str, float], 
         "nuclear": whole - share,
     }
     curves = {
-        "edges": edges,
+        "edges": asked[5:],
         "shares": np.maximum(np.diff(absorbing[middle, 5:]), 0),
         "offsets": offsets,
         "efficiencies": absorbing[:-1, 1] - absorbing[:-1, 0],

@@ -1,16 +1,16 @@
 """A design with scattering: the averaged model's optimum, corrected by the resolved model."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from vrjax.core.devices import on_every_core
-from vrjax.designing.demand import Trials, survey
+from vrjax.core.programs import rehearsal
+from vrjax.designing.demand import Design, Trials, resolved_survey
 from vrjax.designing.job import Job, design_at
-from vrjax.designing.search import Optimum, Report, maximise, starting_points
+from vrjax.designing.search import Optimum, maximise, starting_points
+from vrjax.text.progress import Report, steady
 from vrjax.transport.averaged.grid import OrbitGrid
-from vrjax.transport.correction import resolved_correction
-from vrjax.transport.grid import Grid
 from vrjax.transport.plan import affordable_resolved_grid
 
 _MOST_GRIDS = 3
@@ -58,20 +58,22 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     probes[0, :2] = -_SIZE_PROBE
     moves = np.vstack([0 * start, probes[1:], -probes[1:]])[:, job.tilts]
 
-    def question(point: np.ndarray, grid: Grid) -> tuple[Any, ...]:
+    solves = 1 if job.objective else 3 if job.constraints else 4
+    done = steady(report, "correcting by the resolved solver", solves * demand.momentum_nodes * resolved_grid.blocks)
+
+    def resolved(point: np.ndarray, done: Callable[[int], None] = done) -> np.ndarray:
+        """The efficiency, and then that with each tilt moved up by its probe and down by it."""
         design = design_at(point, demand)
         trials = Trials(design.tilts + moves, np.ones(len(moves)))
-        return design, job.potential, demand, grid, 1.0, trials, demand.window
+        return resolved_survey(design, job.potential, demand, resolved_grid, trials, done)
 
-    def resolved(point: np.ndarray, grid: Grid) -> np.ndarray:
-        """The efficiency, and then that with each tilt moved up by its probe and down by it."""
-        return np.diff(survey(*question(point, grid)))[:, 0]
-
-    survey.compile_for(*question(start, resolved_grid))  # once, and not in every thread
+    with rehearsal():
+        resolved(start, lambda _: None)
     points = [start] if job.objective else [start, start + probes[0]]
     evaluated = [job.evaluate(point, grid) for point in points]
     averaged = np.array([value + moves @ slopes[job.tilts] for value, slopes in evaluated])
-    if (changes := resolved_correction(resolved, points, resolved_grid, averaged)) is None:
+    changes = np.array([resolved(point) for point in points]) - averaged
+    if not np.isfinite(changes).all():
         return Found(optimum, grid)
     here, *smaller = (averaged + changes)[:, 0]
     found = [Found(optimum, grid, here)]
@@ -95,16 +97,18 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
 
     if moved.converged and not moved.violation:
         found += [Found(each, grid, smaller[0]) for each in probed(start + probes[0])]
-        found += on_every_core(
-            lambda each: Found(each, grid, resolved(each.point, resolved_grid)[0]), [moved, *probed(shorter)]
-        )
+        found += [Found(each, grid, resolved(each.point)[0]) for each in (moved, *probed(shorter))]
     return max(found, key=lambda each: np.nan_to_num(each.resolved or 0.0))
 
 
-def search_with_scattering(job: Job, corrects: bool, report: Report) -> Found:
+def search_with_scattering(job: Job, corrects: bool, report: Report, ahead: Callable[[Design, OrbitGrid], None]) -> Found:
+    """`ahead` calls the programs that will be needed afterwards, so that they compile beside the search's own."""
     points = starting_points(job)
     grid = _grid_about(job, points)
     report(f"searching on the averaged model: {grid.describe(grid.rows(True).size)}")
+    with rehearsal():
+        job.evaluate(points[0], grid)
+        ahead(design_at(points[0], job.demand), grid)
     optimum = maximise(job, points, grid, report=report)
     # A search that stops short has usually met the end of its grid. That of an objective has used none.
     for _ in range(_MOST_GRIDS - 1):

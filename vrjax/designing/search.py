@@ -14,13 +14,12 @@ from vrjax.core.devices import on_every_core
 from vrjax.core.trust_region import Box, Quadratic, descend
 from vrjax.designing.job import LOGARITHMS, PERCENT, Job, bend_at, design_at
 from vrjax.errors import InputError
+from vrjax.text.progress import BETWEEN_REPORTS, Report
 from vrjax.transport.averaged.grid import OrbitGrid
 
 WithSlopes = Callable[[np.ndarray], tuple[np.ndarray | float, np.ndarray]]  # of a point
-Report = Callable[[str], None]
 _MOST_EVALUATIONS = 300
 _MOST_ROUNDS = 12  # of the multipliers
-_BETWEEN_REPORTS = 3.0  # seconds
 _FIRST_EVALUATIONS = 3  # of the averaged model from each start, before only the best goes on
 _VIOLATION = 1e-5  # of a constraint's typical size
 _SIZE_STEP = 0.5  # in ln R at one bend, that costs about a point
@@ -113,7 +112,7 @@ class _Goals:
         """Shapes (goals,) and (goals, z)."""
         if z.tobytes() not in self.known:
             self.known[z.tobytes()] = self._computed(z)
-            if not self.job.objective and time.monotonic() - self.last_told > _BETWEEN_REPORTS:
+            if not self.job.objective and time.monotonic() - self.last_told > BETWEEN_REPORTS:
                 self.last_told = time.monotonic()
                 best = np.nanmax([0.0, *(values[0] for values, _ in list(self.known.values()))])
                 self.report(f"{len(self.known)} crystals tried, and the best deflects {best:.1%}")

@@ -4,7 +4,6 @@ There a whole Jacobian costs only a few gradients, and it gives the curvature 2 
 variances. The benchmark's group `minimisers` times that against L-BFGS.
 """
 
-from collections.abc import Callable
 from itertools import islice
 from typing import NamedTuple
 
@@ -12,11 +11,12 @@ import jax
 import numpy as np
 
 from vrjax.core.devices import on_every_core
+from vrjax.core.scaling import Scaling
 from vrjax.core.trust_region import Box, Quadratic, descend
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.parameters import Parameter
+from vrjax.text.progress import Report
 
-Report = Callable[[str], None]
 _PREDICTED_DECREASE = 0.02  # below this, times the cost for each point, the search has converged
 _MOST_STEPS = 80
 _LONGEST_STEP = 0.5  # in a logarithm. Other parameters may move by four times as many of their sizes
@@ -58,35 +58,26 @@ _penalty_hessian = jax.jit(jax.hessian(lambda block, values, family: block.expec
 
 
 class _Variables:
-    """Those in which the model is nearly linear: a positive parameter's logarithm, and the square of a width."""
+    """Those in which the model is nearly linear: each parameter's scaled value, or for a width the square of that."""
 
-    def __init__(self, parameters: list[Parameter]) -> None:
-        self.is_logarithm = np.array([each.size is None for each in parameters], bool)
+    def __init__(self, parameters: list[Parameter], scaling: Scaling) -> None:
+        self.scaling = scaling
         self.is_square = np.array([each.in_quadrature for each in parameters], bool)
-        self.sizes = np.array([each.size or each.value for each in parameters], float)
-        self.low = self.of(np.array([each.low for each in parameters]))
-        self.high = self.of(np.array([each.high for each in parameters]))
         # A map's term with a prior stops just short of its bounds, where it keeps its part in the errors.
         inset = np.array([_INSET * bool(each.owner and each.prior) for each in parameters])
-        self.low += inset
-        self.high -= inset
+        self.low = self.of(np.array([each.low for each in parameters])) + inset
+        self.high = self.of(np.array([each.high for each in parameters])) - inset
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        scaled = values / self.sizes
-        with np.errstate(divide="ignore"):
-            logarithms = np.log(np.maximum(scaled, 0))
-        return np.select(
-            [self.is_logarithm, self.is_square], [logarithms, np.maximum(scaled, _LEAST_WIDTH) ** 2], scaled
-        )
+        scaled = self.scaling.scaled(values)
+        return np.where(self.is_square, np.maximum(scaled, _LEAST_WIDTH) ** 2, scaled)
 
     def values(self, z: np.ndarray) -> np.ndarray:
-        choices = [np.exp(z * self.is_logarithm), np.sqrt(np.abs(z))]
-        return self.sizes * np.select([self.is_logarithm, self.is_square], choices, z)
+        return self.scaling.values(np.where(self.is_square, np.sqrt(np.abs(z)), z), np)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """d value/dz."""
-        of_square = self.sizes**2 / (2 * np.where(self.is_square, values, 1.0))
-        return np.select([self.is_logarithm, self.is_square], [values, of_square], self.sizes)
+        return self.scaling.slopes(values) / np.where(self.is_square, 2 * self.scaling.scaled(values), 1.0)
 
 
 def gauss_newton(
@@ -97,10 +88,10 @@ def gauss_newton(
     report: Report = lambda _: None,
 ) -> tuple[Linearised, bool]:
     """The minimum over the free `parameters` but for the `pinned` ones, and whether it converged."""
-    variables = _Variables(parameters)
+    variables = _Variables(parameters, likelihood.coordinates.scaling)
     origin = variables.of(start)
     low, high = np.where(np.isin(np.arange(start.size), pinned), origin, [variables.low, variables.high])
-    box = Box(low, high, np.where(variables.is_logarithm, _LONGEST_STEP, 4 * _LONGEST_STEP))
+    box = Box(low, high, np.where(variables.scaling.positive, _LONGEST_STEP, 4 * _LONGEST_STEP))
     solves = max(sum(block.uses_solver for block in likelihood.blocks), 1)  # each map may be as far off as it is alone
 
     def evaluate(z: np.ndarray) -> Quadratic:

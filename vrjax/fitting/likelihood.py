@@ -10,11 +10,12 @@ from jax import Array
 from vrjax._moved import retired
 from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates
-from vrjax.core.numerics import at_least
+from vrjax.core.numerics import at_least, with_jacobian
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.fitting.parameters import Family
+from vrjax.text.progress import Report
 
 # Fields named `…_at` index the vector of parameter values. −1 stands for a parameter that the fit does not have.
 
@@ -35,13 +36,16 @@ class Block(Node):
 
     def linearised(self, values: np.ndarray, family: Family, free_at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The expectations, and their Jacobian of shape (points, free parameters)."""
-        jacobian, expected = _jacobian(self, values, family, free_at)
+        expected, jacobian = _jacobian(self, values, family, free_at)
         return np.asarray(expected), np.asarray(jacobian)
 
-    def compile_correction(self, values: np.ndarray, family: Family) -> None:
-        """So that a second core can do it during the search."""
+    def rehearse(self, values: np.ndarray, family: Family, free_at: np.ndarray, corrects: bool) -> None:
+        """Call the programs that a search will need, within a `rehearsal`."""
+        self.linearised(values, family, free_at)
 
-    def corrected(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> "Block":
+    def corrected(
+        self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray, report: Report
+    ) -> "Block":
         """A copy that agrees with the resolved solver at these values, or itself if there is none to be had."""
         return self
 
@@ -52,11 +56,9 @@ class Block(Node):
 
 @kept("moderate")
 def _jacobian(block: Block, values: Array, family: Family, free_at: Array) -> tuple[Array, Array]:
-    def expected(free: Array) -> tuple[Array, Array]:
-        found = block.expected(values.at[free_at].set(free), family)
-        return found, found
-
-    return jax.jacfwd(expected, has_aux=True)(values[free_at])
+    return with_jacobian(
+        lambda free: block.expected(values.at[free_at].set(free), family), values[free_at], jax.jacfwd
+    )
 
 
 class Target(Node):
@@ -119,8 +121,13 @@ class Likelihood(Node):
 
     def quantities_at(self, point: Real) -> tuple[np.ndarray, np.ndarray]:
         """The parameters followed by the derived quantities, and their Jacobian."""
-        jacobian, quantities = _quantities(self.family, self.coordinates, self.all_values, self.free_at, point)
-        return np.asarray(quantities), np.asarray(jacobian)
+        point = np.asarray(point)
+        values = np.array(self.all_values)
+        values[self.free_at] = self.coordinates.values(point, np)
+        jacobian = np.eye(values.size)[:, self.free_at] * self.coordinates.derivatives(point)[0]
+        count = len(self.family.names)
+        derived, slopes = map(np.asarray, _derived(self.family, values[:count]))
+        return np.append(values, derived), np.vstack([jacobian, slopes @ jacobian[:count]])
 
     def expected(self, values: Array) -> Array:
         return jnp.concatenate([block.expected(values, self.family) for block in self.blocks])[self.order]
@@ -162,13 +169,8 @@ class Likelihood(Node):
 
 
 @kept("least")
-def _quantities(family: Family, coordinates: Coordinates, values: Array, free_at: Array, point: Array) -> Any:
-    def quantities(at: Array) -> tuple[Array, Array]:
-        moved = values.at[free_at].set(coordinates.values(at))
-        found = jnp.concatenate([moved, family.derived_values(moved)])
-        return found, found
-
-    return jax.jacfwd(quantities, has_aux=True)(point)
+def _derived(family: Family, values: Array) -> tuple[Array, Array]:
+    return with_jacobian(family.derived_values, values, jax.jacfwd)
 
 
 __getattr__ = retired(

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.minimise import Coordinates, Minimum, minimise
-from vrjax.core.numerics import derivative
-from vrjax.core.programs import kept, kept_jit
-from vrjax.fitting.gauss_newton import Report, gauss_newton
+from vrjax.core.minimise import Minimum, minimise
+from vrjax.core.programs import kept_jit
+from vrjax.fitting.gauss_newton import gauss_newton
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.problem import Problem
+from vrjax.text.progress import Report
 
 _GRADIENT_TOLERANCE = 1e-7
 PROFILE_TOLERANCE = 1e-4  # of the gradient, so the cost is right to 1e-8
@@ -114,19 +114,13 @@ def _by_gauss_newton(problem: Problem, start: np.ndarray, pinned: tuple[int, ...
     coordinates = problem.likelihood.coordinates
     found, converged = gauss_newton(problem.likelihood, problem.free, start, pinned, report)
     point = coordinates.locate(found.free_values)
-    slopes, curvatures = map(np.asarray, _mapping_derivatives(coordinates, point))
+    slopes, curvatures = coordinates.derivatives(point)
     # On a bound the mapping's slope vanishes, and its own curvature holds the parameter there.
     on_bound = coordinates.on_a_bound(found.free_values)
     hessian = found.curvature * np.outer(slopes, slopes) + np.diag(on_bound * (np.abs(found.gradient * curvatures) + 1))
     gradient = found.gradient * slopes
     jacobian = found.jacobian * slopes[None]
     return Inspection(point, found.cost, gradient, hessian, found.expected, found.deviances, jacobian, converged)
-
-
-@kept("least")
-def _mapping_derivatives(coordinates: Coordinates, point: Array) -> tuple[Array, Array]:
-    slope = derivative(coordinates.values)
-    return slope(point), derivative(slope)(point)
 
 
 def inspect_at(problem: Problem, values: np.ndarray) -> Inspection:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.core.pytree import FINITE, Node, Real, any_magnitude, is_concrete
+from vrjax.core.scaling import Scaling
 from vrjax.crystal import BEND, Crystal
 from vrjax.errors import InputError
 from vrjax.potentials.atomic import AtomicPotential
@@ -28,17 +29,17 @@ def _squashed(v: Real, low: Real, high: Real) -> Array:
 
 
 class _Axis(NamedTuple):
-    """One quantity: start · exp(v) if it is positive, and otherwise start + size · v."""
+    """One quantity on the scale that `fit` uses too, with v = 0 at its start."""
 
     start: Any
-    size: float | None
+    size: float | None  # None if it is positive
     low: Real  # the ends of v
     high: Real
 
     def value(self, v: Any) -> Any:
         def moved(start: Real, v: Real) -> Array:
             v = _squashed(v, self.low, self.high)
-            return start * jnp.exp(v) if self.size is None else start + self.size * v
+            return Scaling(True, start).values(v) if self.size is None else start + Scaling(False, self.size).values(v)
 
         return jax.tree.map(moved, self.start, v)
 

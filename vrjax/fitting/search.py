@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vrjax.core.devices import meanwhile
+from vrjax.core.programs import rehearsal
 from vrjax.fitting.costs.map import MapCost
-from vrjax.fitting.gauss_newton import Report
 from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum
 from vrjax.fitting.problem import Problem, problem_alone
+from vrjax.text.progress import Report
 
 _STRENGTHS = ("depth", "max_force", "scale")
 _ABSENT = 2e-3  # of its size: an optional term this near to absent is held there
@@ -47,18 +47,18 @@ def search(problem: Problem, report: Report) -> Solution:
     if problem.maps and sum(bool(term._declared().setups) for term in problem.terms) > 1:
         found = _joint(problem, report)
     else:
-        compiled = meanwhile(_compile_ahead, problem)
+        _rehearse(problem)
         found = Solution(problem, lowest_minimum(problem, starts, report=report))
-        compiled.result()
     found = _corrected(found, report) if problem.request.corrects and np.isfinite(found.best.cost) else found
     return _sharpened(_without_absent_terms(found))
 
 
-def _compile_ahead(problem: Problem) -> None:
+def _rehearse(problem: Problem) -> None:
     likelihood = problem.likelihood
-    likelihood.quantities_at(np.zeros(likelihood.free_at.size))
-    for block in likelihood.blocks if problem.request.corrects else ():
-        block.compile_correction(likelihood.all_values, likelihood.family)
+    with rehearsal():
+        for block in likelihood.blocks:
+            block.rehearse(likelihood.all_values, likelihood.family, likelihood.free_at, problem.request.corrects)
+        likelihood.quantities_at(np.zeros(likelihood.free_at.size))
 
 
 def _sharpened(found: Solution) -> Solution:
@@ -90,7 +90,7 @@ def _corrected(found: Solution, report: Report) -> Solution:
             blocks.append(block.replace(corrections=kept.corrections, offset=kept.offset, floor=kept.floor))
             is_whole &= not own.lacks_correction
         else:
-            blocks.append(block.corrected(values, likelihood.family, likelihood.free_at, expected))
+            blocks.append(block.corrected(values, likelihood.family, likelihood.free_at, expected, report))
             is_whole &= not (block.uses_solver and blocks[-1] is block)
     corrected = problem.with_blocks(blocks)
     start = _from_own_fits(corrected, found.alone, False) if found.alone else values[likelihood.free_at]

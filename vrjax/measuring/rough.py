@@ -11,9 +11,8 @@ from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring.peak import measure_peak, peak_moments
 from vrjax.measuring.regions import Regions
-from vrjax.reflection.angles import mean_angle
-from vrjax.scattering.amorphous import scattering_angle
 from vrjax.text.quantities import show
+from vrjax.transport.scales import scales_and_energies
 
 # A reflected peak over the mean angle without scattering, by whether the charge is positive.
 _POSSIBLE_PEAKS = {True: (0.75, 1.3), False: (0.6, 1.25)}
@@ -29,6 +28,15 @@ def _unchanneled_peak(data: MeasuredMap, window: Window | None, sigma: float) ->
     except InputError:
         return peak_moments(part)
     return peak.angle, peak.sigma
+
+
+def _expected_angles(crystal: Crystal, beam: Beam) -> tuple[float, float]:
+    """Highland's, and the mean reflection −2⟨√(W − U)⟩ as a plain sum, which needs no program of its own."""
+    scales, energies = scales_and_energies(crystal, beam)
+    periods = np.arange(2 * energies.size) / energies.size
+    heights = np.sign(beam.charge) * np.tile(energies, 2) / np.ptp(energies) - 2 * scales.bend / scales.depth * periods
+    sunk = (np.maximum.accumulate(heights[::-1])[::-1] - heights)[: energies.size]
+    return float(scales.scattering * scales.unit), float(-2 * np.sqrt(sunk).mean() * scales.unit)
 
 
 def rough_values(data: MeasuredMap, regions: Regions, crystal: Crystal, beam: Beam, stated: str) -> dict[str, float]:
@@ -50,8 +58,7 @@ def rough_values(data: MeasuredMap, regions: Regions, crystal: Crystal, beam: Be
             f"{data.source}: its channeling spot at {show('deflection', regions.channeling or 0)} means a radius of "
             f"{show('radius', radius)} for this length, not {show('radius', crystal.radius)}. Check both, and the unit"
         )
-    scattering = float(scattering_angle(crystal, beam))
-    mean = float(mean_angle(crystal.replace(length=None), beam))
+    scattering, mean = _expected_angles(crystal, beam)
     low, high = _POSSIBLE_PEAKS[beam.charge > 0]
     if mean < -regions.sigma / 2 and ((ratio := (reflected - zero) / mean) <= low or ratio >= high):
         raise InputError(

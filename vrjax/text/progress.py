@@ -9,6 +9,9 @@ from collections.abc import Callable, Iterator
 from vrjax.text.encoding import readable
 from vrjax.text.quantities import printable
 
+Report = Callable[[str], None]
+BETWEEN_REPORTS = 3.0  # seconds
+
 
 @dataclasses.dataclass
 class _Activity:
@@ -68,7 +71,7 @@ def waiting(label: str) -> Iterator[None]:
         yield
 
 
-def reporter(shown: bool) -> Callable[[str], None]:
+def reporter(shown: bool) -> Report:
     """For a search of unknown length: a function that prints a line with the time so far."""
     start = time.monotonic()
 
@@ -82,3 +85,17 @@ def reporter(shown: bool) -> Callable[[str], None]:
             )
 
     return report
+
+
+def steady(report: Report, label: str, total: int) -> Callable[[int], None]:
+    """A function that takes the amount of work just finished, and reports the share every few seconds."""
+    done, last_told = 0, time.monotonic()
+
+    def advance(amount: int) -> None:
+        nonlocal done, last_told
+        done += amount
+        if done < total and time.monotonic() - last_told > BETWEEN_REPORTS:
+            last_told = time.monotonic()
+            report(f"{label}: {done / total:.0%}")
+
+    return advance

@@ -13,13 +13,12 @@ T = TypeVar("T")
 
 
 def resolved_correction(
-    solve: Callable[[T, Grid], Real], cases: Sequence[T], grid: Grid | None, averaged: Real, offset: float | None = None
+    solve: Callable[[T, Grid], Real], cases: Sequence[T], grid: Grid | None, averaged: Real
 ) -> np.ndarray | None:
     """For each case, its resolved result less the `averaged` one. The cases are solved side by side.
 
     Args:
         grid: the resolved one, or None if it is not affordable.
-        offset: if given, the correction is a ratio instead, which tends to 1 where both results are below this.
 
     Returns:
         None if there is no grid, or if it does not cover a case.
@@ -27,5 +26,5 @@ def resolved_correction(
     if grid is None:
         return None
     resolved = np.array(list(on_every_core(lambda case: np.asarray(solve(case, grid)), cases, at_once=len(cases))))
-    found = resolved - averaged if offset is None else (resolved + offset) / (averaged + offset)
+    found = resolved - averaged
     return found if np.isfinite(found).all() else None

@@ -16,7 +16,7 @@ from vrjax.errors import InputError
 from vrjax.text.progress import waiting
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.detector import Detector
-from vrjax.transport.grid import MARGIN, Grid, Needs
+from vrjax.transport.grid import HEADROOM, MARGIN, Grid, Needs
 from vrjax.transport.resolved.grid import PhaseGrid
 from vrjax.transport.scales import Scales
 
@@ -103,7 +103,8 @@ def grids_for_map_fit(
         uneven = uneven and uneven.for_incidences(-np.inf, (ends[1] + sigma) / unit - MARGIN, float(scales.bend))
         if uneven and uneven.map_seconds(False) < _DEAREST_SHAPE * resolved.map_seconds(True):
             resolved = uneven
-    return Corrected(OrbitGrid.meeting(needs), resolved)
+    low, high = min(ends[0], -sigma) / unit, max(ends[1] / unit, HEADROOM * scales.bend + sigma / unit)
+    return Corrected(OrbitGrid.meeting(needs).between(low, high), resolved)
 
 
 def grid_for_pencils(scales: Scales, beam: Beam, is_even: bool, refinement: float, method: str | None) -> Grid:

@@ -29,7 +29,13 @@ class Response(Node):
 
     @classmethod
     def solving(cls, equation: Equation, width: Real | None, is_even: bool) -> "Response":
-        grid = equation.grid
-        rows = grid.rows(is_even)
-        width = jax.lax.stop_gradient(0.0 if width is None else rows.width_near(width / equation.scales.unit, grid))
+        rows = equation.grid.rows(is_even)
+        width = row_width(equation, rows, width)
         return cls(rows, finished(equation, equation.table(rows, equation.beam_spectrum(width), is_even)), width)
+
+
+def row_width(equation: Equation, rows: Rows, wanted: Real | None) -> Real:
+    """The `width` of a response, from the one in radians that `Response.of` takes."""
+    if wanted is None:
+        return 0.0
+    return jax.lax.stop_gradient(rows.width_near(wanted / equation.scales.unit, equation.grid))

@@ -12,7 +12,7 @@ from jax.lax import stop_gradient
 from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, in_float32, largest
 from vrjax.core.pointwise import pointwise
-from vrjax.core.programs import kept
+from vrjax.core.programs import rehearsal
 from vrjax.core.pytree import Real, is_concrete
 from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
 from vrjax.errors import InputError
@@ -69,7 +69,6 @@ def energies(crystal: Crystal) -> Array:
     return crystal.potential.as_curve().value(jnp.asarray(np.arange(SAMPLES) / SAMPLES))
 
 
-@kept("least")
 def channel_wavelength(potential: Potential, beam: Beam) -> Array:
     """The path of one oscillation, in the parabola that meets the well at its bottom and a quarter period away."""
     values = charge_sign(beam) * energies(Crystal(potential, 1.0))
@@ -78,25 +77,30 @@ def channel_wavelength(potential: Potential, beam: Beam) -> Array:
 
 
 @functools.partial(pointwise, effort="least")
-def _scales(crystal: Crystal, beam: Beam) -> Scales:
-    return Scales.of(crystal, beam)._replace(anharmonicity=energies(crystal))
+def _scales(crystal: Crystal, beam: Beam) -> tuple[Scales, Array]:
+    return Scales.of(crystal, beam), energies(crystal)
 
 
 def scales_of(crystal: Crystal, beam: Beam) -> Scales:
-    """As NumPy arrays, for concrete values. Making a grid and checking it both ask, so the last few are kept."""
+    """As NumPy arrays, for concrete values."""
+    return scales_and_energies(crystal, beam)[0]
+
+
+def scales_and_energies(crystal: Crystal, beam: Beam) -> tuple[Scales, np.ndarray]:
+    """Making a grid and checking it both ask, so the last few are kept."""
     leaves, structure = jax.tree.flatten((crystal, beam))
     arrays = [np.asarray(leaf, float) for leaf in leaves]
-    return _known_scales(structure, tuple((each.shape, each.tobytes()) for each in arrays), in_float32())
+    return _known(structure, tuple((each.shape, each.tobytes()) for each in arrays), in_float32())
 
 
 @functools.lru_cache(maxsize=2)
-def _known_scales(structure: Any, leaves: tuple[tuple[tuple[int, ...], bytes], ...], _is_single: bool) -> Scales:
+def _known(structure: Any, leaves: tuple[tuple[tuple[int, ...], bytes], ...], _is_single: bool) -> Any:
     crystal, beam = jax.tree.unflatten(structure, [np.frombuffer(each).reshape(shape) for shape, each in leaves])
-    with jax.core.eval_context():
-        scales = Scales(*map(np.asarray, _scales(crystal, beam)))
-    heights = np.sort(scales.anharmonicity)  # the energies, which NumPy sorts far faster than XLA
+    with jax.core.eval_context(), rehearsal(False):
+        scales, values = jax.tree.map(np.asarray, _scales(crystal, beam))
+    heights = np.sort(values)  # NumPy sorts far faster than XLA
     departure = (heights - heights[..., :1]) / np.ptp(heights, axis=-1, keepdims=True) - np.linspace(0, 1, SAMPLES) ** 2
-    return scales._replace(anharmonicity=np.abs(departure).max(-1))
+    return scales._replace(anharmonicity=np.abs(departure).max(-1)), values
 
 
 def known_values(tree: Any) -> Any:

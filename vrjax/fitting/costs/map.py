@@ -37,7 +37,7 @@ _MOST_BINS = 20_000
 _STRETCH_ERROR = 0.05
 _ZERO_ERROR = 0.06  # of the peak's sigma. UA9's amorphous peaks are off by about as much
 _PHASE_ERROR = 0.5**0.5  # the rms of the cosine of an unknown phase
-_STEEPEST_SHAPE = (1.0, 1.7)  # what the grids leave room for
+_STEEPEST = 1.26  # of the mean curvature: what the grids leave room for, beside their own headroom
 
 
 class MapCost(Cost):
@@ -201,10 +201,8 @@ class MapCost(Cost):
         family = context.family
         data = self.data
         template = family.templates[family.setups.index((self.material, self.plane))]
-        is_even = not self.shape_terms
-        scales = scales_of(
-            Crystal(template, self._radius, self.length, None if is_even else _STEEPEST_SHAPE), self.beam
-        )
+        scales = scales_of(Crystal(template, self._radius, self.length), self.beam)
+        scales = scales._replace(steepest=_STEEPEST if self.shape_terms else 1.0)
         warn_if_too_short(scales)
         window = np.array(self.window) - self.start["incidence_zero"]
         track = self.start["incoming"]

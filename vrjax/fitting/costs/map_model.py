@@ -14,11 +14,13 @@ from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.fitting.likelihood import Block
 from vrjax.fitting.parameters import Family
-from vrjax.transport.correction import resolved_correction
+from vrjax.text.progress import Report, steady
 from vrjax.transport.detector import Detector
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
 from vrjax.transport.maps import measured_below, observe
+from vrjax.transport.marching import march
+from vrjax.transport.methods import Equation, equation_of
 from vrjax.transport.response import Response
 from vrjax.transport.scales import channel_wavelength
 
@@ -44,6 +46,8 @@ SHAPE_TERMS = np.stack([_T, 1 / 3 - _T**2, 1 / 17 - _T**16, _T**3 - 0.6 * _T, _T
 # Lengths that differ by these shares of a channeling oscillation. Their mean has neither its first nor second harmonic.
 PHASES = (-1 / 3, 0.0, 1 / 3)
 PHASE_TERMS = ("phase_cosine", "phase_sine")
+_MOST_STRETCH = 0.1  # of the crystal's last part, to reach those phases
+_MOST_TILT_CHANGE = 0.025  # of V₀ over one period, by that stretch. More would release particles from the channel
 _LEAST_FACTOR = 0.1  # of a bin's resolved share: where the corrected model's floor sets in
 _LEAST_SHARE = 1e-7  # of a column, that any bin is expected to hold
 _RESOLVED_RIPPLE = 1e-4  # of a column. Below it the resolved model can ring down to zero
@@ -64,12 +68,15 @@ class Solve(Node):
     unit: Real  # of angle. It stands still as the potential changes
     width: Real  # of a row, in radians
 
-    def response(self, values: Array, grid: Grid) -> Response:
+    def crystal(self, values: Array) -> tuple[Crystal, Effects]:
         count = len(self.family.names)
         radius, stretch, nuclear_rate, electronic_rate = values[count : count + len(CRYSTAL_TERMS)]
         shape = shape_of(values[count + len(CRYSTAL_TERMS) :])
         crystal = Crystal(self.family.potential(values, 0), stretch * radius, stretch * self.length, shape)
-        effects = Effects(nuclear_rate=nuclear_rate, electronic_rate=electronic_rate)
+        return crystal, Effects(nuclear_rate=nuclear_rate, electronic_rate=electronic_rate)
+
+    def response(self, values: Array, grid: Grid) -> Response:
+        crystal, effects = self.crystal(values)
         return Response.of(crystal, self.beam, grid, self.width, effects, self.unit)
 
 
@@ -92,6 +99,27 @@ class Bins(Node):
 @kept("moderate")
 def _shares(solve: Solve, bins: Bins, of_solve: Array, of_detector: Array, grid: Grid) -> Array:
     return bins.shares(solve.response(of_solve, grid), of_detector)
+
+
+@kept("least")
+def _resolved_equation(solve: Solve, values: Array, stretch: Array, grid: Grid) -> tuple[Equation, Array]:
+    """Of the crystal made longer by this factor at the same bend, and one oscillation over its length."""
+    crystal, effects = solve.crystal(values)
+    stretched = crystal.replace(radius=stretch * crystal.radius, length=stretch * crystal.length)
+    period = channel_wavelength(crystal.potential, solve.beam) / crystal.length
+    return equation_of(stretched, solve.beam, grid, effects, solve.unit), period
+
+
+def _stretched_ending(equation: Equation, period: np.ndarray) -> tuple[int, np.ndarray]:
+    """How many of the last blocks to stretch, and by which factor for each of `PHASES`."""
+    blocks = equation.grid.blocks
+    tilt = 2 * np.asarray(equation.scales.bend) / np.asarray(equation.scales.depth)
+    most = np.minimum(_MOST_STRETCH, _MOST_TILT_CHANGE / tilt)
+    last = int(np.clip(np.ceil(np.nan_to_num(max(PHASES) * period / most * blocks)), 1, blocks))
+    return last, 1 + np.clip(np.array(PHASES) * period * blocks / last, -_MOST_STRETCH, _MOST_STRETCH)
+
+
+_binned = kept_jit(Bins.shares, "least")
 
 
 def _response_and_slopes(solve: Solve, values: Array, directions: Array, grid: Grid) -> tuple[Response, Array]:
@@ -178,31 +206,38 @@ class MapBlock(Block):
         is_even = self.resolved_grid is None or np.isinf(self.resolved_grid.incidences[1])
         return self.solve_at[: len(self.solve.family.names) + len(CRYSTAL_TERMS) if is_even else None]
 
-    def compile_correction(self, values: np.ndarray, family: Family) -> None:
-        if grid := self.resolved_grid:
-            _shares.compile_for(self.solve, self.bins, values[self._resolved_at], values[self.detector_at], grid)
+    def _resolved_shares(self, values: np.ndarray, report: Report) -> np.ndarray:
+        """(`PHASES`, columns, bins).
 
-    def corrected(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> Block:
+        The phases come from stretching the crystal's last part at the same bend, so that they share all before it.
+        """
+        grid: Any = self.resolved_grid
+        of_solve = values[self._resolved_at]
+        equation, period = _resolved_equation(self.solve, of_solve, np.ones(()), grid)
+        last, stretches = _stretched_ending(equation, np.asarray(period))
+        endings = [_resolved_equation(self.solve, of_solve, each, grid)[0] for each in stretches]
+        is_even = of_solve.size == len(self.solve.family.names) + len(CRYSTAL_TERMS)
+        done = steady(report, "correcting by the resolved solver", grid.blocks + (len(PHASES) - 1) * last)
+        found = march(equation, self.solve.width, is_even, endings, last, done)
+        return np.array([_binned(self.bins, each, values[self.detector_at]) for each in found])
+
+    def rehearse(self, values: np.ndarray, family: Family, free_at: np.ndarray, corrects: bool) -> None:
+        self.linearised(values, family, free_at)
+        if corrects and self.resolved_grid:
+            self._resolved_shares(values, lambda _: None)
+
+    def corrected(
+        self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray, report: Report
+    ) -> Block:
         if self.resolved_grid is None:
             return self
-        of_solve = values[self._resolved_at]
-        if (shape_at := self.solve_at[of_solve.size :]).size:
-            expected = self.linearised(np.where(np.isin(np.arange(values.size), shape_at), 0, values), family, free_at)[
-                0
-            ]
-        period = (
-            float(channel_wavelength(self.solve.family.potential(of_solve, 0), self.solve.beam)) / self.solve.length
-        )
-        is_stretch = np.arange(of_solve.size) == len(self.solve.family.names) + CRYSTAL_TERMS.index("stretch")
+        if (shape_at := self.solve_at[self._resolved_at.size :]).size:
+            even = np.where(np.isin(np.arange(values.size), shape_at), 0, values)
+            expected = self.linearised(even, family, free_at)[0]
         averaged = expected.reshape(self.entries.size, -1) / np.maximum(self.entries[:, None], 1e-30)
-
-        def resolved(phase: float, grid: Grid) -> np.ndarray:
-            stretched = of_solve + is_stretch * np.clip(phase * period, -0.1, 0.1)
-            shares = np.asarray(_shares(self.solve, self.bins, stretched, values[self.detector_at], grid))
-            return np.maximum(shares, np.minimum(averaged, _RESOLVED_RIPPLE))
-
-        ratios = resolved_correction(resolved, PHASES, self.resolved_grid, averaged, _AVERAGED_ERROR)
-        if ratios is None:
+        resolved = np.maximum(self._resolved_shares(values, report), np.minimum(averaged, _RESOLVED_RIPPLE))
+        ratios = (resolved + _AVERAGED_ERROR) / (averaged + _AVERAGED_ERROR)
+        if not np.isfinite(ratios).all():
             return self
-        least = ((averaged + _AVERAGED_ERROR) * ratios - _AVERAGED_ERROR).min(0)
-        return self.replace(corrections=ratios, offset=_AVERAGED_ERROR, floor=_LEAST_FACTOR * least + _LEAST_SHARE)
+        floor = _LEAST_FACTOR * resolved.min(0) + _LEAST_SHARE
+        return self.replace(corrections=ratios, offset=_AVERAGED_ERROR, floor=floor)

@@ -15,6 +15,7 @@ from vrjax.fitting.costs.base import Context
 from vrjax.fitting.likelihood import Block, Target, pick
 from vrjax.fitting.parameters import Family
 from vrjax.measured.measurements import Measurements
+from vrjax.text.progress import Report
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.correction import resolved_correction
 from vrjax.transport.distribution import Distribution
@@ -79,7 +80,9 @@ class PeakBlock(Block):
         found = _peaks(self.target, self.runs, values, family, self.grid)[:, int(self.is_width)] + self.correction
         return found * (1 + pick(values, self.scale_at, 0.0)) + pick(values, self.offset_at, 0.0)
 
-    def corrected(self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray) -> Block:
+    def corrected(
+        self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray, report: Report
+    ) -> Block:
         def resolved(at: np.ndarray, grid: Grid) -> Array:
             return _peaks(self.target, self.runs, at, family, grid)[:, int(self.is_width)]
 

@@ -58,8 +58,8 @@ def _with_negative_wavenumbers(factor: Array) -> Array:
     return jnp.concatenate([factor[:, :-1], factor[:, -1:].real, factor[:, -2:0:-1].conj()], 1)
 
 
-def _single(values: Array) -> Array:
-    return values.astype(np.complex64 if jnp.iscomplexobj(values) else np.float32)
+def in_single_precision(values: Real) -> Real:
+    return values.astype({"c": np.complex64, "f": np.float32}.get(values.dtype.kind, values.dtype))
 
 
 class Equation(Node):
@@ -189,7 +189,8 @@ class Equation(Node):
             factors = jax.tree.map(_with_negative_wavenumbers, factors)
             forwards = fft
             backwards = ifft
-        (kick, turned, drift), start = jax.tree.map(_single if self.grid.single else jnp.asarray, (factors, near))
+        cast = in_single_precision if self.grid.single else jnp.asarray
+        (kick, turned, drift), start = jax.tree.map(cast, (factors, near))
 
         def step(f: Array, turn: Array) -> tuple[Array, None]:
             f = backwards(forwards(f) * kick * turn[None], cells)

@@ -20,37 +20,60 @@ if TYPE_CHECKING:
 _KEPT = 0.6  # θ_c of solved rows at either end that the others are built on
 
 
-def in_pairs(values: Real) -> Array:
+def in_pairs(values: Real) -> Real:
     """The first axis as (pairs, 2). An odd last one is repeated."""
     count = len(values)
-    return jnp.asarray(values)[np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)]
+    return values[np.minimum(np.arange(count + count % 2), count - 1).reshape(-1, 2)]
+
+
+def first_table(equation: "Equation", rows: Rows, beam: Array) -> Array:
+    """Of a crystal with no length."""
+    incidences = rows.incidences(equation.grid)
+    blurs = jax.vmap(equation.face_blur)(1 / np.maximum(incidences**2, equation.grid.top_speed**2))
+    return beam.astype(complex)[None] * blurs
+
+
+def longer_table(equation: "Equation", rows: Rows, table: Array, spectra: Array) -> Array:
+    """Of an evenly bent crystal that is longer by one block. `spectra` are its solved rows."""
+    grid = equation.grid
+    solved = slice(*rows.solved)
+    # One amorphous block adds the same δ to the incidence and to the deflection, while the planes turn.
+    q = np.fft.fftfreq(rows.size, 1 / rows.size).astype(np.int32)
+    offsets = jnp.abs(q[:, None] - jnp.arange(equation.kappa.size, dtype=np.int32)[None])
+    scattered = jnp.exp(equation.amorphous).at[offsets].get(mode="clip")
+    one_block = scattered * shift(rows.wavenumbers(grid), equation.turns[0].sum())[:, None]
+
+    # The shift is not local, so it must not see the sharp channeling spot. Between the outer solved rows it gets a
+    # blend.
+    kept = max(round(_KEPT / (rows.cells * grid.cell)), 1)
+    index = np.arange(rows.solves)
+    lower, upper = kept - 1, rows.solves - kept
+    blend = np.sin(np.pi / 2 * np.clip((index[:, None] - lower) / (upper - lower), 0, 1)) ** 2
+    before = table[solved]
+    smoothed = (1 - blend) * before[np.minimum(index, lower)] + blend * before[np.maximum(index, upper)]
+    moved = jnp.fft.ifft(jnp.fft.fft(table.at[solved].set(smoothed), axis=0) * one_block, axis=0)
+    return moved.at[solved].set(spectra)
+
+
+def with_entrance(equation: "Equation", incidences: Real, spectra: Array) -> Array:
+    return spectra * jax.vmap(equation.entrance_blur)(incidences)
+
+
+def faded_table(equation: "Equation", rows: Rows, beam: Array, spectra: Array) -> Array:
+    """Beyond its solved rows, an uneven crystal's table fades into amorphous scattering, to stay smooth."""
+    incidences = rows.incidences(equation.grid)
+    (start, stop) = rows.solved
+    nearest = np.clip(np.arange(rows.size), start, stop - 1)
+    kept = np.exp(-((incidences - incidences[nearest]) ** 2))[:, None]
+    amorphous = beam * jnp.exp(equation.amorphous * equation.grid.blocks)
+    return kept * spectra[nearest - start] + (1 - kept) * amorphous[None]
 
 
 def table_of_even_curvature(equation: "Equation", rows: Rows, beam: Array) -> Array:
     grid = equation.grid
-    solved = slice(*rows.solved)
     incidences = rows.incidences(grid)
     turns = equation.turns[0]
-    pairs = in_pairs(incidences[solved])
-    # One amorphous block adds the same δ to the incidence and to the deflection, while the planes turn.
-    q = np.fft.fftfreq(rows.size, 1 / rows.size).astype(int)
-    offsets = np.abs(q[:, None] - np.arange(equation.kappa.size)[None])
-    one_block = (
-        jnp.exp(equation.amorphous[np.minimum(offsets, offsets.shape[1] - 1)])
-        * shift(rows.wavenumbers(grid), turns.sum())[:, None]
-    )
-
-    # The shift is not local, so it must not see the sharp channeling spot. Between the outer solved rows it gets a
-    # blend.
-    count = rows.solves
-    kept = max(round(_KEPT / (rows.cells * grid.cell)), 1)
-    index = np.arange(count)
-    lower = kept - 1
-    upper = count - kept
-    blend = np.sin(np.pi / 2 * np.clip((index[:, None] - lower) / (upper - lower), 0, 1)) ** 2
-
-    def smoothed(spectra: Array) -> Array:
-        return (1 - blend) * spectra[np.minimum(index, lower)] + blend * spectra[np.maximum(index, upper)]
+    pairs = in_pairs(incidences[slice(*rows.solved)])
 
     def block(carry: tuple["State", Array], number: Array) -> tuple[tuple["State", Array], None]:
         def advance_pair(pair: tuple["State", Array]) -> tuple["State", Array]:
@@ -59,25 +82,15 @@ def table_of_even_curvature(equation: "Equation", rows: Rows, beam: Array) -> Ar
             return states, jax.vmap(equation.exit_spectrum)(states, directions)
 
         states, spectra = jax.lax.map(jax.checkpoint(advance_pair, prevent_cse=False), (carry[0], pairs))
-        table = jnp.fft.ifft(
-            jnp.fft.fft(carry[1].at[solved].set(smoothed(carry[1][solved])), axis=0) * one_block, axis=0
-        )
-        return (states, table.at[solved].set(spectra.reshape(-1, beam.size)[:count])), None
+        return (states, longer_table(equation, rows, carry[1], spectra.reshape(-1, beam.size)[: rows.solves])), None
 
-    starts = (
-        jax.vmap(jax.vmap(lambda incidence: equation.start(incidence, beam)))(pairs),
-        beam.astype(complex)[None] * jax.vmap(equation.face_blur)(1 / np.maximum(incidences**2, grid.top_speed**2)),
-    )
+    states = jax.vmap(jax.vmap(lambda incidence: equation.start(incidence, beam)))(pairs)
+    starts = states, first_table(equation, rows, beam)
     (_, table), _ = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), starts, np.arange(1.0, grid.blocks + 1))
-    return table * jax.vmap(equation.entrance_blur)(incidences)
+    return with_entrance(equation, incidences, table)
 
 
 def table_of_uneven_curvature(equation: "Equation", rows: Rows, beam: Array) -> Array:
-    """Each row is a solve of its own. Beyond them the table fades into amorphous scattering, to stay smooth."""
-    incidences = rows.incidences(equation.grid)
-    (start, stop) = rows.solved
-    spectra = equation.solve_each(incidences[start:stop], beam)
-    nearest = np.clip(np.arange(rows.size), start, stop - 1)
-    kept = np.exp(-((incidences - incidences[nearest]) ** 2))[:, None]
-    amorphous = beam * jnp.exp(equation.amorphous * equation.grid.blocks)
-    return kept * spectra[nearest - start] + (1 - kept) * amorphous[None]
+    """Each row is a solve of its own."""
+    spectra = equation.solve_each(rows.incidences(equation.grid)[slice(*rows.solved)], beam)
+    return faded_table(equation, rows, beam, spectra)

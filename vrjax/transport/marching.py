@@ -1,0 +1,130 @@
+"""The resolved model's response with no gradient, block by block from the host.
+
+It is the table of `Response.solving`. But its rows spread over every core and run in float32, and crystals that differ
+only near the exit share the blocks before that.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from vrjax.core.devices import on_every_core
+from vrjax.core.programs import is_rehearsal, kept
+from vrjax.core.pytree import Real
+from vrjax.transport.profile import finished
+from vrjax.transport.resolved import response as tables
+from vrjax.transport.resolved.equation import Equation, State, in_single_precision
+from vrjax.transport.response import Response, row_width
+
+T = TypeVar("T")
+
+
+@kept("least")
+def _at_the_entrance(equation: Equation, wanted_width: Real) -> tuple[Array, Array, Array]:
+    """The rows' width, their beam, and the table. None of them depends on which rows are solved."""
+    rows = equation.grid.rows(True)
+    width = row_width(equation, rows, wanted_width)
+    beam = equation.beam_spectrum(width)
+    return width, beam, tables.first_table(equation, rows, beam)
+
+
+@kept("least")
+def _started(equation: Equation, pair: Array, beam: Array) -> State:
+    return jax.vmap(equation.start, (0, None))(pair, beam)
+
+
+@kept("moderate")
+def _advanced(equation: Equation, state: State, turns: Array, directions: Array, leaves: Array) -> tuple[State, Array]:
+    """A pair of rows after one more block, and what would leave the crystal there, if `leaves` asks for that."""
+    state = equation.advance(state, turns, directions)
+    leaving = partial(jax.vmap(equation.exit_spectrum), state, directions)
+    return state, jax.lax.cond(leaves, leaving, lambda: jnp.zeros_like(state.far))
+
+
+@kept("moderate")
+def _longer_table(equation: Equation, table: Array, spectra: Array) -> Array:
+    return tables.longer_table(equation, equation.grid.rows(True), table, spectra)
+
+
+@kept("least")
+def _of_even_curvature(equation: Equation, table: Array, width: Array) -> Response:
+    rows = equation.grid.rows(True)
+    table = tables.with_entrance(equation, rows.incidences(equation.grid), table)
+    return Response(rows, finished(equation, table), width)
+
+
+@kept("least")
+def _of_uneven_curvature(equation: Equation, spectra: Array, width: Array) -> Response:
+    rows = equation.grid.rows(False)
+    spectra = tables.with_entrance(equation, rows.incidences(equation.grid)[slice(*rows.solved)], spectra)
+    table = tables.faded_table(equation, rows, equation.beam_spectrum(width), spectra)
+    return Response(rows, finished(equation, table), width)
+
+
+def _single(tree: T) -> T:
+    return jax.tree.map(lambda each: in_single_precision(np.asarray(each)), tree)
+
+
+class _Front(NamedTuple):
+    """The beams at one depth, in float32."""
+
+    pairs: np.ndarray  # (pairs, 2): their incidences
+    states: list[State]
+    table: Array  # with uneven curvature, only its solved rows
+
+
+def _through(front: _Front, equation: Equation, blocks: range, is_even: bool, done: Callable[[int], None]) -> _Front:
+    pairs, states, table = front
+    turns = np.asarray(equation.turns)
+    bends = np.cumsum(turns.sum(1))
+    solves = equation.grid.rows(is_even).solves
+    equation = jax.device_put(_single(equation))
+
+    def advanced(block: int, row: tuple[np.ndarray, State]) -> tuple[State, np.ndarray]:
+        leaves = np.array(is_even or block == blocks[-1])
+        state, spectra = _advanced(equation, row[1], turns[block], bends[block] - row[0], leaves)
+        return state, np.asarray(spectra)
+
+    for block in blocks:
+        each: Any = map if is_rehearsal() else on_every_core
+        found = list(each(partial(advanced, block), zip(pairs, states, strict=True)))
+        states = [state for state, _ in found]
+        spectra = np.concatenate([spectra for _, spectra in found])[:solves]
+        table = _longer_table(equation, table, spectra) if is_even else spectra
+        done(1)
+    return _Front(pairs, states, table)
+
+
+def march(
+    equation: Equation,
+    width: Real,
+    is_even: bool,
+    endings: Sequence[Equation] = (),
+    last_blocks: int = 0,
+    done: Callable[[int], None] = lambda _: None,
+) -> list[Response]:
+    """The response of this equation, or with `endings` one for each of them. `width` is that of `Response.of`.
+
+    Args:
+        endings: equations on the same grid and with the same bend, which each take over for the `last_blocks`.
+        done: is told of each block.
+    """
+    grid = equation.grid
+    rows = grid.rows(is_even)
+    width, *entering = _at_the_entrance(equation, width)
+    beam, table = _single(entering)
+    pairs = tables.in_pairs(rows.incidences(grid)[slice(*rows.solved)])
+    stop = 1 if is_rehearsal() else grid.blocks
+    fork = max(stop - last_blocks, 0)
+    with jax.enable_x64(False):
+        single = _single(equation)
+        front = _Front(pairs, [_started(single, pair, beam) for pair in pairs], table)
+        trunk = _through(front, equation, range(fork), is_even, done)
+        fronts = [_through(trunk, each, range(fork, stop), is_even, done) for each in endings] or [trunk]
+    response = _of_even_curvature if is_even else _of_uneven_curvature
+    return [response(equation, np.asarray(front.table, complex), width) for front in fronts]
