@@ -136,10 +136,21 @@ def _equation(design: Design, potential: Potential, beam: Beam, grid: Grid) -> E
     return equation_of(design.crystal(potential), beam.replace(divergence=0.0), grid, Effects(absorption=1.0))
 
 
-def resolved_survey(
-    design: Design, potential: Potential, demand: Demand, grid: Grid, trials: Trials, done: Callable[[int], None]
+def resolved_surveys(
+    design: Design,
+    potential: Potential,
+    demand: Demand,
+    grid: Grid,
+    trials: Trials,
+    done: Callable[[int], None],
+    last_blocks: int = 0,
 ) -> np.ndarray:
-    """The share in the window for each trial, on the resolved model's grid. `done` is told of each block."""
+    """(2, trials): the share in the window by the resolved model, and the same without an even bend's `last_blocks`.
+
+    `done` is told of each block.
+    """
     beams = [demand.beam.replace(momentum=each) for each in demand.momenta()[0]]
-    each = [march(_equation(design, potential, beam, grid), 0.0, design.shape is None, done=done)[0] for beam in beams]
-    return np.diff(_tried_on(jax.tree.map(lambda *leaves: np.stack(leaves), *each), demand, trials, demand.window))[:, 0]
+    equations = [_equation(design, potential, beam, grid) for beam in beams]
+    solved = [march(each, 0.0, design.shape is None, [each, None], last_blocks, done) for each in equations]
+    stacked = [jax.tree.map(lambda *leaves: np.stack(leaves), *each) for each in zip(*solved, strict=True)]
+    return np.diff([_tried_on(each, demand, trials, demand.window) for each in stacked])[..., 0]

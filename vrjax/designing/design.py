@@ -11,6 +11,7 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_by_name, check_pair, checks_objects
+from vrjax.core.programs import kept
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, LENGTH, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Range, whole_number
 from vrjax.crystal import Crystal, critical_angle, critical_radius, require_single
 from vrjax.designing.demand import Demand
@@ -167,7 +168,7 @@ def design(
     scattering = bool(scattering or between or shape_values or spread or from_axis or method is not None)
     method = check_method("resolved" if method is None else method)
     with jax.enable_x64(True):
-        theta_c, r_c = (float(each(Crystal(potential, 1.0), beam)) for each in (critical_angle, critical_radius))
+        theta_c, r_c = map(float, _critical_values(Crystal(potential, 1.0), beam))
     usual = _bounds_for_aim(r_c, window[0] / crystals) if scattering else DEFAULT_BOUNDS
     limits = _checked_bounds(check_by_name("bounds", bounds), usual, bool(shape_values))
     options = {
@@ -213,6 +214,11 @@ def design(
     if thickness is not None:
         result.strain = thickness / 2 / result.radius * max(result.curvature_shape or [1.0])
     return _with_radiation(result, beam)
+
+
+@kept("least")
+def _critical_values(crystal: Crystal, beam: Beam) -> tuple[jax.Array, jax.Array]:
+    return critical_angle(crystal, beam), critical_radius(crystal, beam)
 
 
 def _with_radiation(result: DesignResult, beam: Beam) -> DesignResult:

@@ -90,8 +90,9 @@ def _surveys(job: Job, best: Design, grid: OrbitGrid) -> _Surveys:
 
 
 def rehearse_summary(job: Job, quick: Task | None, design: Design, grid: OrbitGrid) -> None:
-    """Call the larger programs of `summarise`."""
+    """Call the programs of `summarise`."""
     _surveys(job, design, grid)
+    criteria(design._replace(shape=None).crystal(job.potential), job.demand.beam)
     if quick:
         quick.efficiency(np.array([design.radius, design.length, *design.tilts]))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vrjax.core.programs import rehearsal
-from vrjax.designing.demand import Design, Trials, resolved_survey
+from vrjax.designing.demand import Design, Trials, resolved_surveys
 from vrjax.designing.job import Job, design_at
 from vrjax.designing.search import Optimum, maximise, starting_points
 from vrjax.text.progress import Report, steady
@@ -39,10 +39,10 @@ def _grid_about(job: Job, points: list[np.ndarray]) -> OrbitGrid:
 
 
 def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> Found:
-    """The best of four resolved solves.
+    """The best of four crystals by the resolved model.
 
     The first two, at the optimum and at a smaller crystal, give the correction's slopes by the size and the tilts. The
-    others are at the corrected optimum and at a slightly smaller bend.
+    others are the corrected optimum, and the same cut a little short.
     """
     demand = job.demand
     start = optimum.point
@@ -58,21 +58,21 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     probes[0, :2] = -_SIZE_PROBE
     moves = np.vstack([0 * start, probes[1:], -probes[1:]])[:, job.tilts]
 
-    solves = 1 if job.objective else 3 if job.constraints else 4
+    solves = 1 if job.objective else 3 + (not is_even and not job.constraints)
     done = steady(report, "correcting by the resolved solver", solves * demand.momentum_nodes * resolved_grid.blocks)
 
-    def resolved(point: np.ndarray, done: Callable[[int], None] = done) -> np.ndarray:
+    def resolved(point: np.ndarray, last_blocks: int = 0, done: Callable[[int], None] = done) -> np.ndarray:
         """The efficiency, and then that with each tilt moved up by its probe and down by it."""
         design = design_at(point, demand)
         trials = Trials(design.tilts + moves, np.ones(len(moves)))
-        return resolved_survey(design, job.potential, demand, resolved_grid, trials, done)
+        return resolved_surveys(design, job.potential, demand, resolved_grid, trials, done, last_blocks)
 
     with rehearsal():
-        resolved(start, lambda _: None)
+        resolved(start, done=lambda _: None)
     points = [start] if job.objective else [start, start + probes[0]]
     evaluated = [job.evaluate(point, grid) for point in points]
     averaged = np.array([value + moves @ slopes[job.tilts] for value, slopes in evaluated])
-    changes = np.array([resolved(point) for point in points]) - averaged
+    changes = np.array([resolved(point)[0] for point in points]) - averaged
     if not np.isfinite(changes).all():
         return Found(optimum, grid)
     here, *smaller = (averaged + changes)[:, 0]
@@ -89,7 +89,8 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
 
     moved = maximise(job, [start], grid, correction, report).after(optimum)
     lowest = np.log([job.limits["radius"][0], job.limits["length"][0]])
-    shorter = moved.point - _PROBE * bend_step * (np.arange(start.size) == 1)
+    cut = max(round(-np.expm1(-_PROBE * bend_step) * resolved_grid.blocks), 1)
+    shorter = moved.point + np.log1p(-cut / (resolved_grid.blocks + 1e-9)) * (np.arange(start.size) == 1)
 
     def probed(point: np.ndarray) -> list[Optimum]:
         """A probe is a candidate too, if it is sure to be allowed."""
@@ -97,7 +98,9 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
 
     if moved.converged and not moved.violation:
         found += [Found(each, grid, smaller[0]) for each in probed(start + probes[0])]
-        found += [Found(each, grid, resolved(each.point)[0]) for each in (moved, *probed(shorter))]
+        whole, without_its_end = resolved(moved.point, cut * is_even)[:, 0]
+        found.append(Found(moved, grid, whole))
+        found += [Found(each, grid, without_its_end if is_even else resolved(shorter)[0, 0]) for each in probed(shorter)]
     return max(found, key=lambda each: np.nan_to_num(each.resolved or 0.0))
 
 

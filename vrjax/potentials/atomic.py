@@ -16,12 +16,10 @@ from vrjax.errors import InputError
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
 from vrjax.matter.materials import MATERIALS, Material, material_symbol, plane_name
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import Curve, Rows, cubic_curve, cubic_rows, spectral_excesses, take_rows
+from vrjax.potentials.curve import GRID, Curve, Rows, cubic_curve, cubic_rows, spectral_excesses, take_rows
 from vrjax.potentials.strengths import Strengths
 from vrjax.text.quantities import show
 from vrjax.units import angstrom
-
-_CELLS = 1024
 
 
 class AtomicPotential(Potential):
@@ -104,7 +102,7 @@ class AtomicPotential(Potential):
         # The rows keep their own gradient, for where JAX drops `_look_up`'s rule: in a loop's second derivative.
         rows = _rows(planes, 0, variance)
         value, slope = (functools.partial(_evaluate, planes, part, rows, variance) for part in ("value", "slope"))
-        return Curve(value, slope, is_smooth=True).scaled(self.scale)
+        return Curve(value, slope, True, functools.partial(_on_grid, planes, variance)).scaled(self.scale)
 
     def factored(self) -> tuple[Curve, Real]:
         return self.replace(scale=1.0).as_curve(), self.scale
@@ -133,7 +131,7 @@ class _Planes(NamedTuple):
 def _series(planes: _Planes) -> tuple[np.ndarray, np.ndarray]:
     """The Fourier coefficients for atoms at rest, and the rates at which they fall with u², which is in Å²."""
     material = MATERIALS[planes.material]
-    harmonics = np.arange(_CELLS // 2 + 1)
+    harmonics = np.arange(GRID // 2 + 1)
     g = 2 * np.pi * harmonics / material.spacing(planes.plane)
     structure = np.exp(-2j * np.pi * np.outer(harmonics, material.plane_positions(planes.plane))).mean(1)
     return material.density * planes.model._atom(material, g) * structure * (harmonics > 0), -((g * angstrom) ** 2) / 2
@@ -151,15 +149,22 @@ def _strengths(planes: _Planes) -> Strengths:
 def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
     """The table of the potential's `order`-th derivative by u²."""
     at_rest, rates = _series(planes)
-    spectrum = _CELLS * at_rest * rates**order * jnp.exp(rates * variance)
-    values = jnp.fft.irfft(spectrum, _CELLS)
+    spectrum = GRID * at_rest * rates**order * jnp.exp(rates * variance)
+    values = jnp.fft.irfft(spectrum, GRID)
     return cubic_rows(values, *spectral_excesses(values, spectrum))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _on_grid(planes: _Planes, variance: Array) -> Array:
+    at_rest, rates = _series(planes)
+    derivatives = (2j * np.pi * np.arange(rates.size)) ** np.array([[0], [2]])
+    return jnp.fft.irfft(GRID * at_rest * derivatives * jnp.exp(rates * variance)[None], GRID)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _evaluate(planes: _Planes, part: str, rows: Rows, variance: Array, x: Array) -> Array:
     """Under `jit`, so that a program that uses it dozens of times traces it once for each shape."""
-    return getattr(cubic_curve(_CELLS, functools.partial(_look_up, planes, 0, rows, variance)), part)(x)
+    return getattr(cubic_curve(GRID, functools.partial(_look_up, planes, 0, rows, variance)), part)(x)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

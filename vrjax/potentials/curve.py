@@ -18,7 +18,7 @@ from vrjax.core.numerics import (
     smooth_root,
 )
 
-_GRID = 1024
+GRID = 1024
 # A wiggle of the force smaller than this share of its range counts as noise, not as a pocket.
 _NEGLIGIBLE_WIGGLE = 0.03
 # One array for each power of t. Look-ups in separate arrays fuse with the arithmetic around them.
@@ -31,17 +31,33 @@ class Curve(NamedTuple):
     value: Elementwise
     slope: Elementwise
     is_smooth: bool = False  # known to have no corner
+    table: Callable[[], Array] | None = None  # a shorter way to `on_grid`
 
     def scaled(self, factor: Array | float) -> "Curve":
-        return Curve(lambda x: factor * self.value(x), lambda x: factor * self.slope(x), self.is_smooth)
+        table = self.table
+        return Curve(
+            lambda x: factor * self.value(x),
+            lambda x: factor * self.slope(x),
+            self.is_smooth,
+            table and (lambda: factor * table()),
+        )
 
     def root(self, function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
         """Of a function that is as smooth as this curve. It has no gradient."""
         return (smooth_root if self.is_smooth else bisect)(function, positive_end, negative_end)
 
+    def on_grid(self) -> Array:
+        """(2, `GRID`): its values and its second derivatives, evenly from 0 to just short of 1."""
+        if self.table:
+            return self.table()
+        x = jnp.arange(GRID, dtype=float) / GRID
+        return jnp.stack([self.value(x), derivative(self.slope)(x)])
+
     def sample(self) -> Array:
         """Its values on an even grid from 0 to 1 inclusive, without a gradient."""
-        return lax.stop_gradient(self.value(jnp.arange(_GRID + 1, dtype=float) / _GRID))
+        if self.table:
+            return lax.stop_gradient(self.table())[0, np.arange(GRID + 1) % GRID]
+        return lax.stop_gradient(self.value(jnp.arange(GRID + 1, dtype=float) / GRID))
 
 
 def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Rows:
@@ -109,7 +125,7 @@ def _zoom(slope: Elementwise, turns: Array) -> Array:
     offsets = np.linspace(-1, 1, 17)[None]
 
     def narrow(step: int, centres: Array) -> Array:
-        trials = centres[:, None] + offsets * (1.5 / _GRID * 8.0**-step)
+        trials = centres[:, None] + offsets * (1.5 / GRID * 8.0**-step)
         best = jnp.argmax(direction * lax.stop_gradient(slope(trials)), 1)
         return jnp.take_along_axis(trials, best[:, None], 1)[:, 0]
 
@@ -120,12 +136,12 @@ def find_landmarks(curve: Curve, pockets: int, *, verify: bool = True) -> Landma
     """The `pockets` most prominent peaks of the slope, and the troughs between them."""
     slopes = jnp.diff(curve.sample())
     origin = jnp.argmin(slopes)
-    slopes = slopes[(origin + jnp.arange(_GRID + 1)) % _GRID]
-    cells = jnp.stack([0, jnp.argmax(slopes), _GRID])
+    slopes = slopes[(origin + jnp.arange(GRID + 1)) % GRID]
+    cells = jnp.stack([0, jnp.argmax(slopes), GRID])
     for _ in range(pockets - 1):
         cells = jnp.sort(jnp.concatenate([cells, _largest_reversal(slopes, cells)[1]]))
     complete = _largest_reversal(slopes, cells)[0] <= _NEGLIGIBLE_WIGGLE * jnp.ptp(slopes) if verify else True
-    turns = _zoom(curve.slope, (origin + cells[:-1] + 0.5) / _GRID)
+    turns = _zoom(curve.slope, (origin + cells[:-1] + 0.5) / GRID)
     return Landmarks(lax.cummax(jnp.append(turns, turns[0] + 1)), jnp.asarray(complete))
 
 

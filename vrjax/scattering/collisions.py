@@ -27,22 +27,24 @@ _FIRST_GUESS_OF_B = 6
 
 
 def densities(potential: Potential, x: Array) -> tuple[Array, Array]:
-    """Of nuclei and of electrons, over their means, at fractions x of the period.
+    """Of nuclei and of electrons, over their means, at fractions x of the period."""
+    points = jnp.concatenate([x.ravel(), (np.arange(_GRID) + 0.5) / _GRID])
+    nuclei, electrons = rough_densities(potential, points, derivative(potential.as_curve().slope)(points))
+    electrons = electrons / electrons[x.size :].mean()
+    return nuclei[: x.size].reshape(x.shape), electrons[: x.size].reshape(x.shape)
 
-    Nuclei are a Gaussian on each plane. Electrons follow from them and the potential by Poisson's equation.
-    """
+
+def rough_densities(potential: Potential, x: Real, curvatures: Array) -> Array:
+    """(2, x). Nuclei are a Gaussian on each plane. Electrons follow by Poisson's equation, from the potential's second
+    derivatives at x. Their mean is not quite 1, since a corner hides some of the nuclei's charge from those."""
     material = MATERIALS[potential.material]
     spacing = potential.spacing * (1 / angstrom)
     positions, shares = potential.atomic_planes()
     width = at_least(potential.vibration_amplitude(), _NARROWEST_PLANE) * (1 / angstrom) / spacing
-    points = jnp.concatenate([x.ravel(), (np.arange(_GRID) + 0.5) / _GRID])
-    distances = (points[:, None] - positions[None] + 0.5) % 1 - 0.5
+    distances = (x[:, None] - positions[None] + 0.5) % 1 - 0.5
     nuclei = normal_pdf(distances / width) @ shares / width
     full_charge = 4 * np.pi * CHARGE_SQUARED * material.atomic_number * material.density * angstrom**2
-    electrons = at_least(nuclei + derivative(potential.as_curve().slope)(points) / (spacing**2 * full_charge), 0.0)
-    # A corner hides some of the nuclei's charge from the second derivative.
-    electrons = electrons / electrons[x.size :].mean()
-    return nuclei[: x.size].reshape(x.shape), electrons[: x.size].reshape(x.shape)
+    return jnp.stack([nuclei, at_least(nuclei + curvatures / (spacing**2 * full_charge), 0.0)])
 
 
 def electron_starts(potential: Potential, electrons: Array) -> Array:

@@ -16,11 +16,12 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, normal_cdf
+from vrjax.core.numerics import at_least, derivative, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
+from vrjax.potentials.curve import GRID
 from vrjax.scattering.amorphous import collision_lengths
-from vrjax.scattering.collisions import Collisions, densities, electron_starts
+from vrjax.scattering.collisions import Collisions, electron_starts, rough_densities
 from vrjax.transport.grid import Grid
 from vrjax.units import angstrom, keV
 
@@ -53,10 +54,13 @@ class Targets(NamedTuple):
     absorbed: Array  # the length over the inelastic collision length
 
     @classmethod
-    def of(cls, crystal: Crystal, beam: Beam, unit: Array, effects: Effects, places: np.ndarray) -> "Targets":
-        nuclei, electrons = densities(crystal.potential, jnp.asarray(places))
-        nuclei = nuclei / nuclei.mean()
-        electrons = electrons / electrons.mean()
+    def of(cls, crystal: Crystal, beam: Beam, unit: Array, effects: Effects, places: Real = None) -> "Targets":
+        """The `places` are those of `Curve.on_grid` by default."""
+        curve = crystal.potential.as_curve()
+        x = np.arange(GRID) / GRID if places is None else places.ravel()
+        curvatures = curve.on_grid()[1] if places is None else derivative(curve.slope)(jnp.asarray(x))
+        both = rough_densities(crystal.potential, x, curvatures)
+        nuclei, electrons = (both / both.mean(1, keepdims=True)).reshape(2, *np.shape(x if places is None else places))
         kick = beam.momentum * (1 / keV) * unit
         per_square = (1 / kick) ** 2  # dividing by kick² loses the gradient in float32
         starts = electron_starts(crystal.potential, electrons) * per_square

@@ -22,6 +22,7 @@ from vrjax.transport.resolved.equation import Equation, State, in_single_precisi
 from vrjax.transport.response import Response, row_width
 
 T = TypeVar("T")
+_BLOCKS_AT_ONCE = 8  # between two reports, where no table grows
 
 
 @kept("least")
@@ -47,8 +48,8 @@ def _advanced(equation: Equation, state: State, turns: Array, directions: Array,
 
 
 @kept("moderate")
-def _longer_table(equation: Equation, table: Array, spectra: Array) -> Array:
-    return tables.longer_table(equation, equation.grid.rows(True), table, spectra)
+def _longer_table(equation: Equation, table: Array, spectra: Array, blocks: Array) -> Array:
+    return tables.longer_table(equation, equation.grid.rows(True), table, spectra, blocks)
 
 
 @kept("least")
@@ -83,20 +84,24 @@ def _through(front: _Front, equation: Equation, blocks: range, is_even: bool, do
     turns = np.asarray(equation.turns)
     bends = np.cumsum(turns.sum(1))
     solves = equation.grid.rows(is_even).solves
-    equation = jax.device_put(_single(equation))
+    equation = _single(equation)
+    at_once = equation.grid.blocks_at_once(equation.scales) if is_even else _BLOCKS_AT_ONCE
+    equation = jax.device_put(equation)
 
-    def advanced(block: int, row: tuple[np.ndarray, State]) -> tuple[State, np.ndarray]:
-        leaves = np.array(is_even or block == blocks[-1])
-        state, spectra = _advanced(equation, row[1], turns[block], bends[block] - row[0], leaves)
+    def advanced(stretch: range, row: tuple[np.ndarray, State]) -> tuple[State, np.ndarray]:
+        pair, state = row
+        for block in stretch:
+            leaves = np.array(block == (stretch if is_even else blocks)[-1])
+            state, spectra = _advanced(equation, state, turns[block], bends[block] - pair, leaves)
         return state, np.asarray(spectra)
 
-    for block in blocks:
-        each: Any = map if is_rehearsal() else on_every_core
-        found = list(each(partial(advanced, block), zip(pairs, states, strict=True)))
+    each: Any = map if is_rehearsal() else on_every_core
+    for stretch in (blocks[first : first + at_once] for first in range(0, len(blocks), at_once)):
+        found = list(each(partial(advanced, stretch), zip(pairs, states, strict=True)))
         states = [state for state, _ in found]
         spectra = np.concatenate([spectra for _, spectra in found])[:solves]
-        table = _longer_table(equation, table, spectra) if is_even else spectra
-        done(1)
+        table = _longer_table(equation, table, spectra, np.float32(len(stretch))) if is_even else spectra
+        done(len(stretch))
     return _Front(pairs, states, table)
 
 
@@ -104,7 +109,7 @@ def march(
     equation: Equation,
     width: Real,
     is_even: bool,
-    endings: Sequence[Equation] = (),
+    endings: Sequence[Equation | None] = (),
     last_blocks: int = 0,
     done: Callable[[int], None] = lambda _: None,
 ) -> list[Response]:
@@ -112,6 +117,7 @@ def march(
 
     Args:
         endings: equations on the same grid and with the same bend, which each take over for the `last_blocks`.
+            With None, an evenly bent crystal ends before those.
         done: is told of each block.
     """
     grid = equation.grid
@@ -125,6 +131,6 @@ def march(
         single = _single(equation)
         front = _Front(pairs, [_started(single, pair, beam) for pair in pairs], table)
         trunk = _through(front, equation, range(fork), is_even, done)
-        fronts = [_through(trunk, each, range(fork, stop), is_even, done) for each in endings] or [trunk]
+        fronts = [_through(trunk, each, range(fork, stop), is_even, done) if each else trunk for each in endings]
     response = _of_even_curvature if is_even else _of_uneven_curvature
-    return [response(equation, np.asarray(front.table, complex), width) for front in fronts]
+    return [response(equation, np.asarray(front.table, complex), width) for front in fronts or [trunk]]

@@ -10,18 +10,19 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, in_float32, largest
+from vrjax.core.numerics import at_least, in_float32
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import rehearsal
 from vrjax.core.pytree import Real, is_concrete
 from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
+from vrjax.potentials.curve import GRID
 from vrjax.reflection.reduced import charge_sign
 from vrjax.scattering.amorphous import scattering_angle
 from vrjax.units import angstrom
 
-SAMPLES = 1024  # of the potential, over one period
+SAMPLES = GRID  # of the potential, over one period
 _HEIGHT_ERROR = 0.004
 _SHARPEST = 100
 _LEAST_AMPLITUDE = 0.04 * angstrom  # a colder plane's potential is no sharper than this
@@ -45,7 +46,7 @@ class Scales(NamedTuple):
         shape = crystal.curvature_shape
         values = energies(crystal)
         if unit is None:
-            unit = angle_for_energy(largest(values) + largest(-values), beam)
+            unit = angle_for_energy(_height(values), beam)
         per_unit, spacing = 1e6 / (unit * 1e6), potential.spacing * (1 / angstrom)  # so that derivatives fit float32
         amplitude = at_least(potential.vibration_amplitude(), _LEAST_AMPLITUDE) * (1 / angstrom)
         return cls(
@@ -59,6 +60,12 @@ class Scales(NamedTuple):
         )
 
 
+def _height(values: Array) -> Array:
+    """The range, as a product, whose gradient is one kernel."""
+    index, fixed = np.arange(values.size), stop_gradient(values)
+    return values @ ((index == jnp.argmax(fixed)) * 1.0 - (index == jnp.argmin(fixed)))
+
+
 def _harmonics_needed(values: Array) -> Array:
     """How many it takes to get the barrier's height right. A corner takes many."""
     beyond = jnp.cumsum(jnp.abs(jnp.fft.rfft(stop_gradient(values)))[::-1]) * 2 / SAMPLES
@@ -66,7 +73,7 @@ def _harmonics_needed(values: Array) -> Array:
 
 
 def energies(crystal: Crystal) -> Array:
-    return crystal.potential.as_curve().value(jnp.asarray(np.arange(SAMPLES) / SAMPLES))
+    return crystal.potential.as_curve().on_grid()[0]
 
 
 def channel_wavelength(potential: Potential, beam: Beam) -> Array:

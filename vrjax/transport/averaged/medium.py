@@ -41,7 +41,7 @@ def medium_of(crystal: Crystal, beam: Beam, effects: Effects, unit: Real, zone: 
     return Medium(
         scales,
         scales.scattering * effects.scattering,
-        Targets.of(crystal, beam, scales.unit, effects, np.arange(SAMPLES) / SAMPLES),
+        Targets.of(crystal, beam, scales.unit, effects),
         potential,
         borders.astype(float),
         shares > 0,

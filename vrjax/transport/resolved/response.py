@@ -33,15 +33,15 @@ def first_table(equation: "Equation", rows: Rows, beam: Array) -> Array:
     return beam.astype(complex)[None] * blurs
 
 
-def longer_table(equation: "Equation", rows: Rows, table: Array, spectra: Array) -> Array:
-    """Of an evenly bent crystal that is longer by one block. `spectra` are its solved rows."""
+def longer_table(equation: "Equation", rows: Rows, table: Array, spectra: Array, blocks: Real = 1) -> Array:
+    """Of an evenly bent crystal that is longer by so many blocks. `spectra` are its solved rows."""
     grid = equation.grid
     solved = slice(*rows.solved)
-    # One amorphous block adds the same δ to the incidence and to the deflection, while the planes turn.
+    # Amorphous matter adds the same δ to the incidence and to the deflection, while the planes turn.
     q = np.fft.fftfreq(rows.size, 1 / rows.size).astype(np.int32)
     offsets = jnp.abs(q[:, None] - jnp.arange(equation.kappa.size, dtype=np.int32)[None])
-    scattered = jnp.exp(equation.amorphous).at[offsets].get(mode="clip")
-    one_block = scattered * shift(rows.wavenumbers(grid), equation.turns[0].sum())[:, None]
+    scattered = jnp.exp(blocks * equation.amorphous).at[offsets].get(mode="clip")
+    added = scattered * shift(rows.wavenumbers(grid), blocks * equation.turns[0].sum())[:, None]
 
     # The shift is not local, so it must not see the sharp channeling spot. Between the outer solved rows it gets a
     # blend.
@@ -51,7 +51,7 @@ def longer_table(equation: "Equation", rows: Rows, table: Array, spectra: Array)
     blend = np.sin(np.pi / 2 * np.clip((index[:, None] - lower) / (upper - lower), 0, 1)) ** 2
     before = table[solved]
     smoothed = (1 - blend) * before[np.minimum(index, lower)] + blend * before[np.maximum(index, upper)]
-    moved = jnp.fft.ifft(jnp.fft.fft(table.at[solved].set(smoothed), axis=0) * one_block, axis=0)
+    moved = jnp.fft.ifft(jnp.fft.fft(table.at[solved].set(smoothed), axis=0) * added, axis=0)
     return moved.at[solved].set(spectra)
 
 
