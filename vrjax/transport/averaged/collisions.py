@@ -59,6 +59,17 @@ def _coupling(distances: Array, strengths: Array, screenings: Array) -> Array:
     return (strengths.reshape(shape) * kernel(distances[None], screenings.reshape(shape))).sum(0)
 
 
+def _half_couplings(speeds: Array, strengths: Array, screenings: Array) -> Array:
+    """(pockets, places, 2, speeds, speeds): a triangle of `_coupling` between speeds on the same side, and one between
+    opposite sides. With its transpose each is the whole. They share one square, since the logarithms are slow."""
+    count = speeds.shape[-1]
+    is_same = (np.arange(count + 1) > np.arange(count)[:, None])[None, None]
+    same, opposite = (jnp.pad(speeds, ((0, 0), (0, 0), ends))[:, :, None] for ends in ((1, 0), (0, 1)))
+    both = _coupling(speeds[..., None] + jnp.where(is_same, -same, opposite), strengths, screenings)
+    upper = (np.triu(np.ones((count, count))) - np.eye(count) / 2)[None, None]
+    return jnp.stack([both[..., 1:] * upper, both[..., :-1] * upper.swapaxes(-1, -2)], 2)
+
+
 def _segment_differences(pockets: int, grid: Zone) -> np.ndarray:
     """(pockets, 2, segments, cells): f at each segment's slow end less f at its fast one, inwards and outwards."""
     zone = grid.zone_cells
@@ -82,10 +93,9 @@ def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) 
     energies = jnp.concatenate([jnp.tile(free, (pockets, 1)), -orbits.depths[:, None] * roots[None] ** 2], 1)
     steps = np.diff(np.eye(speeds.shape[-1]), axis=0)
     slopes = (speeds @ np.abs(steps).T) / (energies @ -steps.T)[:, None]  # 2θ/ΔE in each segment
-    sides = np.array([-1.0, 1.0]).reshape(1, 1, 2, 1, 1)  # the same, and the opposite
-    distances = speeds[:, :, None, :, None] + sides * speeds[:, :, None, None, :]
-    over_segments = -jnp.diff(jnp.diff(_coupling(distances, *_spectra(orbits, collisions)), axis=-1), axis=-2)
-    by_pocket = (over_segments * slopes[:, :, None, :, None] * slopes[:, :, None, None, :]).sum(1)
+    over_segments = -jnp.diff(jnp.diff(_half_couplings(speeds, *_spectra(orbits, collisions)), axis=-1), axis=-2)
+    halves = (over_segments * slopes[:, :, None, :, None] * slopes[:, :, None, None, :]).sum(1)
+    by_pocket = halves + halves.swapaxes(-1, -2)
     differences = _segment_differences(pockets, grid)
     partners = np.concatenate([differences, differences[:, ::-1]], 1).reshape(pockets, 2, *differences.shape[1:])
     return jnp.einsum("phai,psab,pshbj->ij", differences, by_pocket, partners)

@@ -197,18 +197,21 @@ class Cells(NamedTuple):
         bound = -jnp.diff(self.bound_areas, append=0.0)
         return jnp.concatenate([widths[::-1], junction, widths, at_least(bound.ravel(), 0.0)])
 
-    def integrals(self, shares: Array, antiderivative: Array) -> Array:
+    def integrals(self, shares: Array, antiderivative: Array, functions: int = 1) -> Array:
         """∬ g(θ) dx dθ over each cell, from G(|θ|) = ∫₀ g on `speeds`, for the outward half.
 
         Args:
             shares: the orbits'.
-            antiderivative: of shape (pockets, places, edges, functions), for a set of g that mirrors into itself.
+            antiderivative: of shape (pockets, places, edges, some functions).
+            functions: how many g there are, in a set that mirrors into itself. The first ones may be left out, if
+                their G is zero.
 
         Returns:
             Shape (cells, functions), with both halves.
         """
         zone = self.free_nodes.shape[0]
         layers = -jnp.diff(jnp.einsum("pk,pkef->pef", shares, antiderivative), axis=1, append=0.0)
+        layers = jnp.pad(layers, ((0, 0), (0, 0), (functions - layers.shape[-1], 0)))
         outwards = layers[:, : zone + 1].sum(0)
         junction = outwards[-1:] + outwards[-1:, ::-1]
         bound = jnp.concatenate(layers[:, zone + 1 :])

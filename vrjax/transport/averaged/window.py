@@ -30,6 +30,7 @@ _UPWIND = np.array([4, -41, 199, -641, 1879, 1375, -305, 55, -5]) / 2520
 _SQUARINGS = 17
 _FASTEST_RATE = 2e4  # per block. A cell that empties faster is in equilibrium, and would only make the operator stiff
 GRIDDING = 0.6  # cells: the rms of the Gaussian that carries a function between angles and orbits
+_GRIDDING_REACH = 3  # cells, beyond which it has 1e-11 of its area
 
 
 class Window(NamedTuple):
@@ -160,13 +161,13 @@ def _operator(piece: _Piece, medium: Medium, amorphous: Array, blocks: Real, gri
 
 def _face(orbits: Orbits, cells: Cells, grid: Zone) -> Array:
     """(cells, angles): ∬ over each cell of a narrow Gaussian of area 1 about each angle of the window."""
-    angles = np.arange(-grid.window_cells, grid.window_cells + 1) * grid.cell
+    angles = np.arange(-_GRIDDING_REACH, grid.window_cells + 1) * grid.cell  # speeds are positive
     width = 2**0.5 * GRIDDING * grid.cell
     below = (
         lax.erf((cells.speeds[..., None] - angles[None, None, None]) / width)
         + lax.erf(angles / width)[None, None, None]
     )
-    return cells.integrals(orbits.shares, below / 2)
+    return cells.integrals(orbits.shares, below / 2, 2 * grid.window_cells + 1)
 
 
 def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
