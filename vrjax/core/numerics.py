@@ -142,6 +142,15 @@ def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
+def cubic_weights(positions: Array, count: int) -> Array:
+    """Of Catmull–Rom interpolation among the points 0 … count, along a new last axis."""
+    t = jnp.abs(positions[..., None] - np.expand_dims(np.arange(-1, count + 2), tuple(range(positions.ndim))))
+    weights = jnp.where(t < 1, 1 + t * t * (1.5 * t - 2.5), jnp.where(t < 2, 0.5 * (1 - t) * (2 - t) ** 2, 0.0))
+    # The points beyond either end are extrapolated linearly.
+    points = np.eye(count + 1)
+    return weights @ np.vstack([2 * points[0] - points[1], points, 2 * points[-1] - points[-2]])
+
+
 def matmul(a: Real, b: Real) -> Array:
     """a @ b, from real products alone.
 

@@ -1,13 +1,13 @@
 """The crystal as a matrix along Q: the chance that a particle in each cell leaves in each other cell."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp, matmul, normal_cdf
+from vrjax.core.numerics import at_least, clamp, cubic_weights, matmul, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths, scattering_angle
@@ -25,6 +25,21 @@ from vrjax.units import GeV
 _POINTS_PER_CELL = 2
 _NUCLEAR_NODES = 256
 _MOST_SHARPENING = 0.5
+# In squared cells, for each pass. Each move between a place and its cell adds 1/12: three times in Q and twice in D.
+_VARIANCE_OF_CELLS = 5 / 12
+_NEAR = 1.5  # θ_c about alignment, and twice that about the bend, where the deflection changes with the incidence
+_ROWS = (2, 4, 20, 5, 3, 10, 1)  # that are solved for, between the knots of `_knots`
+
+
+class Cells(NamedTuple):
+    """The edges of Q, in radians."""
+
+    arriving: np.ndarray
+    leaving: np.ndarray
+
+    @property
+    def centres(self) -> np.ndarray:
+        return (self.arriving[1:] + self.arriving[:-1]) / 2
 
 
 def _below(seen: Distribution, angles: Array) -> Array:
@@ -52,7 +67,7 @@ def _nuclear_kicks(crystal: Crystal, beam: Beam, angles: np.ndarray) -> tuple[Ar
     rates, kicks = NuclearScattering.of(crystal.potential.material, beam, jnp).gaussians(jnp)
     widths = jnp.hypot(kicks / (beam.momentum * (1 / GeV)), scattering_angle(crystal, beam))
     # On a table in asinh, since the matrix has far more angles than the curve has detail.
-    scale = np.abs(angles[angles != 0]).min()
+    scale = np.abs(angles[np.abs(angles) > 1e-6 * np.abs(angles).mean()]).min()
     places = np.arcsinh(angles / scale)
     nodes = np.linspace(places.min(), places.max(), _NUCLEAR_NODES)
     table = normal_cdf(scale * np.sinh(nodes)[:, None] / widths[None]) @ rates / (rates.sum() + 1e-30)
@@ -61,35 +76,53 @@ def _nuclear_kicks(crystal: Crystal, beam: Beam, angles: np.ndarray) -> tuple[Ar
     return rates.sum() * crystal.length / (collision_lengths(crystal, beam) + 1e-30), below
 
 
-def _deflections(
-    crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, edges: np.ndarray, blur: float
-) -> Distribution:
-    """For each cell. The loss at alignment is a small remainder, which rows that are interpolated would raise."""
-    centres, effects = (edges[1:] + edges[:-1]) / 2, Effects(absorption=1.0)
+def _knots(bend: Array, furthest: float) -> Array:
+    """The incidences at which the rows' spacing changes, in θ_c. Those of a small bend close up."""
+    end = at_least(bend, _NEAR) + 2 * _NEAR
+    squeeze = jnp.tanh((end - _NEAR) / (8 * _NEAR))
+    inner = [_NEAR + 2 * _NEAR * squeeze, end - 4 * _NEAR * squeeze]
+    return jnp.stack([-furthest, -2 * _NEAR, -_NEAR, _NEAR, *inner, end, end + furthest])
+
+
+def _averaged(equation: Any, incidences: Array) -> tuple[Array, Array]:
+    """The spectra of a few solved rows, and their weights for each incidence in θ_c.
+
+    The loss at alignment is a small remainder, so the rows are close there, and the interpolation is cubic.
+    """
+    knots, numbers = _knots(equation.scales.bend, -equation.grid.ends[0] / 2), np.cumsum([0.0, *_ROWS])
+    rows = jnp.interp(np.arange(numbers[-1] + 1), numbers, knots)
+    weights = cubic_weights(jnp.interp(incidences, knots, numbers), sum(_ROWS))
+    return equation.solve_each(rows, equation.beam_spectrum(0.0)), weights
+
+
+def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cells: Cells, blur: float) -> Distribution:
+    """For each arriving cell, less the scattering that the cells themselves will add."""
+    centres, effects = cells.centres, Effects(absorption=1.0)
     if grid.method == "resolved":
         response = Response.of(crystal, beam, grid, 0.0, effects)
-        return observe(response, Detector(blur=blur), incidence + centres, np.zeros(centres.size))
-    equation: Any = equation_of(crystal, beam, grid, effects)
-    pencil = equation.beam_spectrum(0.0)
-    spectra = equation.solve_each((incidence + centres) * 1e6 / (equation.scales.unit * 1e6), pencil)
-    # The solver widens a pencil that its cells could not hold. Here that would count as scattering.
-    spectra /= at_least(pencil, _MOST_SHARPENING)[None]
-    if blur:
-        from scipy.special import ndtr
+        seen, pencil = observe(response, Detector(blur=blur), incidence + centres, np.zeros(centres.size)), 1.0
+    else:
+        equation = equation_of(crystal, beam, grid, effects)
+        spectra, weights = _averaged(equation, (incidence + centres) * 1e6 / (equation.scales.unit * 1e6))
+        if blur:
+            from scipy.special import ndtr
 
-        mixing = np.diff(ndtr((edges[None] - centres[:, None]) / blur))
-        spectra = matmul(mixing / mixing.sum(1, keepdims=True), spectra)
-    return finished(equation, spectra)
+            mixing = np.diff(ndtr((cells.arriving[None] - centres[:, None]) / blur))
+            weights = mixing / mixing.sum(1, keepdims=True) @ weights
+        # The solver widens a pencil that its cells could not hold. Here that would count as scattering.
+        seen, pencil = finished(equation, matmul(weights, spectra)), equation.beam_spectrum(0.0)
+    variance = _VARIANCE_OF_CELLS * (np.diff(cells.leaving).min() * 1e6 / (seen.unit * 1e6)) ** 2
+    added = pencil * jnp.exp(-variance * seen.kappa**2 / 2)
+    return seen.replace(spectrum=seen.spectrum / at_least(added, _MOST_SHARPENING)[None])
 
 
 def kick_matrix(
-    crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, edges: np.ndarray, blur: float
+    crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cells: Cells, blur: float
 ) -> tuple[Array, Array]:
-    """The matrix, and each cell's chance of an inelastic collision. `edges` are the cells', in radians."""
-    centres = (edges[1:] + edges[:-1]) / 2
-    seen = _deflections(crystal, beam, grid, incidence, edges, blur)
+    """The matrix (arriving, leaving), and each arriving cell's chance of an inelastic collision."""
+    seen = _deflections(crystal, beam, grid, incidence, cells, blur)
     surviving = seen.spectrum[:, 0].real
-    kicks = edges[None, 1:-1] - centres[:, None]
+    kicks = cells.leaving[None, 1:-1] - cells.centres[:, None]
     for_each_loss, nuclear = _nuclear_kicks(crystal, beam, kicks)
     # A particle meets nuclei elastically as often as it meets them inelastically, in a channel and out of it.
     scattered = -jnp.expm1(for_each_loss * jnp.log(clamp(surviving, 1e-9, 2.0)))[:, None]

@@ -15,7 +15,7 @@ from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
-from vrjax.ring.kicks import kick_matrix
+from vrjax.ring.kicks import Cells, kick_matrix
 from vrjax.ring.returns import IMPACT_EDGES, Returns, core_cell, returns_of
 from vrjax.ring.ring import Ring
 from vrjax.scattering.amorphous import scattering_angle
@@ -24,7 +24,7 @@ from vrjax.transport.grid import Grid
 from vrjax.transport.methods import check_grid, grid_kind
 from vrjax.transport.scales import known_values, scales_of
 
-LEAST_CELLS = 1.5  # in the rms of one pass's scattering. The cells' own width then adds a sixth to its variance
+LEAST_CELLS = 1.5  # in the rms of one pass's scattering
 MOST_PASSES = 1e5
 _MOST_ITERATIONS = 1500
 _UNACCOUNTED = 2e-3  # of the halo
@@ -55,7 +55,7 @@ class RingLosses(NamedTuple):
 
 def _arrivals(kicks: Array, returns: Returns) -> Array:
     """n = n₀ + M n K, the density at the crystal summed over all passes. The halo starts at D = Q = 0."""
-    shape = returns.absorbed.shape
+    shape = len(returns.absorbed), len(kicks)
 
     def next_pass(density: Array) -> Array:
         leaving = (density @ kicks).ravel().at[returns.sources].get(mode="promise_in_bounds") * returns.shares
@@ -72,8 +72,8 @@ def _arrivals(kicks: Array, returns: Returns) -> Array:
 
 def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Grid) -> RingLosses:
     returns = returns_of(ring)
-    edges = returns.angle_edges * ring.divergence
-    kicks, inelastic = kick_matrix(crystal, beam, grid, incidence, edges, abs(ring.torsion) * ring.beam_height)
+    cells = Cells(*(ring.divergence * each for each in (returns.arriving_edges, returns.leaving_edges)))
+    kicks, inelastic = kick_matrix(crystal, beam, grid, incidence, cells, abs(ring.torsion) * ring.beam_height)
     arriving = _arrivals(kicks, returns)
     leaving = arriving @ kicks
     lost, absorbed = arriving.sum(0) @ inelastic, (leaving * returns.absorbed).sum()
@@ -96,7 +96,7 @@ def fine_enough(ring: Ring, scattering: float) -> Ring:
     needed = ring.refinement * LEAST_CELLS * core_cell(ring) * ring.divergence / scattering
     if needed <= ring.refinement:
         return ring
-    if needed > 3.9:
+    if needed > 7.8:
         raise InputError(
             f"one pass scatters by only {scattering / ring.divergence:.2g} σ′, which the finest cells of this ring do "
             "not resolve. The crystal is too thin for it, or the absorber too far out"

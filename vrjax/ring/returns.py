@@ -11,10 +11,11 @@ import numpy as np
 
 from vrjax.ring.ring import Ring
 
-_CORE_CELLS = 72  # from zero to where the absorber cuts in
+_CORE_CELLS = 36  # from zero to where the absorber cuts in
 _GROWTH = {"depth": 1.25, "angle": 1.06}  # of the cells beyond that
 _REACH = {"depth": 12, "angle": 80}  # in units of that core
-_SAMPLES = 8  # in each cell
+_ARRIVING_TOGETHER = 3  # outer cells of Q. Only the impact depths need them so fine, and few particles return there
+_SAMPLES = 16  # in each cell
 _MOST_TURNS = 20_000
 IMPACT_EDGES = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 61)])  # in σ at the absorber
 
@@ -22,11 +23,12 @@ IMPACT_EDGES = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 61)])  # in σ at 
 class Returns(NamedTuple):
     """A cell's number is its row of D, times the count of Q, plus its column of Q."""
 
-    angle_edges: np.ndarray  # of Q
-    sources: np.ndarray  # cells
-    targets: np.ndarray  # sorted
+    arriving_edges: np.ndarray  # of Q
+    leaving_edges: np.ndarray
+    sources: np.ndarray  # leaving cells
+    targets: np.ndarray  # arriving cells, sorted
     shares: np.ndarray
-    absorbed: np.ndarray  # (rows, columns): the share of each cell that hits the absorber
+    absorbed: np.ndarray  # (rows, columns): the share of each leaving cell that hits the absorber
     depths: np.ndarray  # (rows, columns): that share times its mean impact depth
     impact_cells: np.ndarray
     impact_bins: np.ndarray
@@ -42,6 +44,12 @@ def _edges(ring: Ring, axis: str) -> np.ndarray:
     count, growth = round(_CORE_CELLS * ring.refinement), _GROWTH[axis] ** (1 / ring.refinement)
     outer = np.ceil(np.log1p(_REACH[axis] * count * (growth - 1)) / np.log(growth))
     return core_cell(ring) * np.append(0, np.cumsum(np.append(np.ones(count), growth ** np.arange(1, outer))))
+
+
+def _mirrored(half: np.ndarray) -> np.ndarray:
+    """Edges on both sides, with a cell about zero."""
+    outwards = half[1:] - half[1] / 2
+    return np.concatenate([-outwards[::-1], outwards])
 
 
 def _followed(ring: Ring, z: np.ndarray, tunes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -68,9 +76,9 @@ def returns_of(ring: Ring) -> Returns:
     from scipy.special import ndtri
 
     depth_edges, half = _edges(ring, "depth"), _edges(ring, "angle")
-    angle_edges = (
-        np.concatenate([-half[:0:-1], half[1:]]) - np.sign(np.concatenate([-half[:0:-1], half[1:]])) * half[1] / 2
-    )
+    core = round(_CORE_CELLS * ring.refinement)
+    angle_edges = _mirrored(half)
+    arriving_edges = _mirrored(np.union1d(half[: core + 1], half[:core:-_ARRIVING_TOGETHER]))
     shape = depth_edges.size - 1, angle_edges.size - 1
     count = shape[0] * shape[1]
     cells = np.repeat(np.arange(count), _SAMPLES)
@@ -87,12 +95,14 @@ def returns_of(ring: Ring) -> Returns:
     x = ends.real[is_back]
     places = (
         np.searchsorted(depth_edges[1:-1], np.sqrt(np.maximum(x**2 - ring.gap**2, 0))),
-        np.searchsorted(angle_edges[1:-1], ends.imag[is_back] - ring.alpha * (x - ring.gap)),
+        np.searchsorted(arriving_edges[1:-1], ends.imag[is_back] - ring.alpha * (x - ring.gap)),
     )
-    pairs, shares = np.unique(np.ravel_multi_index(places, shape) * count + cells[is_back], return_counts=True)
+    targets = np.ravel_multi_index(places, (shape[0], arriving_edges.size - 1))
+    pairs, shares = np.unique(targets * count + cells[is_back], return_counts=True)
     bins = np.searchsorted(IMPACT_EDGES[1:-1], depths[~is_back])
     hits, hit_shares = np.unique(bins * count + cells[~is_back], return_counts=True)
     return Returns(
+        arriving_edges,
         angle_edges,
         (pairs % count).astype(np.int32),
         (pairs // count).astype(np.int32),

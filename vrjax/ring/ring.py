@@ -21,7 +21,7 @@ _ALLOWED = {
     "emittance": POSITIVE.of_size(_EMITTANCE),
     "beam_height": NON_NEGATIVE,
     "tune_spread": Range("from 0 to 0.1", 0.0, 0.1),
-    "refinement": Range("from 0.5 to 4", 0.5, 4),
+    "refinement": Range("from 0.5 to 8", 0.5, 8),
 }
 _NEAREST_STOP_BAND = 1e-3  # of the tune
 

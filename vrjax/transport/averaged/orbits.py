@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, clamp, epsilon, largest, safe_divide, safe_sqrt
+from vrjax.core.numerics import at_least, clamp, cubic_weights, epsilon, largest, safe_divide, safe_sqrt
 from vrjax.transport.averaged.grid import Zone
 from vrjax.transport.averaged.medium import Medium
 from vrjax.transport.scales import SAMPLES
@@ -55,7 +55,7 @@ class Orbits(NamedTuple):
         following = jnp.ceil(nodes * SAMPLES).astype(jnp.int32)
         speeds = _rounded_root(rims[following] - (at_nodes[0] - tilt * nodes), _ROUNDED_ROOT)
         fastest = _summit(speeds) + _SHALLOWEST**0.5
-        places = _cubic_weights(speeds / fastest[:, None] * count, count)
+        places = cubic_weights(speeds / fastest[:, None] * count, count)
         inside = jnp.einsum("dpn,pnk->dpk", at_nodes[1:] * weights[None], places)
         shares, nuclei, electrons, logarithms = inside.at[:, 0, 0].add(densities.mean(1) - inside.sum((1, 2)))
         mean_logarithm = jnp.log(targets.collisions.electron_start)
@@ -143,15 +143,6 @@ def _interpolated(table: Array, x: Array) -> Array:
     index = cell.astype(jnp.int32)
     ends = table[:, jnp.stack([index, index + 1]) % SAMPLES]
     return ends[:, 0] + (x * SAMPLES - cell)[None] * (ends[:, 1] - ends[:, 0])
-
-
-def _cubic_weights(positions: Array, count: int) -> Array:
-    """Of Catmull–Rom interpolation among the points 0 … count, along a new last axis."""
-    t = jnp.abs(positions[..., None] - np.arange(-1, count + 2)[None, None])
-    weights = jnp.where(t < 1, 1 + t * t * (1.5 * t - 2.5), jnp.where(t < 2, 0.5 * (1 - t) * (2 - t) ** 2, 0.0))
-    # The points beyond either end are extrapolated linearly.
-    points = np.eye(count + 1)
-    return weights @ np.vstack([2 * points[0] - points[1], points, 2 * points[-1] - points[-2]])
 
 
 def _reflections(rims: Array, sunk: Array, tilt: Array, steepest: Array) -> Array:
