@@ -3,16 +3,18 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize
+from scipy import optimize, stats
 
 import vrjax as vr
-from tests.support import differences
+from tests.support import count_compilations, differences
 from vrjax.core import numerics, programs
+from vrjax.core.minimise import Coordinates
 from vrjax.core.numerics import bisect, smooth_root
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import program_key
 from vrjax.core.trust_region import Box, Quadratic, descend
 from vrjax.text.setting import Default
+from vrjax.transport.scales import scales_of
 
 
 def test_tiles_give_the_same_values_and_gradients():
@@ -77,3 +79,32 @@ def test_a_search_that_cannot_reach_a_minimum_says_so():
     *_, last = descend(evaluate, np.array([0.3]), box, np.eye(1))
     assert not last.converged and abs(last.point[0] - 1) < 1e-4
     assert not next(descend(evaluate, np.array([2.0]), box)).converged
+
+
+@pytest.mark.parametrize("is_kept", [False, True])
+def test_a_rehearsal_compiles_each_stage_once_and_changes_no_result(monkeypatch, tmp_path, is_kept):
+    monkeypatch.setattr(programs, "folder", tmp_path if is_kept else None)
+    first, second = (programs.kept_jit(each, "least") for each in (numerics.normal_cdf, numerics.normal_pdf))
+    points = np.linspace(-1, 1, 5 + is_kept)
+    with count_compilations() as compiled:
+        with programs.rehearsal():
+            assert not second(first(points)).any()
+        found = second(first(points))
+    assert len(compiled) == 2
+    assert_allclose(found, stats.norm.pdf(stats.norm.cdf(points)))
+
+
+def test_what_a_rehearsal_asks_of_the_scales_is_true():
+    crystal = vr.Crystal(vr.Parabolic(22.7, 6e11), 7.125, 1e-3)
+    with programs.rehearsal():
+        scales = scales_of(crystal, vr.Beam(400e9))
+    assert_allclose(scales.unit, vr.critical_angle(crystal, vr.Beam(400e9)), 1e-5)
+
+
+def test_the_derivatives_of_a_fits_coordinates_for_every_kind_of_bound():
+    bounds = [(0.5, 3.0), (0.5, np.inf), (-np.inf, 3.0), (-np.inf, np.inf)] * 2
+    coordinates = Coordinates.of([True] * 4 + [False] * 4, [1.5] * 8, bounds)
+    point = coordinates.locate(np.full(8, 2.0))
+    slope = numerics.derivative(coordinates.values)
+    assert_allclose(coordinates.values(point), 2.0)
+    assert_allclose(coordinates.derivatives(point), [slope(point), numerics.derivative(slope)(point)], atol=1e-12)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import ROOT, differences, run, run_json
+from vrjax.ring import kicks
 
 CRYSTAL, BEAM = vr.Crystal(vr.DoyleTurner("Si", "110"), 80.0, 4e-3), vr.Beam(6.8e12)
 RING = vr.Ring(300.0, 5.07e-10, 5, 7, 0.191, 0.3107)
@@ -68,6 +69,16 @@ def test_the_halo_is_all_accounted_for_and_the_gradient_is_right():
     each = jax.vmap(lambda at: losses(np.zeros(4), at).crystal)(np.array([0.0, 25e-6, np.nan]))
     assert_allclose(each[1], found.crystal, 1e-5)
     assert np.isnan(each[2])
+
+
+@pytest.mark.slow
+def test_the_losses_hold_on_finer_cells_and_more_rows(monkeypatch):
+    incidences = np.array([-25, -5, 0, 0.7, 2, 4, 9, 12, 25, 45, 52]) * 1e-6
+    usual = vr.ring_losses(CRYSTAL, BEAM, RING, incidences)
+    monkeypatch.setattr(kicks, "_ROWS", tuple(4 * each for each in kicks._ROWS))
+    fine = vr.ring_losses(CRYSTAL, BEAM, RING.replace(refinement=2.5), incidences)
+    assert_allclose(usual.crystal, fine.crystal, 0.02)
+    assert_allclose(usual.mean_impact, fine.mean_impact, 0.05)  # a channeled beam lands in outer cells 6% wide
 
 
 @pytest.mark.slow

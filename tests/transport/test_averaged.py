@@ -216,3 +216,9 @@ def test_an_averaged_scan_shards_over_devices_and_resumes():
     assert run(command, "--chunk 4 --out two.zarr")[0] == 0 and kept.stat().st_mtime_ns == stamp
     assert_allclose(vr.ScanResult.load("two.zarr")["efficiency"], on_two, atol=1e-9)
     assert on_two.min() > 0.8
+
+
+def test_a_pencil_is_conserved_where_the_zone_meets_the_line():
+    incidences = np.outer([-1, 1], np.linspace(2.5, 5.5, 19)).ravel() * 10.65 * urad
+    whole = vr.exit_profile(STF45, vr.Beam(400 * GeV), incidences, [-np.inf, np.inf], GRID)
+    assert_allclose(whole, 1, atol=2e-5)

@@ -186,7 +186,9 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
         return load(folder, structure, kinds, not in_float32(), on_cpu) or (alone(on_cpu), None)
 
     def inputs(arguments: tuple[Any, ...], leaves: list[Any], result: Any) -> Any:
-        return arguments if result is None else [each if hasattr(each, "dtype") else np.asarray(each) for each in leaves]
+        return (
+            arguments if result is None else [each if hasattr(each, "dtype") else np.asarray(each) for each in leaves]
+        )
 
     def start_compiling(arguments: tuple[Any, ...], leaves: list[Any], structure: Any) -> _Rehearsed:
         program, result = program_for(leaves, structure)

@@ -100,11 +100,15 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
         found += [Found(each, grid, smaller[0]) for each in probed(start + probes[0])]
         whole, without_its_end = resolved(moved.point, cut * is_even)[:, 0]
         found.append(Found(moved, grid, whole))
-        found += [Found(each, grid, without_its_end if is_even else resolved(shorter)[0, 0]) for each in probed(shorter)]
+        found += [
+            Found(each, grid, without_its_end if is_even else resolved(shorter)[0, 0]) for each in probed(shorter)
+        ]
     return max(found, key=lambda each: np.nan_to_num(each.resolved or 0.0))
 
 
-def search_with_scattering(job: Job, corrects: bool, report: Report, ahead: Callable[[Design, OrbitGrid], None]) -> Found:
+def search_with_scattering(
+    job: Job, corrects: bool, report: Report, ahead: Callable[[Design, OrbitGrid], None]
+) -> Found:
     """`ahead` calls the programs that will be needed afterwards, so that they compile beside the search's own."""
     points = starting_points(job)
     grid = _grid_about(job, points)

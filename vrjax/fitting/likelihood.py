@@ -56,9 +56,7 @@ class Block(Node):
 
 @kept("moderate")
 def _jacobian(block: Block, values: Array, family: Family, free_at: Array) -> tuple[Array, Array]:
-    return with_jacobian(
-        lambda free: block.expected(values.at[free_at].set(free), family), values[free_at], jax.jacfwd
-    )
+    return with_jacobian(lambda free: block.expected(values.at[free_at].set(free), family), values[free_at], jax.jacfwd)
 
 
 class Target(Node):

@@ -32,8 +32,12 @@ _FEWEST_BLOCKS = 24
 # Free orbits are counted by v = ln(1 + |s|/0.15 θ_c). Amplitudes are found on a few, and the lines' places on many.
 _NEAR, _FURTHEST = 0.15, 9.0
 _FREE_ORBITS, _FINE_ORBITS = 26, 300
-_BOUND_ORBITS, _FINE_LEVELS = 8, 42
+_DISTANCES = _NEAR * np.expm1(np.linspace(0, _FURTHEST, _FREE_ORBITS))
+# Bound orbits lie at E = −depth · sin²(πu/2) for even u, which crowds them at the top and at the bottom.
+_BOUND_ORBITS, _FINE_LEVELS = 16, 46
 _PARTS_OF_A_CELL = np.linspace(-0.4, 0.4, 5)
+_PADDING = 125  # cells, which keep a widened line from wrapping round
+_WIDEST_LINE = 0.5  # in ln w. A phase that is lost within a radian leaves no line to widen
 _CONSTANT_FIELD = (0.15, 0.3)  # shares of the highest harmonic, over which that formula takes over
 _TURN_PATH = 0.3  # d/θ_c: over which a barrier turns a particle back
 _MOST_MISSING = 0.05  # of the power, in harmonics that are not summed
@@ -76,17 +80,18 @@ class _Orbits(NamedTuple):
 
     wiggle: wiggles.Wiggle  # (few,)
     blending: np.ndarray  # (many, few)
+    steps: np.ndarray  # (many, few): the change of that from one to the next
     dwelling: Array  # (many,)
+    cubed_widths: Array  # (few,): of the lines, in ln w
 
     @classmethod
     def of(cls, equation: Equation, dwelling: Dwelling, targets: Array, samples: int) -> "_Orbits":
         from scipy.linalg import block_diag
 
         medium, gap, grid = equation.medium, equation.window.gap, equation.grid
-        distances = _NEAR * np.expm1(np.linspace(0, _FURTHEST, _FREE_ORBITS))
         # A bent crystal's free orbits reach a smaller action than the straight one's, and are moved up to meet it.
         lacking = wiggles.separatrix_action(medium.potential) ** 2 - gap**2
-        actions = jnp.sqrt((gap + distances) ** 2 + lacking * np.exp(-2 * distances)) + 1e-3
+        actions = jnp.sqrt((gap + _DISTANCES) ** 2 + lacking * np.exp(-2 * _DISTANCES)) + 1e-3
         free = jax.vmap(functools.partial(wiggles.free_wiggle, medium.potential, targets, samples=samples))(actions)
         parts = jnp.abs(dwelling.places[:, None] + grid.cell * _PARTS_OF_A_CELL[None]).ravel()
         places = jnp.log1p(parts / _NEAR) * ((_FINE_ORBITS - 1) / _FURTHEST)
@@ -96,18 +101,32 @@ class _Orbits(NamedTuple):
 
         tilt = 2 * medium.bends[0] / medium.scales.depth
         floors, depths = wiggles.pocket_floors(medium.potential, tilt, medium.borders, medium.is_real)
-        roots = np.clip(np.linspace(0, 1, _BOUND_ORBITS), 0.08, 0.99)
+        roots = np.clip(np.sin(np.linspace(0, np.pi / 2, _BOUND_ORBITS)), 0.06, 0.999)
         one = functools.partial(wiggles.bound_wiggle, medium.potential, targets, tilt, samples=samples)
         bound = jax.vmap(one)(jnp.repeat(floors, roots.size), (depths[:, None] * (1 - roots**2)[None]).ravel())
         levels = np.clip((np.arange(grid.levels + 2) - 0.5) / grid.levels, 0, 1)
-        nodes = np.clip((np.arange(_FINE_LEVELS + 1) - 0.5) / (_FINE_LEVELS - 1), 0, 1)
+        nodes = np.sin(np.pi / 2 * np.clip((np.arange(_FINE_LEVELS + 1) - 0.5) / (_FINE_LEVELS - 1), 0, 1))
         overlaps = np.diff(np.clip(nodes[None], levels[:-1, None], levels[1:, None])) / np.diff(levels)[:, None]
-        blending = block_diag(
-            _blending(_FINE_ORBITS, _FREE_ORBITS), *[_blending(_FINE_LEVELS, _BOUND_ORBITS)] * floors.size
-        )
+        blendings = [_blending(_FINE_ORBITS, _FREE_ORBITS), *[_blending(_FINE_LEVELS, _BOUND_ORBITS)] * floors.size]
+        widths = functools.partial(wiggles.cubed_line_widths, diffusion=medium.scattering**2 / medium.scales.depth)
+        by_pocket = jax.tree.map(lambda each: each.reshape(floors.size, _BOUND_ORBITS, *each.shape[1:]), bound)
         return cls(
-            wiggles.stacked(free, bound), blending, jnp.concatenate([on_free, (dwelling.bound @ overlaps).ravel()])
+            wiggles.stacked(free, bound),
+            block_diag(*blendings),
+            block_diag(*(np.gradient(each, axis=0) for each in blendings)),
+            jnp.append(on_free, dwelling.bound @ overlaps),
+            jnp.append(widths(free), jax.vmap(widths)(by_pocket)),
         )
+
+
+def _widened(photons: Array, cubed_widths: Array, spans: Array) -> Array:
+    """Eq. (R3) on (orbits, cells), and the `spans` in ln w that the orbits stand for. The first cell is left alone."""
+    count = EDGES.size + _PADDING
+    k = 2 * np.pi * np.fft.rfftfreq(count, np.log(EDGES[2] / EDGES[1]))
+    capped = cubed_widths / (1 + cubed_widths / _WIDEST_LINE**3)
+    factors = jnp.exp(-capped[:, None] * k[None] ** 3) * jnp.sinc(spans[:, None] * k[None] / (2 * np.pi))
+    spread = jnp.fft.irfft(jnp.fft.rfft(photons[:, 1:], count) * factors, count)
+    return jnp.concatenate([photons[:, :1], spread[:, : EDGES.size - 2]], 1)
 
 
 def _constant_field_share(first: Array, strength: Array, highest: int) -> Array:
@@ -138,9 +157,9 @@ def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: 
         many,
         batch_size=32,
     )
-    harmonics = orbits.dwelling @ (
-        by_orbit * (1 - _constant_field_share(many.first, orbits.blending @ strength, highest))
-    )
+    by_orbit *= 1 - _constant_field_share(many.first, orbits.blending @ strength, highest)
+    widths = orbits.blending @ orbits.cubed_widths, orbits.steps @ jnp.log(few.first)
+    harmonics = orbits.dwelling @ _widened(by_orbit, *widths)
 
     curvatures = _curvatures(angles, frequencies[:, None])
     local = jax.lax.map(jax.checkpoint(lambda each: rates.in_constant_field(each[::2], _CENTRES)), curvatures)
@@ -161,19 +180,26 @@ def _bend_photons(orbits: _Orbits, angles: Array, frequencies: Array, bend: Arra
         curvatures = _curvatures(angles, frequency)[::2]
         soft = mass * rates.in_constant_field(jnp.reshape(bend / mass**1.5, 1), _CENTRES)
         hard = rates.in_constant_field(curvatures - bend, _CENTRES) - rates.in_constant_field(curvatures, _CENTRES)
-        return soft + (hard - soft) / (1 + (frequency / mass / _CENTRES) ** 2)
+        places, nodes = jnp.log(_CENTRES * mass / frequency), np.log(rates.ABOUT_THE_FIRST)
+        between = jnp.interp(places, nodes, rates.by_the_bend(angles, frequency, bend))
+        limit = jnp.where(places < 0, soft, hard)
+        return limit + (between - limit) * clamp((nodes[-1] - jnp.abs(places)) / (nodes[2] - nodes[0]), 0.0, 1.0)
 
     by_orbit = jax.lax.map(jax.checkpoint(one), (angles[_FREE_ORBITS:], frequencies[_FREE_ORBITS:]))
     return (orbits.dwelling @ orbits.blending)[_FREE_ORBITS:] @ by_orbit * np.diff(EDGES)
 
 
-def _turn_photons(equation: Equation, reflected: Array, angle: Array, rate: Array) -> Array:
-    """Of the reflection itself, over α. `angle` is γθ_c, and `rate` is θ_c/d in formation lengths."""
-    potential = equation.medium.potential
+def _turn_photons(equation: Equation, reflected: Array, angles: Array, angle: Array, rate: Array) -> Array:
+    """Eq. (R5), over α: of the reflection itself. `angle` is γθ_c, and `rate` is θ_c/d in formation lengths."""
+    potential, scales = equation.medium.potential, equation.scales
     steepest = largest(jnp.abs(jnp.roll(potential, -1) - potential)) * potential.size / 2
     # It fades above the synchrotron energy of the strongest field, or where the turn is no longer sudden.
     highest = jnp.hypot(0.75 * steepest * angle * rate, rate / _TURN_PATH)
-    per_logarithm = at_least(reflected, 0.0) * rates.sudden_turn(2 * equation.window.gap * angle)
+    variances = jnp.mean(angles[:_FREE_ORBITS] ** 2, 1)
+    summed = jnp.append(0.0, jnp.cumsum((variances[1:] + variances[:-1]) / 2 * np.diff(_DISTANCES)))
+    formed = scales.bend / scales.depth * rate / _CENTRES  # the planes' turn while a photon forms, in θ_c
+    mass = 1 + jnp.interp(formed, _DISTANCES, summed) / formed
+    per_logarithm = at_least(reflected, 0.0) * rates.sudden_turn(2 * equation.window.gap * angle / jnp.sqrt(mass))
     return per_logarithm * jnp.exp(-_CENTRES / highest) * np.diff(EDGES) / (_CENTRES * (1 + _CENTRES))
 
 
@@ -197,7 +223,7 @@ def emission(
     photons, is_enough = _orbit_photons(orbits, angles, frequencies, harmonics)
     photons += _bend_photons(orbits, angles, frequencies, gamma * formation / (crystal.radius * (1 / angstrom)))
     photons *= crystal.length * (1 / angstrom) / formation
-    photons += _turn_photons(equation, dwelling.reflected, gamma * unit, rate)
+    photons += _turn_photons(equation, dwelling.reflected, angles, gamma * unit, rate)
     density = 1 + orbits.dwelling @ (orbits.blending @ orbits.wiggle.density - 1)
     plasma = HBAR_C * math.sqrt(4 * np.pi * material.density * z * CHARGE_SQUARED / ELECTRON_MASS) / ELECTRON_MASS
     lengths = scattering * density * crystal.length / material.radiation_length

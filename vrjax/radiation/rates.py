@@ -18,6 +18,9 @@ _AZIMUTHS = 8
 _SHARES = 14  # of a harmonic's highest energy, at which its amplitudes are found
 _LEAST_SHARE = 2e-3
 _EVERY_HARMONIC = 12  # beyond it, one stands for its neighbours
+ABOUT_THE_FIRST = np.geomspace(1 / 4, 4, 17)  # w/w₁: where a channel's bend and its wiggle interfere
+_STARTS, _LAGS = 16, 256  # the nodes of t and of τ in the double integral there
+_WINDOW = 16  # radians of its phase
 
 
 @functools.cache
@@ -118,6 +121,37 @@ def in_constant_field(curvatures: Array, w: np.ndarray) -> Array:
         for each in tables
     )
     return 2 / (np.sqrt(3) * np.pi) * ((1 + w + 1 / (1 + w)) * bessel - integral) / (1 + w) ** 2
+
+
+def by_the_bend(angles: Array, frequency: Array, bend: Array) -> Array:
+    """Eq. (R1) along θ = δ − kt, less that along δ alone, at w = `ABOUT_THE_FIRST` · w₁. `bend` is k.
+
+    The lags fall on the samples of δ. A window ends the integral over them, which smooths the result over w.
+    """
+    count, mass = angles.size, 1 + jnp.mean(angles**2)
+    offset = _integral(angles, frequency)
+    integrals = jnp.stack([angles, offset, _integral(offset, frequency), _integral(angles**2, frequency)])
+    starts = np.arange(_STARTS)[:, None] * count // _STARTS
+    strides = np.ceil(1.5 * _WINDOW * count / (2 * np.pi * ABOUT_THE_FIRST * _LAGS)).astype(np.int32)
+
+    @jax.checkpoint
+    def at(node: tuple[Array, Array]) -> Array:
+        w, step = node[0] * frequency / mass, node[1] * 2 * np.pi / (count * frequency)
+        lags = np.arange(1, _LAGS + 1)[None]
+        tau, kept = lags * step, 1 / (1 + w)
+        before, after = integrals[:, starts], integrals[:, (starts + lags * node[1]) % count]
+        turned, moved, summed, delayed = after - before
+
+        def integrand(k: Array | float) -> Array:
+            crossed = k * (2 * summed - tau * (after[1] + before[1]))
+            phase = w * (mass * tau + delayed - moved**2 / tau + crossed + k**2 * tau**3 / 12)
+            resolved = jnp.exp(-((w * (k * tau) ** 2 * step / 6) ** 4))  # while a step adds under a radian or two
+            return (1 + (1 + kept**2) / (4 * kept) * (turned - k * tau) ** 2) * jnp.sin(phase) * resolved
+
+        window = jnp.exp(-((w * mass * tau / _WINDOW) ** 4))
+        return 2 * kept**2 / np.pi * ((integrand(bend) - integrand(0.0)) * window / lags).sum() / _STARTS
+
+    return jax.lax.map(at, (jnp.asarray(ABOUT_THE_FIRST), jnp.asarray(strides)))
 
 
 def sudden_turn(angle: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, clamp, largest, safe_sqrt
+from vrjax.core.numerics import at_least, clamp, largest, safe_divide, safe_sqrt
 from vrjax.transport.scales import SAMPLES
 
 _NODES = 128  # across a pocket
@@ -21,6 +21,8 @@ class Wiggle(NamedTuple):
     angles: Array  # (samples,): δ
     period: Array
     density: Array  # of the targets of bremsstrahlung along the orbit, over their mean
+    energy: Array  # transverse, from a zero that only the orbits of one kind share
+    squared_speed: Array  # ⟨θ²⟩ over time
 
 
 def _at(table: Array, x: Array) -> Array:
@@ -52,7 +54,8 @@ def free_wiggle(potential: Array, targets: Array, action: Array, samples: int) -
     steps = (1 / speeds + 1 / jnp.roll(speeds, -1)) / (2 * SAMPLES)
     times = jnp.append(0.0, jnp.cumsum(steps))
     angles = jnp.interp(times[-1] * np.arange(samples) / samples, times, jnp.append(excess, excess[0]))
-    return Wiggle(angles - angles.mean(), times[-1], targets @ (1 / speeds) / (1 / speeds).sum())
+    slowness = (1 / speeds).sum()
+    return Wiggle(angles - angles.mean(), times[-1], targets @ (1 / speeds) / slowness, root**2, speeds.sum() / slowness)
 
 
 def pocket_floors(potential: Array, tilt: Array, borders: Array, is_real: Array) -> tuple[Array, Array]:
@@ -89,9 +92,19 @@ def bound_wiggle(potential: Array, targets: Array, tilt: Array, floor: Array, en
     half = steps.sum()
     times = jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps) - steps / 2, half[None]])
     outwards = jnp.interp(half * (np.arange(samples // 2) + 0.5) / (samples // 2), times, jnp.pad(speeds, 1))
-    return Wiggle(
-        jnp.concatenate([outwards, -outwards[::-1]]), 2 * half, _at(targets, floor / SAMPLES + x) @ steps / half
-    )
+    density = _at(targets, floor / SAMPLES + x) @ steps / half
+    return Wiggle(jnp.concatenate([outwards, -outwards[::-1]]), 2 * half, density, energy, speeds**2 @ steps / half)
+
+
+def cubed_line_widths(orbits: Wiggle, diffusion: Array) -> Array:
+    """σ³ of Eq. (R3), for neighbouring orbits of one kind. `diffusion` is the amorphous growth of the angle's variance."""
+
+    def change(values: Array) -> Array:
+        padded = jnp.concatenate([values[:1], values, values[-1:]])
+        return padded[2:] - padded[:-2]
+
+    slopes = safe_divide(change(jnp.log(orbits.period)), change(orbits.energy), 1e-5)
+    return slopes**2 * 4 * orbits.squared_speed * diffusion * orbits.density * orbits.period / (12 * np.pi)
 
 
 def stacked(*wiggles: Wiggle) -> Wiggle:

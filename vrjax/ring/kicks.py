@@ -98,6 +98,7 @@ def _averaged(equation: Any, incidences: Array) -> tuple[Array, Array]:
 def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cells: Cells, blur: float) -> Distribution:
     """For each arriving cell, less the scattering that the cells themselves will add."""
     centres, effects = cells.centres, Effects(absorption=1.0)
+    pencil: Real
     if grid.method == "resolved":
         response = Response.of(crystal, beam, grid, 0.0, effects)
         seen, pencil = observe(response, Detector(blur=blur), incidence + centres, np.zeros(centres.size)), 1.0

@@ -1,5 +1,6 @@
 """A distribution of angles that is held as its Fourier series: its shares below any angle, and its peak."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -38,6 +39,14 @@ def never_falling(below: Real) -> Array:
     return jnp.concatenate([first, clamp((rising + slopes)[..., 1:-1], first, end), end], -1)
 
 
+def _harmonics(phase: Array, count: int) -> Array:
+    """cos nφ and then sin nφ, for n = 1 … count. A sine is slow, so most come from the addition theorem."""
+    fine = math.isqrt(count) + 1
+    a, b = phase * fine * np.arange(fine), phase * np.arange(1, fine + 1)
+    rotations = jnp.array([[jnp.cos(a), -jnp.sin(a)], [jnp.sin(a), jnp.cos(a)]])
+    return jnp.einsum("ija,jb->iab", rotations, jnp.stack([jnp.cos(b), jnp.sin(b)])).reshape(2, -1)[:, :count].ravel()
+
+
 class Gaussian(NamedTuple):
     centre: Array
     sigma: Array
@@ -69,12 +78,12 @@ class Distribution(Node):
         (low, high) = self.ends
         kappa = self.kappa[1:]
         terms = self.spectrum[..., 1:] * jnp.expand_dims(2j / (kappa * (low - high)), range(self.spectrum.ndim - 1))
-
-        def series(angle: Real) -> Array:
-            return terms.real @ jnp.cos(kappa * angle) - terms.imag @ jnp.sin(kappa * angle)
+        terms = jnp.concatenate([terms.real, -terms.imag], -1)
+        at_low = terms @ np.append(np.cos(kappa * low), np.sin(kappa * low))
 
         def at(edge: Array) -> Array:
-            return self.spectrum[..., 0].real * (edge - low) / (high - low) + (series(edge) - series(low))
+            series = terms @ _harmonics(kappa[0] * edge, kappa.size)
+            return self.spectrum[..., 0].real * (edge - low) / (high - low) + (series - at_low)
 
         scaled = clamp(self._scaled(edges), low, high)
         at_once = max(_WAVES_AT_ONCE // kappa.size, 64)

@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -33,7 +34,8 @@ def fast_size(least: float, multiple: int) -> int:
 
 def shift(kappa: np.ndarray, angle: Real) -> Array:
     """The factor on a transform that moves its function up by `angle`."""
-    return jnp.exp(-1j * (kappa * angle))
+    phases = jnp.asarray(kappa * angle)
+    return jax.lax.complex(jnp.cos(phases), -jnp.sin(phases))
 
 
 class Rows(NamedTuple):

@@ -76,7 +76,7 @@ class _Front(NamedTuple):
 
     pairs: np.ndarray  # (pairs, 2): their incidences
     states: list[State]
-    table: Array  # with uneven curvature, only its solved rows
+    table: Real  # with uneven curvature, only its solved rows
 
 
 def _through(front: _Front, equation: Equation, blocks: range, is_even: bool, done: Callable[[int], None]) -> _Front:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least
+from vrjax.core.numerics import at_least, in_float32
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
 from vrjax.scattering.collisions import Collisions
@@ -54,11 +54,12 @@ def _circulant(factor: Array, size: int) -> Array:
 
 
 def _exponential_less_one(generator: Array) -> Array:
-    """By scaling and squaring. Leaving out the identity keeps float32's digits."""
-    small = generator / 2**_SQUARINGS
-    return lax.scan(
-        lambda less_one, _: (2 * less_one + less_one @ less_one, None), small + small @ small / 2, length=_SQUARINGS
-    )[0]
+    """By scaling and squaring. Leaving out the identity keeps float32's digits, and float64 has some to spare."""
+    small, one = generator / 2**_SQUARINGS, np.eye(len(generator))
+    start = small + small @ small / 2
+    if in_float32():
+        return lax.scan(lambda less_one, _: (2 * less_one + less_one @ less_one, None), start, length=_SQUARINGS)[0]
+    return lax.scan(lambda whole, _: (whole @ whole, None), one + start, length=_SQUARINGS)[0] - one
 
 
 def _moving_edges(cells: Cells, growth: Cells, grid: Zone) -> Array:
@@ -177,7 +178,7 @@ def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
 
 
-@kept("least")
+@kept("moderate")
 def _orbits_of(medium: Medium, grid: Zone) -> tuple[Orbits, Cells, Array]:
     orbits = _for_each_piece(lambda bend: Orbits.of(medium, 2 * bend / medium.scales.depth, grid), medium.bends)
     gap = np.diff(piece_ends(grid.pieces)) @ _for_each_piece(Orbits.separatrix_action, orbits)

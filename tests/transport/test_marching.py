@@ -1,0 +1,55 @@
+"""The resolved model's table from the host, against the same in one differentiable program."""
+
+import jax
+import numpy as np
+import pytest
+
+import vrjax as vr
+from tests.support import PROTONS
+from vrjax.transport.kernels import Effects
+from vrjax.transport.marching import march
+from vrjax.transport.methods import equation_of
+from vrjax.transport.response import Response
+
+CRYSTAL = vr.Crystal(vr.DoyleTurner("Si", "110"), 13.0, 0.36e-3)
+EDGES, WIDTH = np.linspace(-40e-6, 60e-6, 21), 2e-6
+pytestmark = pytest.mark.slow
+
+
+def grid_for(crystal):
+    return vr.PhaseGrid.covering(crystal, PROTONS.replace(divergence=5e-6), 0.0).replace(single=True)
+
+
+def below(response):
+    return np.asarray(response.table.below(EDGES))
+
+
+def in_one_program(crystal, grid):
+    return below(jax.jit(lambda each: Response.of(each, PROTONS, grid, WIDTH, Effects()))(crystal))
+
+
+def equation(crystal, grid):
+    return jax.jit(lambda each: equation_of(each, PROTONS, grid, Effects()))(crystal)
+
+
+@pytest.mark.parametrize("shape", [None, [0.8, 1.2]])
+def test_it_is_the_same_table(shape):
+    crystal = CRYSTAL.replace(curvature_shape=shape)
+    grid = grid_for(crystal)
+    (found,) = march(equation(crystal, grid), WIDTH, shape is None)
+    assert np.abs(below(found) - in_one_program(crystal, grid)).max() < (1e-4 if shape else 3e-3)
+
+
+def test_an_ending_gives_another_phase_or_a_shorter_crystal():
+    grid = grid_for(CRYSTAL)
+    last = grid.blocks // 2
+
+    def stretched(factor):
+        return CRYSTAL.replace(radius=CRYSTAL.radius * factor, length=CRYSTAL.length * factor)
+
+    longer = equation(stretched(1 + 0.04 * grid.blocks / last), grid)
+    found, cut = map(below, march(equation(CRYSTAL, grid), WIDTH, True, [longer, None], last))
+    expected = in_one_program(stretched(1.04), grid)
+    assert np.abs(found - expected).max() < 0.01 < 0.05 < np.abs(in_one_program(CRYSTAL, grid) - expected).max()
+    shorter = CRYSTAL.replace(length=CRYSTAL.length * (1 - last / grid.blocks))
+    assert np.abs(cut - in_one_program(shorter, grid.replace(blocks=grid.blocks - last))).max() < 3e-3
