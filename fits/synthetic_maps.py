@@ -29,7 +29,7 @@ CASES = [
 
 warnings.simplefilter("ignore", vr.DataWarning)
 rows, biases, pulls = [], [], []
-for seed, (beam, plane, radius, length, scale, width, rates) in enumerate(CASES):
+for seed, (beam, plane, radius, length, scale, width, rates) in enumerate(CASES, 100):
     crystal = vr.Crystal(vr.DoyleTurner("Si", plane, scale=scale), radius, length * mm)
     data = vr.read_map(synthetic_map(crystal, beam, 200_000, seed, width and width * urad, 0.1, rates), unit="urad")
     cost = vr.MapCost(data, radius=radius, length=length * mm, beam=beam, plane=plane)

@@ -11,6 +11,7 @@ import vrjax as vr
 from tests.measuring.closure import KINDS, closure
 from tests.support import ROOT, run, run_json, shared
 from tests.synthetic import CHANNELED, PEAK, simple_run
+from vrjax.measuring.corrections import Corrections
 from vrjax.units import mm, urad
 
 BEAM = vr.Beam(400e9)
@@ -103,6 +104,11 @@ def test_a_peak_on_a_high_plateau():
     assert sheet.efficiency == pytest.approx(np.mean(kick[abs(incidence) < 5.1] > 30), abs=0.025)
 
 
+def test_a_channel_that_is_lost_in_the_last_fit_is_flagged(monkeypatch):
+    monkeypatch.setattr(Corrections, "keep_needed_terms", lambda found, _: setattr(found, "bell", None))
+    assert "too faintly" in vr.measure(simple_run(0, **AT_REST), BEAM).flags["not_aligned"]
+
+
 def test_tables_to_publish():
     np.savez("run.npz", **simple_run(0, resolution=5 * urad))
     sheet = run_json("measure run.npz --momentum 400GeV --tables csv,LaTeX,hepdata --format svg")
@@ -148,3 +154,9 @@ def test_a_ridge_of_captured_tracks_is_not_taken_for_the_channel():
     found = closure(304)
     assert found.style == "reflection" and found.sheet.efficiency is None and not found.sheet.flags
     assert abs(found.pulls["reflection_angle"]) < 3
+
+
+@pytest.mark.slow
+def test_the_error_of_a_term_allows_for_its_feedback_on_a_merged_peak():
+    """Without that, this run of slow electrons shows an anticlastic bend of 4.5 errors, and it has none."""
+    assert abs(closure(419).pulls["anticlastic"]) < 4

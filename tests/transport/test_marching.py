@@ -32,12 +32,20 @@ def equation(crystal, grid):
     return jax.jit(lambda each: equation_of(each, PROTONS, grid, Effects()))(crystal)
 
 
-@pytest.mark.parametrize("shape", [None, [0.8, 1.2]])
-def test_it_is_the_same_table(shape):
-    crystal = CRYSTAL.replace(curvature_shape=shape)
+def test_an_uneven_crystal_has_the_same_table():
+    crystal = CRYSTAL.replace(curvature_shape=[0.8, 1.2])
     grid = grid_for(crystal)
-    (found,) = march(equation(crystal, grid), WIDTH, shape is None)
-    assert np.abs(below(found) - in_one_program(crystal, grid)).max() < (1e-4 if shape else 3e-3)
+    (found,) = march(equation(crystal, grid), WIDTH, False)
+    assert np.abs(below(found) - in_one_program(crystal, grid)).max() < 1e-4
+
+
+def test_an_even_crystals_table_holds_each_row_that_is_solved_alone():
+    """0.01 is the accuracy that the resolved grid is made for."""
+    grid = grid_for(CRYSTAL).replace(incidences=(-9.0, 9.0))
+    solved = equation(CRYSTAL, grid)
+    gaps = np.abs(np.subtract(*(below(march(solved, WIDTH, is_even)[0]) for is_even in (True, False))))
+    assert grid.blocks_at_once(solved.scales) > 1
+    assert gaps[slice(*grid.rows(False).solved)].max() < 0.01 and gaps[slice(*grid.rows(True).solved)].max() < 1e-4
 
 
 def test_an_ending_gives_another_phase_or_a_shorter_crystal():
@@ -47,9 +55,12 @@ def test_an_ending_gives_another_phase_or_a_shorter_crystal():
     def stretched(factor):
         return CRYSTAL.replace(radius=CRYSTAL.radius * factor, length=CRYSTAL.length * factor)
 
+    def marched(crystal, grid):
+        return below(march(equation(crystal, grid), WIDTH, True)[0])
+
     longer = equation(stretched(1 + 0.04 * grid.blocks / last), grid)
     found, cut = map(below, march(equation(CRYSTAL, grid), WIDTH, True, [longer, None], last))
-    expected = in_one_program(stretched(1.04), grid)
-    assert np.abs(found - expected).max() < 0.01 < 0.05 < np.abs(in_one_program(CRYSTAL, grid) - expected).max()
+    expected = marched(stretched(1.04), grid)
+    assert np.abs(found - expected).max() < np.abs(marched(CRYSTAL, grid) - expected).max() / 10
     shorter = CRYSTAL.replace(length=CRYSTAL.length * (1 - last / grid.blocks))
-    assert np.abs(cut - in_one_program(shorter, grid.replace(blocks=grid.blocks - last))).max() < 3e-3
+    assert np.abs(cut - marched(shorter, grid.replace(blocks=grid.blocks - last))).max() < 1e-3

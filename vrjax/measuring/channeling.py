@@ -69,8 +69,12 @@ def _core_moments(edges: np.ndarray, counts: np.ndarray, peak: ChanneledPeak, pl
     return peak
 
 
-def _peak_in(edges: np.ndarray, counts: np.ndarray, guess: ChanneledPeak, plateau: float) -> ChanneledPeak | None:
-    return on_a_plateau(edges, counts, guess) if guess.is_merged else _core_moments(edges, counts, guess, plateau)
+def _peak_in(
+    edges: np.ndarray, counts: np.ndarray, guess: ChanneledPeak, plateau: float, left_out: float = 0.0
+) -> ChanneledPeak | None:
+    if guess.is_merged:
+        return on_a_plateau(edges, counts, guess, left_out)
+    return _core_moments(edges, counts, guess, plateau)
 
 
 def merging(data: MeasuredMap, acceptance: float, guess: ChanneledPeak) -> ChanneledPeak:
@@ -99,7 +103,9 @@ def channeling_within(
     return Channeling(efficiency, error, peak.centre + mean_incidence, centre_error, peak)
 
 
-def bend_within(data: MeasuredMap, half_width: float, guess: ChanneledPeak, plateau: float) -> float | None:
+def bend_within(
+    data: MeasuredMap, half_width: float, guess: ChanneledPeak, plateau: float, left_out: float = 0.0
+) -> float | None:
     """The channeled peak's centre in the angle from the planes, which is the deflection plus the incidence."""
     rows = covered(data.incidence_edges, -half_width, half_width)
     edges = guess.centre + guess.sigma * np.linspace(-6, 6, 97)
@@ -107,7 +113,7 @@ def bend_within(data: MeasuredMap, half_width: float, guess: ChanneledPeak, plat
     for row in np.flatnonzero(rows):
         below = np.append(0, np.cumsum(data.counts[row]))
         counts += rows[row] * np.diff(np.interp(edges - data.incidences[row], data.deflection_edges, below))
-    peak = _peak_in(edges, counts, guess, plateau)
+    peak = _peak_in(edges, counts, guess, plateau, left_out)
     return peak and float(peak.centre)
 
 

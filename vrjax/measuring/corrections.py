@@ -25,6 +25,7 @@ CLEAR = 1.75  # half widths of the channel, beyond which a peak is on its platea
 _NEAR_THE_CHANNEL = 0.05  # the slope that the true amorphous peak may have there
 _ROUGH_ROWS, _MOST_ROWS = 50_000, 300_000  # for the bell
 _LEAST_SHARE = 0.1  # of a peak that counts as channeled although no alignment shows. A smaller one is of capture
+_PUSH, _MOST_FEEDBACK = 0.15, 0.6  # the first in half widths of the channel, over the beam
 _UNITS = {"radians": 1e6, "degrees": 1e6 * np.pi / 180, "mrad": 1e3}  # in µrad
 _TERMS = ("y", "x", "y*y", "x*x", "x*y", "y*y*y", "number", "number*number")
 
@@ -53,6 +54,7 @@ class Corrections:
     signs: tuple[int, int] = (1, 1)  # that make the reflecting incidences and the bend positive
     bell: Bell | None = None
     is_channeling: bool = False  # whether a fit in the angle from the planes has shown a bell
+    feedback: float = 0.0  # λ of `find_feedback`
     fitted: Chunk = field(default_factory=dict)  # the rows that the bell's belong to
     origin: dict[str, float] = field(default_factory=dict)
     unneeded: dict[str, tuple[float, float]] = field(default_factory=dict)  # terms that were fitted and left out
@@ -92,6 +94,10 @@ class Corrections:
                 keep &= (self.rows[name] >= ends[0]) & (self.rows[name] <= ends[1])
         return keep
 
+    def _peak_or_shoulder(self, rows: Chunk, order: np.ndarray, near: float | None) -> ChanneledPeak | None:
+        peak = find_channeled_peak(rows, order, self.theta_c, near, self.bin_width)
+        return peak or find_shoulder(rows, order, self.theta_c)
+
     def find_goniometer(self, near: float | None, sign_is_given: bool) -> None:
         """Its unit and its direction, and a first zero."""
         if (readings := self.rows.get("goniometer")) is None:
@@ -99,8 +105,7 @@ class Corrections:
             return
         fall = 0.0
         can_show = "incidence" in self.rows and np.ptp(readings) > 0
-        peak = find_channeled_peak(self.rows, readings, self.theta_c, near) if can_show else None
-        if can_show and (peak := peak or find_shoulder(self.rows, readings, self.theta_c)):
+        if can_show and (peak := self._peak_or_shoulder(self.rows, readings, near)):
             is_channeled = np.abs(self.rows["deflection"] - peak.centre) < 2 * peak.sigma
             fall = goniometer_direction(self.rows["incidence"], readings, is_channeled)
         if can_show and not fall:
@@ -124,9 +129,7 @@ class Corrections:
     def find_peak(self, near: float | None) -> None:
         keep = self.inside()
         rows = {name: values[keep] for name, values in self.rows.items()}
-        order = self.angles()[0][keep]
-        self.peak = find_channeled_peak(rows, order, self.theta_c, near, self.bin_width)
-        self.peak = self.peak or find_shoulder(rows, order, self.theta_c)
+        self.peak = self._peak_or_shoulder(rows, self.angles()[0][keep], near)
         if self.peak:
             self.signs = (1, int(np.sign(self.peak.centre)))
             self.peak = self.peak._replace(centre=abs(self.peak.centre))
@@ -181,8 +184,26 @@ class Corrections:
         levers = {name: values[keep] for name, values in levers.items()}
         start = self.bell
         self.bell = fit_bell(raw, shares, np.maximum(weights, 0), levers, self.theta_c, most, start, self.is_channeling)
+        if self.bell:
+            widened = {name: (size, error / (1 - self.feedback)) for name, (size, error) in self.bell.terms.items()}
+            self.bell = self.bell._replace(terms=widened)
         # A ridge of captured tracks also makes a bell in the deflection, but none in the angle from the planes.
         self.is_channeling |= start is not None and self.bell is not None
+
+    def find_feedback(self) -> None:
+        """Which tracks count as channeled depends on the terms, where the peak is not clear of its plateau. So a term
+        that is wrong by δ comes back wrong by λδ, and its error is 1/(1 − λ) times that of one fit."""
+        if not (before := self.bell) or not before.terms:
+            return
+        name, (size, error) = next(iter(before.terms.items()))
+        spread = np.nanstd(term_values(name, self.fitted, self.origin))
+        push = _PUSH * before.half_width / spread
+        pushed = dataclasses.replace(self, bell=before._replace(terms=before.terms | {name: (size + push, error)}))
+        for each in (pushed, self):
+            each.fit_alignment()
+        if self.bell and pushed.bell and name in self.bell.terms.keys() & pushed.bell.terms.keys():
+            returned = pushed.bell.terms[name][0] - self.bell.terms[name][0]
+            self.feedback = float(np.clip(returned / push, 0, _MOST_FEEDBACK))
 
     def find_incidence_sign(self) -> None:
         """Tracks that are not channeled are turned away from the bend on the reflecting side."""
@@ -317,6 +338,7 @@ def find_corrections(
     if found.bell:
         found.fit_alignment()
     found.find_reading_error(incoming_error)
+    found.find_feedback()
     if found.bell:
         found.fit_alignment()
     found.keep_needed_terms((found.along,) * keeps_torsion)

@@ -48,13 +48,19 @@ def is_merged(edges: np.ndarray, counts: np.ndarray, peak: ChanneledPeak) -> boo
     return bool(heights.min() > _FULL_VALLEY * heights[:3].max() > 0)
 
 
-def on_a_plateau(edges: np.ndarray, counts: np.ndarray, guess: ChanneledPeak) -> ChanneledPeak | None:
-    """A fit of A φ(z)/σ + B exp(−k z) Φ(−z), with z = (θ − centre)/σ: a Gaussian on the plateau that ends in it."""
+def on_a_plateau(
+    edges: np.ndarray, counts: np.ndarray, guess: ChanneledPeak, left_out: float = 0.0
+) -> ChanneledPeak | None:
+    """A fit of A φ(z)/σ + B exp(−k z) Φ(−z), with z = (θ − centre)/σ: a Gaussian on the plateau that ends in it.
+
+    It starts at half the bend, or later by the share `left_out` of the way from there to one σ before the peak.
+    """
     from scipy.optimize import least_squares
     from scipy.special import ndtr
 
     centres = (edges[1:] + edges[:-1]) / 2
-    inside = (centres > guess.centre / 2) & (centres < guess.centre + 3 * guess.sigma)
+    lowest = guess.centre / 2 + left_out * max(guess.centre / 2 - guess.sigma, 0.0)
+    inside = (centres > lowest) & (centres < guess.centre + 3 * guess.sigma)
     x, widths = (centres[inside] - guess.centre) / guess.sigma, np.diff(edges)[inside] / guess.sigma
     if x.size < 8 or (total := counts[inside].sum()) < _FEWEST * min(counts[counts > 0].min(), 1.0):
         return None

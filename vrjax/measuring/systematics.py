@@ -57,10 +57,12 @@ def of_the_windows(data: MeasuredMap, choices: Choices, usual: Figures, alignmen
 
 
 def of_the_plateau(data: MeasuredMap, choices: Choices) -> float:
-    """The variance of the bend, from taking away half of the dechanneled tracks under its peak."""
-    bends = [
-        choices.peak and bend_within(data, choices.theta_c / 2, choices.peak, each) for each in (choices.plateau, 0.5)
-    ]
+    """The variance of the bend, from taking away half of the dechanneled tracks under its peak.
+
+    A merged peak is fitted with them, and there half of their range is left out.
+    """
+    variants = (choices.plateau, 0.0), (0.5, 0.5)
+    bends = [choices.peak and bend_within(data, choices.theta_c / 2, choices.peak, *each) for each in variants]
     return (bends[0] - bends[1]) ** 2 if bends[0] and bends[1] else 0.0
 
 

@@ -55,7 +55,9 @@ def free_wiggle(potential: Array, targets: Array, action: Array, samples: int) -
     times = jnp.append(0.0, jnp.cumsum(steps))
     angles = jnp.interp(times[-1] * np.arange(samples) / samples, times, jnp.append(excess, excess[0]))
     slowness = (1 / speeds).sum()
-    return Wiggle(angles - angles.mean(), times[-1], targets @ (1 / speeds) / slowness, root**2, speeds.sum() / slowness)
+    return Wiggle(
+        angles - angles.mean(), times[-1], targets @ (1 / speeds) / slowness, root**2, speeds.sum() / slowness
+    )
 
 
 def pocket_floors(potential: Array, tilt: Array, borders: Array, is_real: Array) -> tuple[Array, Array]:
