@@ -11,6 +11,7 @@ import vrjax as vr
 from tests.measuring.closure import KINDS, closure
 from tests.support import ROOT, run, run_json, shared
 from tests.synthetic import CHANNELED, PEAK, simple_run
+from vrjax.measuring.alignment import Bell
 from vrjax.measuring.corrections import Corrections
 from vrjax.units import mm, urad
 
@@ -28,6 +29,14 @@ def test_the_alignment_is_a_smooth_function(faults, term):
     assert list(sheet.selection["alignment_terms"]) == [term] and not sheet.flags
     assert sheet.efficiency == pytest.approx(CHANNELED, abs=0.02)
     assert sheet.anticlastic == pytest.approx(faults.get("anticlastic", 0), abs=6e-4)
+
+
+def test_of_two_terms_that_stand_in_for_each_other_the_better_one_is_kept():
+    terms = {"y": (0.1, 1.0), "x": (1.0, 1.0), "x*x": (5.0, 1.0), "number": (1.5, 1.0), "file 2": (3.0, 1.0)}
+    correlations = np.eye(5)
+    correlations[3, 4] = correlations[4, 3] = -0.9
+    bell = Bell(0.0, 0.0, 1.0, 0.0, terms, None, None, None, correlations)
+    assert bell.needed_terms(4, ["y"]) == ["y", "x", "x*x", "file 2"]
 
 
 def test_a_jump_is_corrected_between_files_and_flagged_within_one():

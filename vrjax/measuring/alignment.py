@@ -7,6 +7,7 @@ The share of the tracks that are channeled is fitted by least squares to a flat-
 The step is for capture, which happens on one side only. The errors are White's sandwich.
 """
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,25 @@ class Bell(NamedTuple):
     rows: np.ndarray  # those that were fitted
     residuals: np.ndarray
     slopes: np.ndarray  # (rows, 2): of the model, by the centre and by the logarithm of A
+    correlations: np.ndarray  # of the terms
+
+    def needed_terms(self, significance: float, always: Collection[str]) -> list[str]:
+        """By backward elimination, since terms that can stand in for each other may be significant only together.
+
+        A product keeps its own factors as terms, so that they stay the slopes at the beam's centre.
+        """
+        names = list(self.terms)
+        pulls, covariance = np.array([size / error for size, error in self.terms.values()]), self.correlations
+        while True:
+            held = {*always, *(factor for name in names if "*" in name for factor in name.split("*"))}
+            shown = np.where([name in held for name in names], np.inf, np.abs(pulls) / np.sqrt(np.diag(covariance)))
+            if not names or shown[weakest := int(np.argmin(shown))] > significance:
+                return names
+            # What the others would be with this one held at zero.
+            following, rest = covariance[weakest] / covariance[weakest, weakest], np.arange(len(names)) != weakest
+            pulls = (pulls - following * pulls[weakest])[rest]
+            covariance = (covariance - np.outer(following, covariance[weakest]))[np.ix_(rest, rest)]
+            del names[weakest]
 
 
 def goniometer_direction(tracks: np.ndarray, readings: np.ndarray, channeled: np.ndarray) -> float:
@@ -145,7 +165,8 @@ def fit_bell(
     )
     inverse = np.linalg.pinv(found.jac.T @ found.jac)
     scores = found.jac * found.fun[:, None]
-    errors = np.sqrt(np.abs(np.diag(inverse @ (scores.T @ scores) @ inverse)) * rows.size / (rows.size - found.x.size))
+    covariance = inverse @ (scores.T @ scores) @ inverse * rows.size / (rows.size - found.x.size)
+    errors = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
     floor, step, top, offset, scale = found.x[:5]
     u = (angles - offset - levers @ found.x[_OF_THE_SHAPE:]) / scale
     flanks = min(entries[rows][u < -0.7].sum(), entries[rows][u > 0.7].sum())
@@ -156,4 +177,5 @@ def fit_bell(
     by_name = dict(zip(terms, zip(sizes, width * errors[_OF_THE_SHAPE:] / spreads, strict=True), strict=True))
     slopes = np.column_stack([found.jac[:, 3] / width, found.jac[:, 2] * top])
     centre = middle + width * offset - sizes @ means
-    return Bell(centre, width * errors[3], width * scale, step / top, by_name, rows, -found.fun, slopes)
+    correlations = (covariance / np.outer(errors, errors))[_OF_THE_SHAPE:, _OF_THE_SHAPE:] + 1e-9 * np.eye(len(terms))
+    return Bell(centre, width * errors[3], width * scale, step / top, by_name, rows, -found.fun, slopes, correlations)

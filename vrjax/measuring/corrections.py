@@ -54,7 +54,6 @@ class Corrections:
     signs: tuple[int, int] = (1, 1)  # that make the reflecting incidences and the bend positive
     bell: Bell | None = None
     is_channeling: bool = False  # whether a fit in the angle from the planes has shown a bell
-    feedback: float = 0.0  # λ of `find_feedback`
     fitted: Chunk = field(default_factory=dict)  # the rows that the bell's belong to
     origin: dict[str, float] = field(default_factory=dict)
     unneeded: dict[str, tuple[float, float]] = field(default_factory=dict)  # terms that were fitted and left out
@@ -184,26 +183,8 @@ class Corrections:
         levers = {name: values[keep] for name, values in levers.items()}
         start = self.bell
         self.bell = fit_bell(raw, shares, np.maximum(weights, 0), levers, self.theta_c, most, start, self.is_channeling)
-        if self.bell:
-            widened = {name: (size, error / (1 - self.feedback)) for name, (size, error) in self.bell.terms.items()}
-            self.bell = self.bell._replace(terms=widened)
         # A ridge of captured tracks also makes a bell in the deflection, but none in the angle from the planes.
         self.is_channeling |= start is not None and self.bell is not None
-
-    def find_feedback(self) -> None:
-        """Which tracks count as channeled depends on the terms, where the peak is not clear of its plateau. So a term
-        that is wrong by δ comes back wrong by λδ, and its error is 1/(1 − λ) times that of one fit."""
-        if not (before := self.bell) or not before.terms:
-            return
-        name, (size, error) = next(iter(before.terms.items()))
-        spread = np.nanstd(term_values(name, self.fitted, self.origin))
-        push = _PUSH * before.half_width / spread
-        pushed = dataclasses.replace(self, bell=before._replace(terms=before.terms | {name: (size + push, error)}))
-        for each in (pushed, self):
-            each.fit_alignment()
-        if self.bell and pushed.bell and name in self.bell.terms.keys() & pushed.bell.terms.keys():
-            returned = pushed.bell.terms[name][0] - self.bell.terms[name][0]
-            self.feedback = float(np.clip(returned / push, 0, _MOST_FEEDBACK))
 
     def find_incidence_sign(self) -> None:
         """Tracks that are not channeled are turned away from the bend on the reflecting side."""
@@ -314,13 +295,30 @@ class Corrections:
             )
 
     def keep_needed_terms(self, always: tuple[str, ...]) -> None:
-        """A product keeps its own factors as terms, so that they stay the slopes at the beam's centre."""
         if not (bell := self.bell):
             return
-        needed = {name for name, (size, error) in bell.terms.items() if abs(size) > NEEDED * error or name in always}
-        needed |= {factor for name in needed for factor in name.split("*")}
+        needed = bell.needed_terms(NEEDED, always)
         self.unneeded = {name: each for name, each in bell.terms.items() if name not in needed}
-        self.fit_alignment([name for name in bell.terms if name in needed])
+        self.fit_alignment(needed)
+
+    def allow_for_feedback(self) -> None:
+        """Which tracks count as channeled depends on the terms, where the peak is not clear of its plateau. So a term
+        that is wrong by δ comes back wrong by λδ, and its error is 1/(1 − λ) times that of one fit."""
+        if not (before := self.bell) or not before.terms:
+            return
+        name, (size, error) = next(iter(before.terms.items()))
+        push = _PUSH * before.half_width / np.nanstd(term_values(name, self.fitted, self.origin))
+        again = dataclasses.replace(self)
+        pushed = dataclasses.replace(self, bell=before._replace(terms=before.terms | {name: (size + push, error)}))
+        for each in (again, pushed):
+            each.fit_alignment(list(before.terms))
+        if again.bell and pushed.bell:
+            feedback = np.clip((pushed.bell.terms[name][0] - again.bell.terms[name][0]) / push, 0, _MOST_FEEDBACK)
+            terms, self.unneeded = (
+                {name: (size, error / (1 - feedback)) for name, (size, error) in each.items()}
+                for each in (again.bell.terms, self.unneeded)
+            )
+            self.bell, self.fitted = again.bell._replace(terms=terms), again.fitted
 
 
 def find_corrections(
@@ -338,10 +336,10 @@ def find_corrections(
     if found.bell:
         found.fit_alignment()
     found.find_reading_error(incoming_error)
-    found.find_feedback()
     if found.bell:
         found.fit_alignment()
     found.keep_needed_terms((found.along,) * keeps_torsion)
+    found.allow_for_feedback()
     if found.peak and not found.bell and found.peak.share < (_LEAST_SHARE if bend is None else 1e-9):
         found.peak, found.signs = None, (1, 1)
     return found
