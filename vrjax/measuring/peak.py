@@ -13,6 +13,8 @@ from vrjax.measuring.read import read_histogram
 _SPARSE_BIN = 3  # entries
 _WIDEST_GAP = 3  # between a comb's teeth, in their width
 _WIDTH_AT_HALF_HEIGHT = 2.355  # in sigma
+_ABOUT_AN_END = 0.4  # sigma to either side, in which the data are compared with the Gaussian there
+_SHOWN = 2  # standard errors
 
 
 def _first_guess(histogram: Histogram) -> tuple[float, float]:
@@ -79,6 +81,33 @@ def _fit_gaussian(part: Histogram, centre: float, sigma: float) -> Peak:
     return Peak(centre, errors[1], sigma, errors[2], area * weight, chi2, counts.size - 3, span)
 
 
+def _with_moving_range(peak: Peak, histogram: Histogram) -> Peak:
+    """The fit's range follows its result. So where the data at an end lie above the Gaussian, a peak that came out
+    wider takes in more of that, and comes out wider still. The covariance I⁻¹ then becomes (I − B)⁻¹ I (I − B)⁻ᵀ.
+
+    I is the information on the area, the centre and the width, and B is the change of their scores as the ends move.
+    The ends also round to whole bins.
+    """
+    z = np.linspace(-2, 2, 41)
+    scores = np.stack([z**0, z, z**2 - 1])
+    gaussian = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    information = np.trapezoid(scores[:, None] * scores[None] * gaussian, z)
+    by_end = np.zeros((3, 2))  # the change of the scores as each end moves up
+    variances = histogram.counts if histogram.variances is None else histogram.variances
+    expected = peak.area * gaussian_bins(histogram.edges, peak.angle, peak.sigma)[0]
+    for end in (0, -1):
+        near = np.abs((histogram.centres - peak.angle) / peak.sigma - z[end]) < _ABOUT_AN_END
+        excess = (histogram.counts - expected)[near].sum()
+        if excess > _SHOWN * np.sqrt(np.abs(variances[near].sum())) > 0:
+            share = excess / histogram.counts[near].sum()
+            by_end[:, end] = np.sign(z[end]) * share * gaussian[end] * scores[:, end]
+    inverse = np.linalg.inv(information - by_end @ [[0, 1, z[0]], [0, 1, z[-1]]])
+    factors = np.sqrt(np.diag(inverse @ information @ inverse.T) / np.diag(np.linalg.inv(information)))
+    rounding = np.linalg.norm(inverse @ by_end, axis=1) * np.ptp(peak.span) / (peak.ndof + 3) / np.sqrt(12)
+    angle_error, sigma_error = np.hypot(factors[1:] * [peak.angle_error, peak.sigma_error], rounding[1:])
+    return peak._replace(angle_error=angle_error, sigma_error=sigma_error)
+
+
 def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Peak:
     """Fit a Gaussian within two sigma of the highest peak, repeating until the range converges.
 
@@ -106,5 +135,6 @@ def measure_peak(histogram: Histogram | Any, search: Window | None = None) -> Pe
         peaks.append(peak)
         centre = peak.angle
         sigma = peak.sigma
+    peak = _with_moving_range(peak, histogram)
     peak.histogram = histogram
     return peak

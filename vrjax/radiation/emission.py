@@ -172,7 +172,7 @@ def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: 
 
 
 def _bend_photons(orbits: _Orbits, angles: Array, frequencies: Array, bend: Array) -> Array:
-    """Eq. (R5), over α and for each formation length: what the planes' own curvature `bend` adds in a channel."""
+    """Eq. (R6), over α and for each formation length: what the planes' own curvature `bend` adds in a channel."""
 
     def one(orbit: tuple[Array, Array]) -> Array:
         angles, frequency = orbit

@@ -109,7 +109,7 @@ def _bessel_tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def in_constant_field(curvatures: Array, w: np.ndarray) -> Array:
-    """Eq. (R3): the quantum synchrotron rate, averaged over these values of |dδ/dt|."""
+    """Eq. (R4): the quantum synchrotron rate, averaged over these values of |dδ/dt|."""
     logarithms, *tables = _bessel_tables()
     places = (jnp.log(4 / 3 * w)[:, None] - jnp.log(curvatures**2 + 1e-24)[None] / 2 - logarithms[0]) / np.diff(
         logarithms[:2]
@@ -155,13 +155,13 @@ def by_the_bend(angles: Array, frequency: Array, bend: Array) -> Array:
 
 
 def sudden_turn(angle: Array) -> Array:
-    """Eq. (R4): ω dN/dω over α, of a turn by this angle that is short beside the formation length."""
+    """Eq. (R5): ω dN/dω over α, of a turn by this angle that is short beside the formation length."""
     xi = angle / 2 + 1e-3
     return 2 / np.pi * ((2 * xi**2 + 1) * jnp.arcsinh(xi) / (xi * jnp.sqrt(xi**2 + 1)) - 1)
 
 
 def bethe_heitler_below(shares: Array, plasma: float) -> Array:
-    """Eq. (R6): the photons below y = ω/E in one radiation length, from (4/3 (1 − y) + y²)/y.
+    """Eq. (R7): the photons below y = ω/E in one radiation length, from (4/3 (1 − y) + y²)/y.
 
     The medium suppresses those below y = `plasma`, which is ħω_p/m.
     """

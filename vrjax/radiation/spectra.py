@@ -132,7 +132,7 @@ def warn_if_mixed(found: Emission) -> None:
 
 
 def _summed_below(found: Emission, shares: Array) -> Array:
-    """Eq. (R8): a compound Poisson distribution, whose generating function is exp Σ nₖ (zᵏ − 1).
+    """Eq. (R9): a compound Poisson distribution, whose generating function is exp Σ nₖ (zᵏ − 1).
 
     z lies inside the unit circle, which damps the sums that would wrap round. No particle loses more than it has.
     """
