@@ -217,18 +217,22 @@ def xsuite():
 
 
 def ring():
+    """Each side starts from a crystal that it has not seen, as in a design, with its programs compiled."""
     from tests.ring import tracked
 
-    crystal, beam, machine = tracked.LHC
-    grid = vr.OrbitGrid.covering(crystal, beam, 0.0)
-    loss = jax.jit(lambda crystal: vr.ring_losses(crystal, beam, machine, 0.0, grid).crystal)
-    slopes = jax.jit(jax.grad(loss))
-    line, count = tracked.line_of(crystal, beam, machine, 0.0), int(100 / loss(crystal))  # for an error of 10%
-    times = least_times(
-        lambda: loss(crystal), lambda: slopes(crystal), lambda: tracked.tracked_loss(line, beam, machine, count)
-    )
-    yield Row("an aligned crystal's loss in a ring", times[0], f"{count:,} particles in Xsuite", times[2])
-    yield Row("its gradient", times[1], f"{times[1] / times[0]:.2g} evaluations")
+    for name in ("SPS", "LHC"):
+        crystal, beam, machine = getattr(tracked, name)
+        grid = vr.OrbitGrid.covering(crystal, beam, 0.0)
+        loss = jax.jit(lambda each, fixed=(beam, machine, 0.0, grid): vr.ring_losses(each, *fixed).crystal)
+        count = int(100 / loss(crystal))  # for an error of 10%
+
+        def by_tracking(crystal=crystal, beam=beam, machine=machine, count=count):
+            return tracked.tracked_loss(tracked.line_of(crystal, beam, machine, 0.0), beam, machine, count)
+
+        ours, slopes = least_times(partial(loss, crystal), partial(jax.jit(jax.grad(loss)), crystal), rounds=30)
+        theirs = least_times(by_tracking)[0]
+        yield Row(f"an aligned crystal's loss in the {name}", ours, f"{count:,} particles in Xsuite", theirs)
+        yield Row("its gradient", slopes, f"{slopes / ours:.2g} evaluations")
 
 
 def radiation():

@@ -58,7 +58,7 @@ class Draft:
             self.figures["alignment"] = aligned_at * (reading.goniometer_zero is None), error
             if reading.goniometer_zero is not None:
                 self.figures["goniometer_zero"] = reading.goniometer_zero + reading.goniometer_sign * aligned_at, error
-        terms = found.unneeded | (found.bell.terms if found.bell else {})
+        terms = found.unneeded | found.bell.terms if found.bell else {}
         self.figures |= {name: terms[term] for term, name in self._term_names.items() if term in terms}
         self.others |= found.edge_errors | {key: getattr(reading, key) for key in ("x_range", "y_range")}
         if reading.goniometer_zero is not None and "goniometer_sign" not in self.missing:
