@@ -44,7 +44,7 @@ def test_an_even_crystals_table_holds_each_row_that_is_solved_alone():
     grid = grid_for(CRYSTAL).replace(incidences=(-9.0, 9.0))
     solved = equation(CRYSTAL, grid)
     gaps = np.abs(np.subtract(*(below(march(solved, WIDTH, is_even)[0]) for is_even in (True, False))))
-    assert grid.blocks_at_once(solved.scales) > 1
+    assert grid._blocks_at_once(solved.scales) > 1
     assert gaps[slice(*grid.rows(False).solved)].max() < 0.01 and gaps[slice(*grid.rows(True).solved)].max() < 1e-4
 
 

@@ -81,8 +81,7 @@ class Demand(Node):
         scales = needs.scales
         if not (self.is_channeling and scales.bend.max() > _LONG_BEND):
             needs = needs.rounded_up(2.0)
-            grid, margin = OrbitGrid.meeting(needs), needs.blur / scales.unit.min()
-            return grid.between(-margin, grid.largest_bend + margin)
+            return OrbitGrid.meeting(needs).about_the_bend(needs.blur / scales.unit.min())
         grid = OrbitGrid.meeting(needs)
         if self.crystals > 1 or designs[0].shape is not None:
             return grid

@@ -85,7 +85,7 @@ def _through(front: _Front, equation: Equation, blocks: range, is_even: bool, do
     bends = np.cumsum(turns.sum(1))
     solves = equation.grid.rows(is_even).solves
     equation = _single(equation)
-    at_once = equation.grid.blocks_at_once(equation.scales) if is_even else _BLOCKS_AT_ONCE
+    at_once = equation.grid._blocks_at_once(equation.scales) if is_even else _BLOCKS_AT_ONCE
     equation = jax.device_put(equation)
 
     def advanced(stretch: range, row: tuple[np.ndarray, State]) -> tuple[State, np.ndarray]:

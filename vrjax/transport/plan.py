@@ -104,7 +104,7 @@ def grids_for_map_fit(
         if uneven and uneven.map_seconds(False) < _DEAREST_SHAPE * resolved.map_seconds(True):
             resolved = uneven
     low, high = min(ends[0], -sigma) / unit, max(ends[1] / unit, HEADROOM * scales.bend + sigma / unit)
-    return Corrected(OrbitGrid.meeting(needs).between(low, high), resolved)
+    return Corrected(OrbitGrid.meeting(needs)._between(low, high), resolved)
 
 
 def grid_for_pencils(scales: Scales, beam: Beam, is_even: bool, refinement: float, method: str | None) -> Grid:

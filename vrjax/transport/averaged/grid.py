@@ -133,18 +133,18 @@ class OrbitGrid(Grid):
         short = self._recipe(needs._replace(scales=forgetting._kept(needs.scales)))
         return forgetting.replace(far_cells=short.far_cells, first_far_cell=short.first_far_cell)
 
-    def between(self, low: float, high: float) -> "OrbitGrid":
+    def about_the_bend(self, margin: float) -> "OrbitGrid":
+        """With a map's rows only to this margin, in θ_c, on either side of the largest bend that its blocks cover."""
+        largest = HEADROOM * self.blocks * _BLOCK_BEND / np.diff(piece_ends(self.pieces)).max()
+        return self._between(-margin, largest + margin)
+
+    def _between(self, low: float, high: float) -> "OrbitGrid":
         """With a map's rows only for these incidences, in θ_c, if that makes them fewer.
 
         They should lie on either side of the bend. Both ends of the table are then amorphous, so a beam may wrap round.
         """
         fewer = self.replace(incidences=(float(math.floor(low)), float(math.ceil(high))))
         return fewer if fewer.rows(True).size < self.rows(True).size else self
-
-    @property
-    def largest_bend(self) -> float:
-        """That its blocks cover, in θ_c."""
-        return HEADROOM * self.blocks * _BLOCK_BEND / np.diff(piece_ends(self.pieces)).max()
 
     @property
     def kept_share(self) -> float:

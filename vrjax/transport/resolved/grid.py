@@ -170,7 +170,7 @@ class PhaseGrid(Grid):
         self.check_size(rows.solves, is_even * count * self.far_cells)
         return rows
 
-    def blocks_at_once(self, scales: Scales) -> int:
+    def _blocks_at_once(self, scales: Scales) -> int:
         """How many a map's table may grow by in one go. That is over one where the count of steps sets the blocks."""
         return max(int(np.nan_to_num(self.blocks / _blocks(scales, self.top_speed), posinf=1)), 1)
 
