@@ -51,6 +51,12 @@ def test_a_weak_undulator():
     assert_allclose(found, strength**2 / 2 * (1 - 2 * u + 2 * u**2), 0.01)
 
 
+def test_a_bend_with_no_wiggle_adds_the_synchrotron_spectrum():
+    w = 0.03 * rates.ABOUT_THE_FIRST[:7]
+    found = rates.by_the_bend(1e-3 * np.sin(2 * np.pi * TIMES[::8]), 0.03, 0.014)[:7]
+    assert_allclose(found, [synchrotron(0.014, each) for each in w], 0.02)
+
+
 def test_the_summed_energy_against_sampling():
     coherent = 2.0 * np.diff(special.ndtr(np.log(EDGES / 0.05 + 1e-9) / 0.5))
     edges = np.array([0, 0.01, 0.05, 0.1, 0.2, 0.4, np.inf])
@@ -88,14 +94,6 @@ def test_bethe_and_heitler_far_from_the_planes_and_the_limits():
         vr.photon_spectrum(vr.Crystal(SILICON, 3e-3, 10e-6), vr.Beam(40e6, "e-"), 0.0, [1e4, 1e6])
 
 
-def assert_within(ours, reference, aim, is_known_to_miss):
-    """Where some bins are known to miss the aim, as docs/validation.md says, their sum must still meet it."""
-    assert_allclose(ours.sum(), reference.sum(), aim)
-    if is_known_to_miss and (worst := np.abs(ours / reference - 1).max()) > aim:
-        pytest.xfail(f"one bin is off by {worst:.1%}, and the aim is {aim:.0%}")
-    assert_allclose(ours, reference, aim)
-
-
 def double_integral(case):
     table = np.loadtxt(ROOT / "tests/reference/double-integral.csv", delimiter=",", skiprows=1, usecols=(5, 6))
     return table.reshape(len(CASES), PHOTONS.size, 2)[CASES.index(case)].T
@@ -109,7 +107,7 @@ def test_against_the_double_integral(case):
     ours = np.asarray(vr.photon_spectrum(*set_up(*case[:2]), case[2], edges, scattering=False))[::2] / 0.08
     is_high = direct > direct.max() / 3
     print(case, (ours / direct)[is_high].round(3), (error / direct)[is_high].round(3))
-    assert_within(ours[is_high], direct[is_high], 0.08, case == CASES[0])
+    assert_allclose(ours[is_high], direct[is_high], 0.08)
 
 
 @pytest.mark.slow
@@ -135,7 +133,7 @@ def test_against_geant4(name):
     ours = np.asarray(vr.photon_spectrum(crystal, beam, incidence, np.append(low, high[-1])))
     is_high = photons > photons.max() / 3
     print(name, (ours / photons)[is_high].round(2), (errors / photons)[is_high].round(2))
-    assert_within(ours[is_high], photons[is_high], 0.15, name == "a")
+    assert_allclose(ours[is_high], photons[is_high], 0.15)
 
 
 @pytest.mark.slow
