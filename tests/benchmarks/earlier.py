@@ -87,7 +87,8 @@ def twice(names, commands, commit, older):
     """A first command from an empty cache and a second after it, each beside the earlier commit's first."""
     with tempfile.TemporaryDirectory() as cache:
         ours = [command(each, str(ROOT), XDG_CACHE_HOME=cache) for each in commands]
-    theirs = command(f"{commands[0]} --no-cache", older)[0]
+    with tempfile.TemporaryDirectory() as cache:
+        theirs = command(commands[0], older, XDG_CACHE_HOME=cache)[0]
     for name, (seconds, memory) in zip(names, ours, strict=True):
         yield Row(f"{name}, in {memory:.1f} GB", seconds, commit, theirs)
 

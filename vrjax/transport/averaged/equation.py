@@ -111,11 +111,11 @@ class Equation(Node):
         cells = (np.arange(grid.far_cells) - first) % grid.far_cells + first
         return np.stack([cells < -grid.zone_cells, cells > grid.zone_cells]).astype(float)
 
-    def _enter(self, shapes: Array, incidences: Array) -> tuple[Array, Array]:
-        """From transforms about zero, (beams, κ), to the contents of the line's cells and of the pockets'."""
+    def _enter(self, spectra: Array, incidences: Array) -> tuple[Array, Array]:
+        """From transforms in θ, (beams, κ), to the contents of the line's cells and of the pockets'."""
         grid = self.grid
         undo, over_cell = self._gridding()
-        spectra = shapes * undo[None] * shift(self.kappa[None], -incidences[:, None])
+        spectra = spectra * undo[None]
         gaps = shift(self.kappa[None], jnp.array([[1], [-1]]) * self.window.gap) * over_cell[None]
         sides = self._sides(-grid.far_cells - grid.first_far_cell)
         line = (irfft(spectra[:, None] * gaps[None], grid.far_cells) * sides[None]).sum(1)
@@ -123,7 +123,7 @@ class Equation(Node):
         zone = angles @ self.window.entrance.T / grid.cell
         free = 2 * grid.zone_cells + 1
         # Where the zone's cells meet the line's, up to 0.5% of a pencil would be lost or counted twice.
-        missing = shapes[:, 0].real - line.sum(1) - zone.sum(1)
+        missing = spectra[:, 0].real - line.sum(1) - zone.sum(1)
         rims = (1 + jnp.tanh(incidences)[:, None] * np.array([[1, -1]])) / 2 @ np.eye(free)[[0, -1]]
         return _added_about_zero(line, zone[:, :free] + missing[:, None] * rims), zone[:, free:]
 
@@ -151,7 +151,7 @@ class Equation(Node):
         furthest = -grid.ends[0] / 2
         near = clamp(incidence, -furthest, self.scales.bend + furthest)
         width = at_least(self.scales.divergence**2, (_LEAST_WIDTH * grid.cell) ** 2)
-        first = self._enter(jnp.exp(-width * self.kappa**2 / 2)[None], near[None])
+        first = self._enter((jnp.exp(-width * self.kappa**2 / 2) * shift(self.kappa, -near))[None], near[None])
 
         def block(carried: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
             state = self._block(carried[0], factors, 0)
@@ -195,8 +195,9 @@ class Equation(Node):
         furthest = -self.grid.ends[0] / 2
         bend = self.scales.bend * self.grid.kept_share
         incidences = clamp(jnp.asarray(incidences), -furthest, bend + furthest)
-        leaving = self._leave(*self._cross(*self._enter(jnp.atleast_2d(spectra), incidences)))
-        return leaving.conj() * shift(self.kappa[None], bend - incidences[:, None])
+        aimed = shift(self.kappa[None], -incidences[:, None])
+        leaving = self._leave(*self._cross(*self._enter(jnp.atleast_2d(spectra) * aimed, incidences)))
+        return leaving.conj() * aimed * shift(self.kappa[None], bend)
 
     def solve(self, incidence: Real, spectrum: Array) -> Array:
         return self.solve_each(jnp.reshape(incidence, 1), spectrum)[0]

@@ -178,7 +178,7 @@ def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
 
 
-@kept("moderate")
+@kept("least")
 def _orbits_of(medium: Medium, grid: Zone) -> tuple[Orbits, Cells, Array]:
     orbits = _for_each_piece(lambda bend: Orbits.of(medium, 2 * bend / medium.scales.depth, grid), medium.bends)
     gap = np.diff(piece_ends(grid.pieces)) @ _for_each_piece(Orbits.separatrix_action, orbits)
