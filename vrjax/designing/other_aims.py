@@ -123,7 +123,7 @@ def least_loss(
     unit, corners = space.theta_c, space.corners()
     space = space._replace(incidences=tuple(np.clip([-unit, unit], *space.incidences)))
     scales = scales_of(corners, beam)
-    fine = fine_enough(ring, float(np.min(scales.scattering)) * unit)
+    fine = fine_enough(ring, scales)
     grid = OrbitGrid.meeting(profile_needs(scales._replace(bend=scales.bend * 1.3), beam, 0.0, 1.0))
     report(f"searching on the averaged model: {grid.describe()}")
     (shortest, longest), (least_bend, most_bend), _ = space.box

@@ -99,7 +99,7 @@ def bound_wiggle(potential: Array, targets: Array, tilt: Array, floor: Array, en
 
 
 def cubed_line_widths(orbits: Wiggle, diffusion: Array) -> Array:
-    """σ³ of Eq. (R3), for neighbouring orbits of one kind. `diffusion` is the amorphous growth of the angle's variance."""
+    """σ³ of Eq. (R3), for neighbouring orbits of one kind. `diffusion` is C in amorphous matter."""
 
     def change(values: Array) -> Array:
         padded = jnp.concatenate([values[:1], values, values[-1:]])

@@ -1,6 +1,6 @@
 """`ring_losses`: the sum over all passes of a halo through the crystal, as one linear solve."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,13 @@ from vrjax.errors import InputError, warn_of_data
 from vrjax.ring.kicks import Cells, kick_matrix
 from vrjax.ring.returns import IMPACT_EDGES, Returns, core_cell, returns_of
 from vrjax.ring.ring import Ring
-from vrjax.scattering.amorphous import scattering_angle
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.grid import Grid
 from vrjax.transport.methods import check_grid, grid_kind
-from vrjax.transport.scales import known_values, scales_of
+from vrjax.transport.scales import Scales, known_values, scales_of
 
-LEAST_CELLS = 1.5  # in the rms of one pass's scattering
+LEAST_CELLS = 1.5  # in the rms of one pass's scattering, and in that of the channel's acceptance
+_ACCEPTANCE = 0.6  # θ_c
 MOST_PASSES = 1e5
 _MOST_ITERATIONS = 1500
 _UNACCOUNTED = 2e-3  # of the halo
@@ -70,6 +70,10 @@ def _arrivals(kicks: Array, returns: Returns) -> Array:
     return first + later
 
 
+def _finest_angle(scales: Scales, xp: Any) -> Real:
+    return xp.minimum(scales.scattering, _ACCEPTANCE) * scales.unit
+
+
 def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Grid) -> RingLosses:
     returns = returns_of(ring)
     cells = Cells(*(ring.divergence * each for each in (returns.arriving_edges, returns.leaving_edges)))
@@ -83,7 +87,7 @@ def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Gr
     has_ended = (
         (jnp.abs(lost + absorbed - 1) < _UNACCOUNTED) & (arriving.sum() < MOST_PASSES) & (arriving.sum() > 0.999)
     )
-    is_resolved = scattering_angle(crystal, beam) >= LEAST_CELLS * core_cell(ring) * ring.divergence
+    is_resolved = _finest_angle(Scales.of(crystal, beam), jnp) >= LEAST_CELLS * core_cell(ring) * ring.divergence
     found = RingLosses(lost, arriving.sum(), absorbed, depth, impacts, jnp.asarray(IMPACT_EDGES * ring.absorber_size))
     return nan_unless(has_ended & is_resolved & ANGLE.holds(incidence), found)
 
@@ -91,14 +95,15 @@ def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Gr
 _ring_losses = pointwise(_one, effort="moderate")
 
 
-def fine_enough(ring: Ring, scattering: float) -> Ring:
-    """With cells that resolve this rms angle of one pass, in radians."""
-    needed = ring.refinement * LEAST_CELLS * core_cell(ring) * ring.divergence / scattering
+def fine_enough(ring: Ring, scales: Scales) -> Ring:
+    """With cells that resolve one pass through each of these crystals."""
+    finest = float(np.min(_finest_angle(scales, np)))
+    needed = ring.refinement * LEAST_CELLS * core_cell(ring) * ring.divergence / finest
     if needed <= ring.refinement:
         return ring
     if needed > 7.8:
         raise InputError(
-            f"one pass scatters by only {scattering / ring.divergence:.2g} σ′, which the finest cells of this ring do "
+            f"one pass has detail as fine as {finest / ring.divergence:.2g} σ′, which the finest cells of this ring do "
             "not resolve. The crystal is too thin for it, or the absorber too far out"
         )
     return ring.replace(refinement=float(np.ceil(2.04 * needed) / 2))
@@ -139,11 +144,7 @@ def ring_losses(
     grid_kind(None, grid)
     if grid is None or is_concrete(crystal, beam):
         known = known_values((crystal, beam))
-        scales = scales_of(*known)
-        ring, grid = (
-            fine_enough(ring, float(np.min(scales.scattering * scales.unit))),
-            grid or OrbitGrid.covering(known[0], known[1], 0.0),
-        )
+        ring, grid = fine_enough(ring, scales_of(*known)), grid or OrbitGrid.covering(known[0], known[1], 0.0)
     check_grid(grid, crystal, beam)
     if grid.method == "resolved" and crystal.curvature_shape is not None and np.isfinite(grid.incidences).any():
         raise InputError("a ring needs every incidence, so with a curvature_shape it takes the averaged model only")

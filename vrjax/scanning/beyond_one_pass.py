@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
@@ -75,7 +74,7 @@ def planned(
     else:
         if beam.divergence:
             warn_of_data("in a ring the optics set the halo's angles, so the beam's divergence is unused")
-        ring = fine_enough(ring, float(np.min(scales.scattering * scales.unit)))
+        ring = fine_enough(ring, scales)
     if kind is OrbitGrid:
         warn_if_too_short(scales)
     return observable(name, kind.meeting(profile_needs(scales, beam, 0.0, refinement)), ring)

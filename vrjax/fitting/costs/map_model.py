@@ -154,7 +154,7 @@ class MapBlock(Block):
     solve_at: Real
     detector_at: Real
     entries: Real  # of each column
-    corrections: Real  # (resolved solves, columns, bins): the ratio of Eq. (F1) at each of `PHASES`
+    corrections: Real  # (phases, columns, bins): the ratio of Eq. (F1) at each of `PHASES`
     phase_at: Real = None  # of `PHASE_TERMS`
     offset: Real = 0.0  # r of Eq. (F1)
     floor: Real = 0.0  # (columns, bins)
@@ -165,7 +165,7 @@ class MapBlock(Block):
     def _with_correction(self, shares: Real, values: Real, xp: Any) -> tuple[Real, Real, Real]:
         """Eqs. (F1) and (F2) of docs/fit-method.md, with their slopes by `shares`, and by a and b along a last axis.
 
-        C and S are the first harmonic of the three solves. A perfect crystal has a² + b² = 1. One whose length or bend
+        C and S are the first harmonic of the three phases. A perfect crystal has a² + b² = 1. One whose length or bend
         varies over the beam has lost the phase, and has a = b = 0.
         """
         ratio = self.corrections.mean(0)
