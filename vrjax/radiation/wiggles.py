@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, clamp, largest, safe_divide, safe_sqrt
+from vrjax.core.numerics import at_least, bisect, follow_root, largest, safe_divide, safe_sqrt
 from vrjax.transport.scales import SAMPLES
 
 _NODES = 128  # across a pocket
@@ -26,9 +26,11 @@ class Wiggle(NamedTuple):
 
 
 def _at(table: Array, x: Array) -> Array:
+    """By Catmull and Rom's cubics. A period is sensitive to the slope at its turning points, which must not jump."""
     cell = jnp.floor(x * SAMPLES)
-    first, second = (table[(cell.astype(jnp.int32) + each) % SAMPLES] for each in (0, 1))
-    return first + (x * SAMPLES - cell) * (second - first)
+    t = x * SAMPLES - cell
+    a, b, c, d = (table[(cell.astype(jnp.int32) + each) % SAMPLES] for each in (-1, 0, 1, 2))
+    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
 
 
 def separatrix_action(potential: Array) -> Array:
@@ -82,8 +84,8 @@ def bound_wiggle(potential: Array, targets: Array, tilt: Array, floor: Array, en
         x = side * np.arange(SAMPLES) / SAMPLES
         heights = height(jnp.asarray(x))
         beyond = jnp.clip(jnp.argmax(heights > energy), 1, SAMPLES - 1)
-        share = (energy - heights[beyond - 1]) / at_least(heights[beyond] - heights[beyond - 1], 1e-9)
-        return side * (beyond - 1 + clamp(share, 0.01, 1.0)) / SAMPLES
+        inside, outside = (side * at_least(beyond + each, 0.01) / SAMPLES for each in (-1.0, 0.0))
+        return follow_root(lambda at: energy - height(at), bisect(lambda at: energy - height(at), inside, outside))
 
     low, high = turning_point(-1), turning_point(1)
     # With x = cos φ, dt/dφ is finite at the turning points.
