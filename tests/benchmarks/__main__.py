@@ -217,7 +217,7 @@ def xsuite():
 
 
 def ring():
-    """Each side starts from a crystal that it has not seen, as in a design, with its programs compiled."""
+    """Each side solves the crystal anew, as for a candidate in a design, with its programs compiled."""
     from tests.ring import tracked
 
     for name in ("SPS", "LHC"):

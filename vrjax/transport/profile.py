@@ -89,7 +89,7 @@ def _staged_profiles(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects,
     return _profiles(equation_of(crystal, beam, grid, effects), *asked)
 
 
-@kept("moderate")
+@kept("least")
 def _profiles(equation: Equation, incidences: Array, edges: Array) -> Array:
     scales = equation.scales
     spectra = equation.solve_each(incidences.ravel() / scales.unit, equation.beam_spectrum(scales.divergence))
