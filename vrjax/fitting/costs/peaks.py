@@ -17,7 +17,6 @@ from vrjax.fitting.parameters import Family
 from vrjax.measured.measurements import Measurements
 from vrjax.text.progress import Report
 from vrjax.transport.averaged.grid import OrbitGrid
-from vrjax.transport.correction import resolved_correction
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
@@ -83,12 +82,12 @@ class PeakBlock(Block):
     def corrected(
         self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray, report: Report
     ) -> Block:
-        def resolved(at: np.ndarray, grid: Grid) -> Array:
-            return _peaks(self.target, self.runs, at, family, grid)[:, int(self.is_width)]
-
+        if self.resolved_grid is None:
+            return self
+        resolved = np.asarray(_peaks(self.target, self.runs, values, family, self.resolved_grid))[:, int(self.is_width)]
         averaged = (expected - pick(values, self.offset_at, 0.0)) / (1 + pick(values, self.scale_at, 0.0))
-        found = resolved_correction(resolved, [values], self.resolved_grid, np.asarray(averaged))
-        return self if found is None else self.replace(correction=found[0])
+        correction = resolved - np.asarray(averaged)
+        return self.replace(correction=correction) if np.isfinite(correction).all() else self
 
 
 def peak_block(

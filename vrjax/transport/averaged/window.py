@@ -30,7 +30,7 @@ _UPWIND = np.array([4, -41, 199, -641, 1879, 1375, -305, 55, -5]) / 2520
 _SQUARINGS = 17
 _FASTEST_RATE = 2e4  # per block. A cell that empties faster is in equilibrium, and would only make the operator stiff
 GRIDDING = 0.6  # cells: the rms of the Gaussian that carries a function between angles and orbits
-_GRIDDING_REACH = 3  # cells, beyond which it has 1e-11 of its area
+_GRIDDING_REACH = 3  # cells. It has 1e-11 of its area beyond the next one
 
 
 class Window(NamedTuple):
