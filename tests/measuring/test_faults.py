@@ -11,8 +11,8 @@ import vrjax as vr
 from tests.measuring.closure import KINDS, closure
 from tests.support import ROOT, run, run_json, shared
 from tests.synthetic import CHANNELED, PEAK, simple_run
+from vrjax.measuring import correcting
 from vrjax.measuring.alignment import Bell
-from vrjax.measuring.corrections import Corrections
 from vrjax.units import mm, urad
 
 BEAM = vr.Beam(400e9)
@@ -114,7 +114,7 @@ def test_a_peak_on_a_high_plateau():
 
 
 def test_a_channel_that_is_lost_in_the_last_fit_is_flagged(monkeypatch):
-    monkeypatch.setattr(Corrections, "keep_needed_terms", lambda found, _: setattr(found, "bell", None))
+    monkeypatch.setattr(correcting, "keep_needed_terms", lambda found, _: setattr(found, "bell", None))
     assert "too faintly" in vr.measure(simple_run(0, **AT_REST), BEAM).flags["not_aligned"]
 
 

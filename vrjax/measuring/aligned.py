@@ -14,7 +14,8 @@ from vrjax.io.reading import POSITIONS, Binned, Chunk, Reading
 from vrjax.measured.histogram import Histogram
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring.channeled_peak import rough_critical_angle
-from vrjax.measuring.corrections import Corrections, find_corrections
+from vrjax.measuring.correcting import find_corrections
+from vrjax.measuring.corrections import Corrections
 from vrjax.measuring.read import histogram_of, map_of
 from vrjax.units import mm, urad
 

@@ -16,7 +16,8 @@ from vrjax.io.reading import Chunk, Reading
 from vrjax.measured.histogram import Window
 from vrjax.measured.map import MeasuredMap
 from vrjax.measuring.aligned import corrected_reading, sample_of
-from vrjax.measuring.corrections import Corrections, find_corrections
+from vrjax.measuring.correcting import find_corrections
+from vrjax.measuring.corrections import Corrections
 from vrjax.measuring.curves import curves_of
 from vrjax.measuring.draft import Draft
 from vrjax.measuring.figures import Choices, choose_windows
