@@ -126,6 +126,16 @@ def test_a_hidden_curvature_shape_comes_back():
 
 
 @pytest.mark.slow
+def test_a_search_goes_on_past_the_steepest_shape_of_its_first_grid(capsys):
+    terms = [0.6, -0.6, -1.2]  # over three times the mean curvature at the exit
+    cost = cost_of(map_of(100_000, 1.0, shape_of(terms), seed=2), curvature_shape=True)
+    result = vr.fit(cost, method="averaged", progress=True)
+    assert result.converged and "outgrown its grid" in capsys.readouterr().err
+    found = [result.values[f"map.shape_{i}"] for i in (1, 2, 3)]
+    assert_allclose(shape_of(found)[-1], shape_of(terms)[-1], rtol=0.2)
+
+
+@pytest.mark.slow
 def test_weighted_and_subtracted_maps_are_fitted_with_their_variances(even):
     counts, x, y = even
     plain = vr.fit(cost_of(even), method="averaged")

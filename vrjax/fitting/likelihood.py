@@ -49,6 +49,10 @@ class Block(Node):
         """A copy that agrees with the resolved solver at these values, or itself if there is none to be had."""
         return self
 
+    def with_room(self, values: np.ndarray) -> "Block":
+        """On a larger grid, if these values are near the limit of its own, beyond which the model is NaN."""
+        return self
+
     def sharpened(self, values: np.ndarray | None, family: Family) -> "Block":
         """Without any short cut that fails at these values, or with None at any."""
         return self

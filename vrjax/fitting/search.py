@@ -1,5 +1,6 @@
 """From a problem to its minimum. With the transport solver: the averaged model first, and then its correction."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from vrjax.fitting.problem import Problem, problem_alone
 from vrjax.text.progress import Report
 
 _STRENGTHS = ("depth", "max_force", "scale")
+_MOST_GRIDS = 3  # after the first
 _ABSENT = 2e-3  # of its size: an optional term this near to absent is held there
 
 
@@ -48,9 +50,26 @@ def search(problem: Problem, report: Report) -> Solution:
         found = _joint(problem, report)
     else:
         _rehearse(problem)
-        found = Solution(problem, lowest_minimum(problem, starts, report=report))
+        found = _with_room(problem, starts, report)
     found = _corrected(found, report) if problem.request.corrects and np.isfinite(found.best.cost) else found
     return _sharpened(_without_absent_terms(found))
+
+
+def _with_room(problem: Problem, starts: list[np.ndarray], report: Report) -> Solution:
+    """The minimum. A search that stops at the limit of its grid goes on with a larger one."""
+    found = Solution(problem, lowest_minimum(problem, starts, report=report))
+    for _ in range(_MOST_GRIDS):
+        if found.best.converged:
+            break
+        likelihood = found.problem.likelihood
+        values = found.quantities[: len(problem.parameters)]
+        blocks = [block.with_room(values) for block in likelihood.blocks]
+        if all(map(operator.is_, blocks, likelihood.blocks)):
+            break
+        report("the search has outgrown its grid, so it goes on with a finer one")
+        roomy = problem.with_blocks(blocks)
+        found = Solution(roomy, lowest_minimum(roomy, [values[likelihood.free_at]], report=report))
+    return found
 
 
 def _rehearse(problem: Problem) -> None:
@@ -66,8 +85,7 @@ def _sharpened(found: Solution) -> Solution:
     likelihood = problem.likelihood
     values = found.quantities[: len(problem.parameters)]
     blocks = [block.sharpened(values, likelihood.family) for block in likelihood.blocks]
-    is_same = all(new is old for new, old in zip(blocks, likelihood.blocks, strict=True))
-    if is_same:
+    if all(map(operator.is_, blocks, likelihood.blocks)):
         return found
     sharp = problem.with_blocks(blocks)
     return found._replace(problem=sharp, best=lowest_minimum(sharp, [values[likelihood.free_at]]))
@@ -94,8 +112,8 @@ def _corrected(found: Solution, report: Report) -> Solution:
             is_whole &= not (block.uses_solver and blocks[-1] is block)
     corrected = problem.with_blocks(blocks)
     start = _from_own_fits(corrected, found.alone, False) if found.alone else values[likelihood.free_at]
-    return Solution(
-        corrected, lowest_minimum(corrected, [start], report=report), found.quantities, not is_whole, found.alone
+    return _with_room(corrected, [start], report)._replace(
+        uncorrected=found.quantities, lacks_correction=not is_whole, alone=found.alone
     )
 
 
@@ -132,6 +150,4 @@ def _joint(problem: Problem, report: Report) -> Solution:
     for term in problem.maps:
         name = term.name
         alone[name] = search(problem_alone(problem, term), lambda text, name=name: report(f"{name}: {text}"))  # type: ignore[misc]
-    return Solution(
-        problem, lowest_minimum(problem, [_from_own_fits(problem, alone, True)], report=report), alone=alone
-    )
+    return _with_room(problem, [_from_own_fits(problem, alone, True)], report)._replace(alone=alone)

@@ -15,6 +15,7 @@ from vrjax.crystal import Crystal
 from vrjax.fitting.likelihood import Block
 from vrjax.fitting.parameters import Family
 from vrjax.text.progress import Report, steady
+from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.detector import Detector
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
@@ -22,7 +23,7 @@ from vrjax.transport.maps import measured_below, observe
 from vrjax.transport.marching import march
 from vrjax.transport.methods import Equation, equation_of
 from vrjax.transport.response import Response
-from vrjax.transport.scales import channel_wavelength
+from vrjax.transport.scales import channel_wavelength, scales_of
 
 CRYSTAL_TERMS = ("radius", "stretch", "nuclear_rate", "electronic_rate")
 DETECTOR_TERMS = (
@@ -147,7 +148,7 @@ def _shares_and_slopes(bins: Bins, response: Response, slopes: Array, values: Ar
 
 
 class MapBlock(Block):
-    grid: Grid = static()
+    grid: OrbitGrid = static()
     resolved_grid: Grid | None = static()
     solve: Solve
     bins: Bins
@@ -220,6 +221,14 @@ class MapBlock(Block):
         done = steady(report, "correcting by the resolved solver", grid.blocks + (len(PHASES) - 1) * last)
         found = march(equation, self.solve.width, is_even, endings, last, done)
         return np.array([_binned(self.bins, each, values[self.detector_at]) for each in found])
+
+    def with_room(self, values: np.ndarray) -> Block:
+        """A shape that has grown steep needs shorter blocks."""
+        scales = scales_of(self.solve.crystal(values[self.solve_at])[0], self.solve.beam)
+        ratio = scales.unit / self.solve.unit
+        scales = scales._replace(bend=scales.bend * ratio, scattering=scales.scattering * ratio)
+        grid = self.grid._with_blocks_for(scales)
+        return self if grid.blocks == self.grid.blocks else self.replace(grid=grid)
 
     def rehearse(self, values: np.ndarray, family: Family, free_at: np.ndarray, corrects: bool) -> None:
         self.linearised(values, family, free_at)

@@ -146,6 +146,9 @@ class OrbitGrid(Grid):
         fewer = self.replace(incidences=(float(math.floor(low)), float(math.ceil(high))))
         return fewer if fewer.rows(True).size < self.rows(True).size else self
 
+    def _with_blocks_for(self, scales: Scales) -> "OrbitGrid":
+        return self.replace(blocks=max(self.blocks, fast_size(_blocks(scales, self.pieces, np), 1)))
+
     @property
     def kept_share(self) -> float:
         return 1 - self.forgotten / self.blocks
