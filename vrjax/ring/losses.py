@@ -55,6 +55,7 @@ class RingLosses(NamedTuple):
 
 def _arrivals(kicks: Array, returns: Returns) -> Array:
     """n = n₀ + M n K, the density at the crystal summed over all passes. The halo starts at D = Q = 0."""
+    columns, kicks = len(kicks), kicks[returns.arriving, returns.leaving]
     shape = len(returns.absorbed), len(kicks)
 
     def next_pass(density: Array) -> Array:
@@ -64,10 +65,10 @@ def _arrivals(kicks: Array, returns: Returns) -> Array:
         )
         return summed.reshape(shape)
 
-    first = jnp.zeros(shape).at[0, shape[1] // 2].set(1.0)
+    first = jnp.zeros(shape).at[0, columns // 2 - returns.arriving.start].set(1.0)
     tolerance = 1e-4 if in_float32() else 1e-7
     later = bicgstab(lambda each: each - next_pass(each), next_pass(first), tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
-    return first + later
+    return jnp.pad(first + later, ((0, 0), (returns.arriving.start, columns - returns.arriving.stop)))
 
 
 def _finest_angle(scales: Scales, xp: Any) -> Real:

@@ -25,8 +25,10 @@ class Returns(NamedTuple):
 
     arriving_edges: np.ndarray  # of Q
     leaving_edges: np.ndarray
-    sources: np.ndarray  # leaving cells
-    targets: np.ndarray  # arriving cells, sorted
+    arriving: slice  # the columns that any particle returns to
+    leaving: slice  # and those that it returns from. The next two count their cells within these columns
+    sources: np.ndarray
+    targets: np.ndarray  # sorted
     shares: np.ndarray
     absorbed: np.ndarray  # (rows, columns): the share of each leaving cell that hits the absorber
     depths: np.ndarray  # (rows, columns): that share times its mean impact depth
@@ -71,6 +73,12 @@ def _followed(ring: Ring, z: np.ndarray, tunes: np.ndarray) -> tuple[np.ndarray,
     return ends, depths
 
 
+def _within_used_columns(rows: np.ndarray, columns: np.ndarray, middle: int) -> tuple[slice, np.ndarray]:
+    """The span of these columns and the middle one, and each cell's number in a table of only that span."""
+    low, high = int(columns.min(initial=middle)), int(columns.max(initial=middle)) + 1
+    return slice(low, high), rows * (high - low) + columns - low
+
+
 @functools.lru_cache(maxsize=8)
 def returns_of(ring: Ring) -> Returns:
     from scipy.special import ndtri
@@ -97,13 +105,16 @@ def returns_of(ring: Ring) -> Returns:
         np.searchsorted(depth_edges[1:-1], np.sqrt(np.maximum(x**2 - ring.gap**2, 0))),
         np.searchsorted(arriving_edges[1:-1], ends.imag[is_back] - ring.alpha * (x - ring.gap)),
     )
-    targets = np.ravel_multi_index(places, (shape[0], arriving_edges.size - 1))
-    pairs, shares = np.unique(targets * count + cells[is_back], return_counts=True)
+    arriving, targets = _within_used_columns(*places, arriving_edges.size // 2 - 1)
+    leaving, sources = _within_used_columns(rows[is_back], columns[is_back], shape[1] // 2)
+    pairs, shares = np.unique(targets * count + sources, return_counts=True)
     bins = np.searchsorted(IMPACT_EDGES[1:-1], depths[~is_back])
     hits, hit_shares = np.unique(bins * count + cells[~is_back], return_counts=True)
     return Returns(
         arriving_edges,
         angle_edges,
+        arriving,
+        leaving,
         (pairs % count).astype(np.int32),
         (pairs // count).astype(np.int32),
         shares / _SAMPLES,
