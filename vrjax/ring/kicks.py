@@ -36,10 +36,15 @@ class Cells(NamedTuple):
 
     arriving: np.ndarray
     leaving: np.ndarray
+    reached: slice  # the arriving cells that hold any particles
+
+    @property
+    def middles(self) -> np.ndarray:
+        return (self.arriving[1:] + self.arriving[:-1]) / 2
 
     @property
     def centres(self) -> np.ndarray:
-        return (self.arriving[1:] + self.arriving[:-1]) / 2
+        return self.middles[self.reached]
 
 
 def _below(seen: Distribution, angles: Array) -> Array:
@@ -54,9 +59,11 @@ def _below(seen: Distribution, angles: Array) -> Array:
     cells = places.astype(jnp.int32)
     t = places - cells
     mean = series[:, :1].real / count
-    first, second = (jnp.take_along_axis(waves, (cells + each) % count, 1, mode="promise_in_bounds") for each in (0, 1))
+    starts = np.arange(len(angles), dtype=np.int32)[:, None] * count
+    ends = starts + cells, starts + jnp.where(cells < count - 1, cells + 1, 0)
+    first, second = (waves.ravel().at[each].get(mode="promise_in_bounds", wrap_negative_indices=False) for each in ends)
     rise, fall = (
-        jnp.take_along_axis(density - mean, (cells + each) % count, 1, mode="promise_in_bounds") for each in (0, 1)
+        density.ravel().at[each].get(mode="promise_in_bounds", wrap_negative_indices=False) - mean for each in ends
     )
     cubic = first + (second - first) * t * t * (3 - 2 * t) + t * (1 - t) * (rise * (1 - t) - fall * t)
     return mean * places + cubic - waves[:, :1]
@@ -104,7 +111,8 @@ def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cell
         seen, pencil = observe(response, Detector(blur=blur), incidence + centres, np.zeros(centres.size)), 1.0
     else:
         equation = equation_of(crystal, beam, grid, effects)
-        spectra, weights = _averaged(equation, (incidence + centres) * 1e6 / (equation.scales.unit * 1e6))
+        solved = cells.middles if blur else centres
+        spectra, weights = _averaged(equation, (incidence + solved) * 1e6 / (equation.scales.unit * 1e6))
         if blur:
             from scipy.special import ndtr
 
@@ -120,7 +128,7 @@ def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cell
 def kick_matrix(
     crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cells: Cells, blur: float
 ) -> tuple[Array, Array]:
-    """The matrix (arriving, leaving), and each arriving cell's chance of an inelastic collision."""
+    """The matrix (reached, leaving), and each reached cell's chance of an inelastic collision."""
     seen = _deflections(crystal, beam, grid, incidence, cells, blur)
     surviving = seen.spectrum[:, 0].real
     kicks = cells.leaving[None, 1:-1] - cells.centres[:, None]

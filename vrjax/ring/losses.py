@@ -55,7 +55,7 @@ class RingLosses(NamedTuple):
 
 def _arrivals(kicks: Array, returns: Returns) -> Array:
     """n = n₀ + M n K, the density at the crystal summed over all passes. The halo starts at D = Q = 0."""
-    columns, kicks = len(kicks), kicks[returns.arriving, returns.leaving]
+    kicks = kicks[:, returns.leaving]
     shape = len(returns.absorbed), len(kicks)
 
     def next_pass(density: Array) -> Array:
@@ -65,10 +65,10 @@ def _arrivals(kicks: Array, returns: Returns) -> Array:
         )
         return summed.reshape(shape)
 
-    first = jnp.zeros(shape).at[0, columns // 2 - returns.arriving.start].set(1.0)
+    first = jnp.zeros(shape).at[0, returns.arriving_edges.size // 2 - 1 - returns.arriving.start].set(1.0)
     tolerance = 1e-4 if in_float32() else 1e-7
     later = bicgstab(lambda each: each - next_pass(each), next_pass(first), tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
-    return jnp.pad(first + later, ((0, 0), (returns.arriving.start, columns - returns.arriving.stop)))
+    return first + later
 
 
 def _finest_angle(scales: Scales, xp: Any) -> Real:
@@ -77,14 +77,15 @@ def _finest_angle(scales: Scales, xp: Any) -> Real:
 
 def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Grid) -> RingLosses:
     returns = returns_of(ring)
-    cells = Cells(*(ring.divergence * each for each in (returns.arriving_edges, returns.leaving_edges)))
+    cells = Cells(ring.divergence * returns.arriving_edges, ring.divergence * returns.leaving_edges, returns.arriving)
     kicks, inelastic = kick_matrix(crystal, beam, grid, incidence, cells, abs(ring.torsion) * ring.beam_height)
     arriving = _arrivals(kicks, returns)
     leaving = arriving @ kicks
-    lost, absorbed = arriving.sum(0) @ inelastic, (leaving * returns.absorbed).sum()
+    lost = arriving.sum(0) @ inelastic
+    absorbed, depths = np.reshape([returns.absorbed, returns.depths], (2, -1)) @ leaving.ravel()
     hits = leaving.ravel()[returns.impact_cells] * returns.impact_shares
     impacts = jax.ops.segment_sum(hits, returns.impact_bins, IMPACT_EDGES.size - 1, indices_are_sorted=True)
-    depth = (leaving * returns.depths).sum() / absorbed * ring.absorber_size
+    depth = depths / absorbed * ring.absorber_size
     has_ended = (
         (jnp.abs(lost + absorbed - 1) < _UNACCOUNTED) & (arriving.sum() < MOST_PASSES) & (arriving.sum() > 0.999)
     )

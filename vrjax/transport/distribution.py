@@ -1,6 +1,5 @@
 """A distribution of angles that is held as its Fourier series: its shares below any angle, and its peak."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ from jax import Array
 
 from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_sqrt
 from vrjax.core.pytree import Node, Real, static
-from vrjax.transport.grid import Grid, shift
+from vrjax.transport.grid import Grid, harmonics, shift
 
 _WAVES_AT_ONCE = 1 << 20  # edges times wavenumbers
 _PEAK_BINS = 24
@@ -37,14 +36,6 @@ def never_falling(below: Real) -> Array:
     first = below[..., :1]
     end = at_least(below[..., -1:], first)
     return jnp.concatenate([first, clamp((rising + slopes)[..., 1:-1], first, end), end], -1)
-
-
-def _harmonics(phase: Array, count: int) -> Array:
-    """cos nφ and then sin nφ, for n = 1 … count. A sine is slow, so most come from the addition theorem."""
-    fine = math.isqrt(count) + 1
-    a, b = phase * fine * np.arange(fine), phase * np.arange(1, fine + 1)
-    rotations = jnp.array([[jnp.cos(a), -jnp.sin(a)], [jnp.sin(a), jnp.cos(a)]])
-    return jnp.einsum("ija,jb->iab", rotations, jnp.stack([jnp.cos(b), jnp.sin(b)])).reshape(2, -1)[:, :count].ravel()
 
 
 class Gaussian(NamedTuple):
@@ -82,7 +73,7 @@ class Distribution(Node):
         at_low = terms @ np.append(np.cos(kappa * low), np.sin(kappa * low))
 
         def at(edge: Array) -> Array:
-            series = terms @ _harmonics(kappa[0] * edge, kappa.size)
+            series = terms @ harmonics(kappa[0] * edge, kappa.size + 1)[:, 1:].ravel()
             return self.spectrum[..., 0].real * (edge - low) / (high - low) + (series - at_low)
 
         scaled = clamp(self._scaled(edges), low, high)

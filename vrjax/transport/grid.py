@@ -38,6 +38,15 @@ def shift(kappa: np.ndarray, angle: Real) -> Array:
     return jax.lax.complex(jnp.cos(phases), -jnp.sin(phases))
 
 
+def harmonics(phases: Array, count: int) -> Array:
+    """(…, 2, count): cos nφ and sin nφ, from n = 0. A sine is slow, so most come from the addition theorem."""
+    fine = math.isqrt(count) + 1
+    a, b = (jnp.tensordot(phases, each * np.arange(fine), 0) for each in (fine, 1))
+    rotations = jnp.array([[jnp.cos(a), -jnp.sin(a)], [jnp.sin(a), jnp.cos(a)]])
+    found = jnp.einsum("ij...a,j...b->...iab", rotations, jnp.stack([jnp.cos(b), jnp.sin(b)]))
+    return found.reshape(*phases.shape, 2, -1)[..., :count]
+
+
 class Rows(NamedTuple):
     """The incidences of a map's table. Row j is at (first + j) · cells · cell, and the rows `solved` are computed."""
 

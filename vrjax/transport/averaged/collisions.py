@@ -56,7 +56,8 @@ def nuclear_screening(collisions: Collisions) -> Array:
 def _coupling(distances: Array, strengths: Array, screenings: Array) -> Array:
     """Σ S Γ₂ over nuclei and electrons, which lie along the first axis of `strengths` and `screenings`."""
     shape = strengths.shape + (1,) * (distances.ndim + 1 - strengths.ndim)
-    return (strengths.reshape(shape) * kernel(distances[None], screenings.reshape(shape))).sum(0)
+    nuclear, electronic = strengths.reshape(shape) * kernel(distances[None], screenings.reshape(shape))
+    return nuclear + electronic
 
 
 def _half_couplings(speeds: Array, strengths: Array, screenings: Array) -> Array:
@@ -94,7 +95,8 @@ def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) 
     steps = np.diff(np.eye(speeds.shape[-1]), axis=0)
     slopes = (speeds @ np.abs(steps).T) / (energies @ -steps.T)[:, None]  # 2θ/ΔE in each segment
     over_segments = -jnp.diff(jnp.diff(_half_couplings(speeds, *_spectra(orbits, collisions)), axis=-1), axis=-2)
-    halves = (over_segments * slopes[:, :, None, :, None] * slopes[:, :, None, None, :]).sum(1)
+    weighted = over_segments * slopes[:, :, None, :, None] * slopes[:, :, None, None, :]
+    halves = jnp.einsum("k,pksab->psab", np.ones(speeds.shape[1]), weighted)
     by_pocket = halves + halves.swapaxes(-1, -2)
     differences = _segment_differences(pockets, grid)
     partners = np.concatenate([differences, differences[:, ::-1]], 1).reshape(pockets, 2, *differences.shape[1:])

@@ -27,7 +27,7 @@ from vrjax.crystal import Crystal
 from vrjax.transport.averaged.grid import OrbitGrid, piece_ends
 from vrjax.transport.averaged.medium import Medium, medium_of
 from vrjax.transport.averaged.window import GRIDDING, Window, drift, window_of
-from vrjax.transport.grid import Rows, shift
+from vrjax.transport.grid import Rows, harmonics, shift
 from vrjax.transport.kernels import Effects, amorphous_kernel
 from vrjax.transport.scales import Scales
 
@@ -99,6 +99,11 @@ class Equation(Node):
     def amorphous_spectrum(self) -> Array:
         return self.beam_spectrum(0.0) * jnp.exp(self.amorphous)
 
+    def _shifts(self, angles: Array) -> Array:
+        """(angles, κ): `shift`. XLA would work that out anew for each row that it multiplies."""
+        waves = harmonics(self.kappa[1] * angles, self.kappa.size)
+        return lax.complex(waves[:, 0], -waves[:, 1])
+
     def _gridding(self) -> tuple[np.ndarray, np.ndarray]:
         """The factor that undoes the faces' Gaussian, and that of the same Gaussian over a cell of the line."""
         phases = self.kappa * self.grid.cell
@@ -116,7 +121,7 @@ class Equation(Node):
         grid = self.grid
         undo, over_cell = self._gridding()
         spectra = spectra * undo[None]
-        gaps = shift(self.kappa[None], jnp.array([[1], [-1]]) * self.window.gap) * over_cell[None]
+        gaps = self._shifts(np.array([1, -1]) * self.window.gap) * over_cell[None]
         sides = self._sides(-grid.far_cells - grid.first_far_cell)
         line = (irfft(spectra[:, None] * gaps[None], grid.far_cells) * sides[None]).sum(1)
         angles = _about_zero(irfft(spectra, grid.far_cells), grid.window_cells, grid.window_cells + 1)
@@ -133,7 +138,7 @@ class Equation(Node):
         undo, over_cell = self._gridding()
         phases = self.kappa * grid.cell
         line = irfft(rfft(line) * np.sinc(phases / (2 * np.pi))[None] ** -2, grid.far_cells)
-        gaps = shift(self.kappa[None], jnp.array([[-1], [1]]) * self.window.gap) * over_cell[None]
+        gaps = self._shifts(np.array([1, -1]) * self.window.gap).conj() * over_cell[None]
         far = (rfft(line[:, None] * self._sides(grid.first_far_cell)[None]) * gaps[None]).sum(1)
         zone = jnp.concatenate([_about_zero(line, grid.zone_cells, grid.zone_cells + 1), bound], 1)
         return (far + rfft(_added_about_zero(jnp.zeros_like(line), zone @ self.window.exit))) * undo[None]
@@ -195,9 +200,9 @@ class Equation(Node):
         furthest = -self.grid.ends[0] / 2
         bend = self.scales.bend * self.grid.kept_share
         incidences = clamp(jnp.asarray(incidences), -furthest, bend + furthest)
-        aimed = shift(self.kappa[None], -incidences[:, None])
+        aimed, turned = jnp.split(self._shifts(jnp.append(-incidences, bend)), [incidences.size])
         leaving = self._leave(*self._cross(*self._enter(jnp.atleast_2d(spectra) * aimed, incidences)))
-        return leaving.conj() * aimed * shift(self.kappa[None], bend)
+        return leaving.conj() * aimed * turned
 
     def solve(self, incidence: Real, spectrum: Array) -> Array:
         return self.solve_each(jnp.reshape(incidence, 1), spectrum)[0]
@@ -218,5 +223,6 @@ def _about_zero(line: Array, before: int, after: int) -> Array:
 
 def _added_about_zero(line: Array, values: Array) -> Array:
     before = values.shape[1] // 2
-    between = jnp.zeros((line.shape[0], line.shape[1] - values.shape[1]))
-    return line + jnp.concatenate([values[:, before:], between, values[:, :before]], 1)
+    after = values.shape[1] - before
+    ends = _about_zero(line, before, after) + values
+    return jnp.concatenate([ends[:, before:], line[:, after:-before], ends[:, :before]], 1)
