@@ -2,6 +2,7 @@
 
 import gc
 import os
+from importlib import import_module
 from importlib.metadata import version
 
 import pytest
@@ -20,6 +21,14 @@ import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _optimised_tracker():
+    """Its loop runs five times as fast that way, and takes hardly longer to compile."""
+    module = import_module("vrjax.tracking.track")
+    static, options = ("scattering", "corners", "tile"), {"xla_backend_optimization_level": 2}
+    module.cross = jax.jit(module.cross.__wrapped__, static_argnames=static, compiler_options=options)
 
 
 @pytest.fixture(autouse=True)
