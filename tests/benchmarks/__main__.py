@@ -229,8 +229,9 @@ def ring():
         def by_tracking(crystal=crystal, beam=beam, machine=machine, count=count):
             return tracked.tracked_loss(tracked.line_of(crystal, beam, machine, 0.0), beam, machine, count)
 
-        ours, slopes = least_times(partial(loss, crystal), partial(jax.jit(jax.grad(loss)), crystal), rounds=30)
-        theirs = least_times(by_tracking)[0]
+        quick = partial(loss, crystal), partial(jax.jit(jax.grad(loss)), crystal)
+        turns = [[*least_times(*quick, rounds=10), *least_times(by_tracking, rounds=1)] for _ in range(4)]
+        ours, slopes, theirs = np.min(turns, 0)
         yield Row(f"an aligned crystal's loss in the {name}", ours, f"{count:,} particles in Xsuite", theirs)
         yield Row("its gradient", slopes, f"{slopes / ours:.2g} evaluations")
 

@@ -22,6 +22,7 @@ from vrjax.fitting.request import make_request
 from vrjax.fitting.result_text import _potential_errors
 from vrjax.fitting.search import Solution
 from vrjax.measuring.map_bins import column_shapes
+from vrjax.measuring.rough import _expected_angles
 from vrjax.units import mm, urad
 
 LENGTH, RADIUS = 0.8 * mm, 8.6
@@ -116,6 +117,12 @@ def test_a_measured_run_at_one_alignment_gives_the_expected_potential():
         shared("ua9/QMP27.root"),
     )
     assert 0.94 < found["parameters"]["scale"]["value"] < 1.06
+
+
+@pytest.mark.parametrize("particle", ["proton", "pi-"])
+def test_the_rough_reflection_that_checks_a_stated_beam_is_the_exact_mean(particle):
+    crystal, beam = vr.Crystal(vr.DoyleTurner("Si", "110"), RADIUS, LENGTH), vr.Beam(400e9, particle)
+    assert_allclose(_expected_angles(crystal, beam)[1], vr.mean_angle(crystal, beam), rtol=0.01)
 
 
 @pytest.mark.slow
