@@ -110,7 +110,8 @@ def test_a_bad_or_busy_coordinator_gets_one_message():
 
 @pytest.mark.slow
 def test_devices_compares_a_second_device_with_the_first():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    quick = os.environ.get("XLA_FLAGS", "").replace("level=0", "level=1")
+    flags = {"XLA_FLAGS": f"{quick} --xla_force_host_platform_device_count=2"}
     done = subprocess.run([*SCAN[:3], "devices", "--json"], env=os.environ | flags, capture_output=True, check=True)
     found = json.loads(done.stdout)
     assert found["agree"] and b"no accelerator" in done.stderr
