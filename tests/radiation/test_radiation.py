@@ -7,6 +7,7 @@ from scipy import integrate, special
 import vrjax as vr
 from tests.radiation.paths import CASES, PHOTONS, along_paths, set_up
 from tests.support import ROOT, differences, run, run_json
+from vrjax.designing import other_aims
 from vrjax.matter.materials import MATERIALS
 from vrjax.radiation import rates
 from vrjax.radiation.emission import EDGES, Emission
@@ -153,7 +154,7 @@ def test_the_gradient():
 
 
 @pytest.mark.slow
-def test_the_commands_agree():
+def test_the_commands_agree(monkeypatch):
     options = "--momentum 120GeV --particle e+ --divergence 5urad --length 0.4mm"
     found = run_json(f"radiation {options} --radius 3m --range 1GeV:10GeV --bins 5")
     assert vr.RadiationPrediction.load("vrjax-radiation/radiation.json").to_dict() == found
@@ -167,5 +168,14 @@ def test_the_commands_agree():
     assert vr.predict(CRYSTAL, POSITRONS.replace(divergence=0.0)).radiated_share == pytest.approx(
         found["radiated_share"], rel=0.03
     )
+    aims = []
+
+    def tolerances(_space, z, logarithm):
+        """The real search takes 48 spectra, and a ring's design runs it."""
+        aims.append(np.exp(-logarithm(z)))
+        return {name: [-np.inf, np.inf] for name in ("radius", "length", "incidence")}
+
+    monkeypatch.setattr(other_aims, "tolerances", tolerances)
     design = run_json(f"design {options} --photons 1GeV:10GeV")
     assert design["converged"] and design["objective"] > 1.5 * sum(found["photons"])
+    assert aims == pytest.approx([design["objective"]])
