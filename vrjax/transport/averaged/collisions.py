@@ -57,7 +57,7 @@ def _coupling(distances: Array, strengths: Array, screenings: Array) -> Array:
     """Σ S Γ₂ over nuclei and electrons, which lie along the first axis of `strengths` and `screenings`."""
     shape = strengths.shape + (1,) * (distances.ndim + 1 - strengths.ndim)
     nuclear, electronic = strengths.reshape(shape) * kernel(distances[None], screenings.reshape(shape))
-    return nuclear + electronic
+    return nuclear + electronic  # as a reduction, XLA would take the logarithms into a slower kernel
 
 
 def _half_couplings(speeds: Array, strengths: Array, screenings: Array) -> Array:
@@ -96,7 +96,7 @@ def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) 
     slopes = (speeds @ np.abs(steps).T) / (energies @ -steps.T)[:, None]  # 2θ/ΔE in each segment
     over_segments = -jnp.diff(jnp.diff(_half_couplings(speeds, *_spectra(orbits, collisions)), axis=-1), axis=-2)
     weighted = over_segments * slopes[:, :, None, :, None] * slopes[:, :, None, None, :]
-    halves = jnp.einsum("k,pksab->psab", np.ones(speeds.shape[1]), weighted)
+    halves = jnp.einsum("k,pksab->psab", np.ones(speeds.shape[1]), weighted)  # the sum over places
     by_pocket = halves + halves.swapaxes(-1, -2)
     differences = _segment_differences(pockets, grid)
     partners = np.concatenate([differences, differences[:, ::-1]], 1).reshape(pockets, 2, *differences.shape[1:])
