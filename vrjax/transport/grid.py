@@ -1,5 +1,6 @@
 """What the grids of both models share: a periodic row of angles, on which a distribution is a Fourier series."""
 
+import functools
 import math
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -38,6 +39,7 @@ def shift(kappa: np.ndarray, angle: Real) -> Array:
     return jax.lax.complex(jnp.cos(phases), -jnp.sin(phases))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def harmonics(phases: Array, count: int) -> Array:
     """(…, 2, count): cos nφ and sin nφ, from n = 0. A sine is slow, so most come from the addition theorem."""
     fine = math.isqrt(count) + 1
@@ -45,6 +47,13 @@ def harmonics(phases: Array, count: int) -> Array:
     rotations = jnp.array([[jnp.cos(a), -jnp.sin(a)], [jnp.sin(a), jnp.cos(a)]])
     found = jnp.einsum("ij...a,j...b->...iab", rotations, jnp.stack([jnp.cos(b), jnp.sin(b)]))
     return found.reshape(*phases.shape, 2, -1)[..., :count]
+
+
+@harmonics.defjvp
+def _harmonics_jvp(count: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = harmonics(*primals, count)
+    rates = np.expand_dims(np.outer([-1.0, 1.0], np.arange(count)), tuple(range(primals[0].ndim)))
+    return found, found[..., ::-1, :] * rates * tangents[0][..., None, None]
 
 
 class Rows(NamedTuple):

@@ -61,14 +61,16 @@ def _coupling(distances: Array, strengths: Array, screenings: Array) -> Array:
 
 
 def _half_couplings(speeds: Array, strengths: Array, screenings: Array) -> Array:
-    """(pockets, places, 2, speeds, speeds): a triangle of `_coupling` between speeds on the same side, and one between
+    """(pockets, places, speeds, 2, speeds): a triangle of `_coupling` between speeds on the same side, and one between
     opposite sides. With its transpose each is the whole. They share one square, since the logarithms are slow."""
     count = speeds.shape[-1]
     is_same = (np.arange(count + 1) > np.arange(count)[:, None])[None, None]
     same, opposite = (jnp.pad(speeds, ((0, 0), (0, 0), ends))[:, :, None] for ends in ((1, 0), (0, 1)))
     both = _coupling(speeds[..., None] + jnp.where(is_same, -same, opposite), strengths, screenings)
-    upper = (np.triu(np.ones((count, count))) - np.eye(count) / 2)[None, None]
-    return jnp.stack([both[..., 1:] * upper, both[..., :-1] * upper.swapaxes(-1, -2)], 2)
+    upper = np.triu(np.ones((count, count))) - np.eye(count) / 2
+    # A product takes the two out of the square. Given two slices, XLA would work out the logarithms for each.
+    columns = np.stack([np.eye(count + 1, count, -1), np.eye(count + 1, count)], 1)
+    return jnp.tensordot(both, columns, 1) * np.stack([upper, upper.T], 1)[None, None]
 
 
 def _segment_differences(pockets: int, grid: Zone) -> np.ndarray:
@@ -94,9 +96,9 @@ def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) 
     energies = jnp.concatenate([jnp.tile(free, (pockets, 1)), -orbits.depths[:, None] * roots[None] ** 2], 1)
     steps = np.diff(np.eye(speeds.shape[-1]), axis=0)
     slopes = (speeds @ np.abs(steps).T) / (energies @ -steps.T)[:, None]  # 2θ/ΔE in each segment
-    over_segments = -jnp.diff(jnp.diff(_half_couplings(speeds, *_spectra(orbits, collisions)), axis=-1), axis=-2)
-    weighted = over_segments * slopes[:, :, None, :, None] * slopes[:, :, None, None, :]
-    halves = jnp.einsum("k,pksab->psab", np.ones(speeds.shape[1]), weighted)  # the sum over places
+    over_segments = -jnp.diff(jnp.diff(_half_couplings(speeds, *_spectra(orbits, collisions)), axis=-1), axis=-3)
+    weighted = over_segments * slopes[:, :, :, None, None] * slopes[:, :, None, None, :]
+    halves = jnp.einsum("k,pkasb->psab", np.ones(speeds.shape[1]), weighted)  # the sum over places
     by_pocket = halves + halves.swapaxes(-1, -2)
     differences = _segment_differences(pockets, grid)
     partners = np.concatenate([differences, differences[:, ::-1]], 1).reshape(pockets, 2, *differences.shape[1:])

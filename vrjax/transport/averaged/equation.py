@@ -27,7 +27,7 @@ from vrjax.crystal import Crystal
 from vrjax.transport.averaged.grid import OrbitGrid, piece_ends
 from vrjax.transport.averaged.medium import Medium, medium_of
 from vrjax.transport.averaged.window import GRIDDING, Window, drift, window_of
-from vrjax.transport.grid import Rows, harmonics, shift
+from vrjax.transport.grid import Rows, harmonics
 from vrjax.transport.kernels import Effects, amorphous_kernel
 from vrjax.transport.scales import Scales
 
@@ -43,7 +43,8 @@ def _kernel_on_window(grid: OrbitGrid) -> np.ndarray:
     return np.array([np.interp(*wavenumbers, row) for row in amorphous_kernel(grid)])
 
 
-State = tuple[Array, Array]  # the contents of the line's cells and of the pockets', for each beam
+# For each beam, the contents of the line's cells, which start with the window's, and of the pockets'.
+State = tuple[Array, Array]
 
 
 class Dwelling(NamedTuple):
@@ -99,56 +100,66 @@ class Equation(Node):
     def amorphous_spectrum(self) -> Array:
         return self.beam_spectrum(0.0) * jnp.exp(self.amorphous)
 
-    def _shifts(self, angles: Array) -> Array:
-        """(angles, κ): `shift`. XLA would work that out anew for each row that it multiplies."""
-        waves = harmonics(self.kappa[1] * angles, self.kappa.size)
-        return lax.complex(waves[:, 0], -waves[:, 1])
+    def _shifts(self, angles: Array) -> tuple[Array, Array]:
+        """`shift` by each angle, (angles, κ), and the factors of the faces, (3, κ).
 
-    def _gridding(self) -> tuple[np.ndarray, np.ndarray]:
-        """The factor that undoes the faces' Gaussian, and that of the same Gaussian over a cell of the line."""
+        Those lead from a transform in θ to the transforms of the inward cells, the outward cells and the window's
+        angles. They undo the Gaussian that `Window.entrance` and `Window.exit` add. The line's cells add the same one.
+        """
         phases = self.kappa * self.grid.cell
         gaussian = np.exp(-((GRIDDING * phases) ** 2) / 2)
-        return np.exp(-12 * (phases / np.pi) ** 8) / gaussian, gaussian * np.sinc(phases / (2 * np.pi))
+        over_cell = gaussian * np.sinc(phases / (2 * np.pi))
+        undo = np.exp(-12 * (phases / np.pi) ** 8 - 1j * phases * self.grid.window_cells) / gaussian
+        # XLA would work out a plain `shift` anew for each row that it multiplies.
+        waves = harmonics(self.kappa[1] * jnp.append(angles, np.array([1, -1, 0]) * self.window.gap), phases.size)
+        shifts = lax.complex(waves[:, 0], -waves[:, 1])
+        return shifts[:-3], shifts[-3:] * (undo * np.stack([over_cell, over_cell, np.ones(phases.size)]))
+
+    def _cells(self, first: Real) -> Real:
+        """How far each cell of the line is from the junction, if the line runs up from the cell `first`."""
+        grid = self.grid
+        return (np.arange(grid.far_cells, dtype=np.int32) - grid.window_cells - first) % grid.far_cells + first
 
     def _sides(self, first: int) -> np.ndarray:
-        """(2, line): the inward and the outward cells beyond the zone, if the line runs up from the cell `first`."""
-        grid = self.grid
-        cells = (np.arange(grid.far_cells) - first) % grid.far_cells + first
-        return np.stack([cells < -grid.zone_cells, cells > grid.zone_cells]).astype(float)
+        """(2, 1, line): the inward and the outward cells beyond the zone."""
+        cells = self._cells(first)[None]
+        return np.stack([cells < -self.grid.zone_cells, cells > self.grid.zone_cells]).astype(float)
 
-    def _enter(self, spectra: Array, incidences: Array) -> tuple[Array, Array]:
-        """From transforms in θ, (beams, κ), to the contents of the line's cells and of the pockets'."""
+    @property
+    def _zone(self) -> slice:
+        """Its free cells on the line."""
+        return slice(self.grid.window_cells - self.grid.zone_cells, self.grid.window_cells + self.grid.zone_cells + 1)
+
+    def _enter(self, spectra: Array, incidences: Array, faces: Array) -> State:
+        """From transforms in θ, (beams, κ)."""
         grid = self.grid
-        undo, over_cell = self._gridding()
-        spectra = spectra * undo[None]
-        gaps = self._shifts(np.array([1, -1]) * self.window.gap) * over_cell[None]
+        inward, outward, angles = irfft(spectra[None] * faces[:, None], grid.far_cells)
         sides = self._sides(-grid.far_cells - grid.first_far_cell)
-        line = (irfft(spectra[:, None] * gaps[None], grid.far_cells) * sides[None]).sum(1)
-        angles = _about_zero(irfft(spectra, grid.far_cells), grid.window_cells, grid.window_cells + 1)
-        zone = angles @ self.window.entrance.T / grid.cell
+        line = inward * sides[0] + outward * sides[1]
+        zone = angles[:, : 2 * grid.window_cells + 1] @ self.window.entrance.T
         free = 2 * grid.zone_cells + 1
         # Where the zone's cells meet the line's, up to 0.5% of a pencil would be lost or counted twice.
-        missing = spectra[:, 0].real - line.sum(1) - zone.sum(1)
-        rims = (1 + jnp.tanh(incidences)[:, None] * np.array([[1, -1]])) / 2 @ np.eye(free)[[0, -1]]
-        return _added_about_zero(line, zone[:, :free] + missing[:, None] * rims), zone[:, free:]
+        missing = spectra[:, 0].real - jnp.concatenate([line, zone], 1).sum(1)
+        index = np.arange(zone.shape[1])[None]
+        first, last = (index == 0) / 2, (index == free - 1) / 2
+        zone += missing[:, None] * (first + last + jnp.tanh(incidences)[:, None] * (first - last))
+        return line + _on_line(zone[:, :free], self._zone.start, grid), zone[:, free:]
 
-    def _leave(self, line: Array, bound: Array) -> Array:
+    def _leave(self, line: Array, bound: Array, faces: Array) -> Array:
         """The reverse of `_enter`. It also takes out the variance that a cell's width adds at the two faces."""
         grid = self.grid
-        undo, over_cell = self._gridding()
-        phases = self.kappa * grid.cell
-        line = irfft(rfft(line) * np.sinc(phases / (2 * np.pi))[None] ** -2, grid.far_cells)
-        gaps = self._shifts(np.array([1, -1]) * self.window.gap).conj() * over_cell[None]
-        far = (rfft(line[:, None] * self._sides(grid.first_far_cell)[None]) * gaps[None]).sum(1)
-        zone = jnp.concatenate([_about_zero(line, grid.zone_cells, grid.zone_cells + 1), bound], 1)
-        return (far + rfft(_added_about_zero(jnp.zeros_like(line), zone @ self.window.exit))) * undo[None]
+        line = irfft(rfft(line) * np.sinc(self.kappa * grid.cell / (2 * np.pi))[None] ** -2, grid.far_cells)
+        angles = _on_line(jnp.concatenate([line[:, self._zone], bound], 1) @ self.window.exit, 0, grid)
+        parts = jnp.concatenate([line[None] * self._sides(grid.first_far_cell), angles[None]])
+        inward, outward, near = rfft(parts) * faces.conj()[:, None]
+        return inward + outward + near
 
-    def _block(self, state: State, factors: Array, piece: Real) -> State:
+    def _block(self, state: State, factor: Array, operator: Array) -> State:
         line, bound = state
-        half = self.grid.window_cells
-        change = jnp.concatenate([_about_zero(line, half, half), bound], 1) @ self.window.operators[piece].T
-        line = irfft(rfft(line) * factors[piece][None], self.grid.far_cells)
-        return _added_about_zero(line, change[:, : 2 * half]), bound + change[:, 2 * half :]
+        window = 2 * self.grid.window_cells
+        change = jnp.concatenate([line[:, :window], bound], 1) @ operator.T
+        line = irfft(rfft(line) * factor[None], self.grid.far_cells)
+        return line + _on_line(change[:, :window], 0, self.grid), bound + change[:, window:]
 
     def dwelling(self, incidence: Array) -> "Dwelling":
         """For the beam's own divergence and an even bend. The blocks must be short, since it sums over their ends."""
@@ -156,10 +167,11 @@ class Equation(Node):
         furthest = -grid.ends[0] / 2
         near = clamp(incidence, -furthest, self.scales.bend + furthest)
         width = at_least(self.scales.divergence**2, (_LEAST_WIDTH * grid.cell) ** 2)
-        first = self._enter((jnp.exp(-width * self.kappa**2 / 2) * shift(self.kappa, -near))[None], near[None])
+        aimed, faces = self._shifts(-near[None])
+        first = self._enter(jnp.exp(-width * self.kappa**2 / 2)[None] * aimed, near[None], faces)
 
         def block(carried: tuple[State, State], _: None) -> tuple[tuple[State, State], None]:
-            state = self._block(carried[0], factors, 0)
+            state = self._block(carried[0], factors[0], self.window.operators[0])
             return (state, jax.tree.map(jnp.add, carried[1], state)), None
 
         last, total = lax.scan(block, (first, jax.tree.map(lambda each: each / 2, first)), length=grid.blocks)[0]
@@ -167,20 +179,20 @@ class Equation(Node):
             whole[0] / grid.blocks - end[0] / (2 * grid.blocks) for whole, end in zip(total, last, strict=True)
         )
         lowest = grid.first_far_cell - jnp.round(lax.stop_gradient(near) / grid.cell).astype(jnp.int32)
-        places = ((np.arange(grid.far_cells, dtype=np.int32) - lowest) % grid.far_cells + lowest) * grid.cell
+        places = self._cells(lowest) * grid.cell
         reflected = (last[0][0] - first[0][0]) @ (jnp.sign(places) + 1) / 2 + (last[1].sum() - first[1].sum()) / 2
         return Dwelling(places + near - incidence, line, bound.reshape(-1, grid.levels + 1), reflected)
 
     def _cross(self, line: Array, bound: Array) -> State:
-        factors = self._factors()
+        def through(state: State, piece: tuple[Array, Array]) -> tuple[State, None]:
+            blocks = self.grid.blocks - self.grid.forgotten
+            return lax.scan(lambda each, _: (self._block(each, *piece), None), state, length=blocks)[0], None
 
-        def block(state: State, piece: Array) -> tuple[State, None]:
-            return self._block(state, factors, piece), None
-
-        pieces = np.repeat(np.arange(self.grid.pieces), self.grid.blocks - self.grid.forgotten)
-        return lax.scan(
-            block, self._forget(line, bound) if self.grid.forgotten else (line, bound), jnp.asarray(pieces)
-        )[0]
+        state = self._forget(line, bound) if self.grid.forgotten else (line, bound)
+        factors, operators = self._factors(), self.window.operators
+        if self.grid.pieces == 1:
+            return through(state, (factors[0], operators[0]))[0]
+        return lax.scan(through, state, (factors, operators))[0]
 
     def _forget(self, line: Array, bound: Array) -> tuple[Array, Array]:
         """The first blocks on the window alone, by repeated squaring. What leaves the zone outwards is dropped."""
@@ -191,8 +203,8 @@ class Equation(Node):
         whole = self.window.operators[0] + jax.scipy.linalg.block_diag(free, jnp.eye(bound.shape[1]))
         is_kept = np.append(index <= half + grid.zone_cells, np.ones(bound.shape[1]))
         power = jnp.linalg.matrix_power(is_kept[:, None] * whole * is_kept[None], grid.forgotten)
-        state = jnp.concatenate([_about_zero(line, half, half), bound], 1) @ power.T
-        return _added_about_zero(jnp.zeros_like(line), state[:, : 2 * half]), state[:, 2 * half :]
+        state = jnp.concatenate([line[:, : 2 * half], bound], 1) @ power.T
+        return _on_line(state[:, : 2 * half], 0, grid), state[:, 2 * half :]
 
     def solve_each(self, incidences: Real, spectra: Array) -> Array:
         """The transforms of the exit angle, (incidences, κ), for beams of one shape or of one for each incidence."""
@@ -200,8 +212,9 @@ class Equation(Node):
         furthest = -self.grid.ends[0] / 2
         bend = self.scales.bend * self.grid.kept_share
         incidences = clamp(jnp.asarray(incidences), -furthest, bend + furthest)
-        aimed, turned = jnp.split(self._shifts(jnp.append(-incidences, bend)), [incidences.size])
-        leaving = self._leave(*self._cross(*self._enter(jnp.atleast_2d(spectra) * aimed, incidences)))
+        shifts, faces = self._shifts(jnp.append(-incidences, bend))
+        aimed, turned = shifts[:-1], shifts[-1:]
+        leaving = self._leave(*self._cross(*self._enter(jnp.atleast_2d(spectra) * aimed, incidences, faces)), faces)
         return leaving.conj() * aimed * turned
 
     def solve(self, incidence: Real, spectrum: Array) -> Array:
@@ -217,12 +230,5 @@ class Equation(Node):
         return solved.reshape(-1, beam.size)[: rows.size]
 
 
-def _about_zero(line: Array, before: int, after: int) -> Array:
-    return jnp.concatenate([line[:, -before:], line[:, :after]], 1)
-
-
-def _added_about_zero(line: Array, values: Array) -> Array:
-    before = values.shape[1] // 2
-    after = values.shape[1] - before
-    ends = _about_zero(line, before, after) + values
-    return jnp.concatenate([ends[:, before:], line[:, after:-before], ends[:, :before]], 1)
+def _on_line(values: Array, start: int, grid: OrbitGrid) -> Array:
+    return jnp.pad(values, ((0, 0), (start, grid.far_cells - start - values.shape[1])))

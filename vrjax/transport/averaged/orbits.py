@@ -10,11 +10,12 @@ have no ripple.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, clamp, cubic_weights, epsilon, largest, safe_divide, safe_sqrt
+from vrjax.core.numerics import at_least, clamp, cubic_weights, epsilon, largest, safe_divide
 from vrjax.transport.averaged.grid import Zone
 from vrjax.transport.averaged.medium import Medium
 from vrjax.transport.scales import SAMPLES
@@ -89,15 +90,26 @@ class Orbits(NamedTuple):
 
     def energies_at(self, actions: Array) -> Array:
         """Of the free orbits with J = ⟨√(E − u)⟩ at these values, by Newton's method in √E."""
+        return _energies_at(self.shares, self.energies, actions)
 
-        def improve(orbits: Orbits, wanted: Array, root: Array) -> Array:
-            speeds = orbits.speeds_of_free(root**2)
-            return root - (orbits.mean(speeds) - wanted) / (root * orbits.mean(1 / speeds))
 
-        fixed = lax.stop_gradient((self, actions))
-        root = lax.fori_loop(0, 8, lambda _, root: improve(*fixed, root), fixed[1])
-        # From the root itself, two more steps give the first and second derivatives.
-        return improve(self, actions, improve(self, actions, root)) ** 2
+@jax.custom_jvp
+def _energies_at(shares: Array, energies: Array, actions: Array) -> Array:
+    def improve(_: int, root: Array) -> Array:
+        speeds = jnp.sqrt(root[None] ** 2 - energies.reshape(-1, 1))
+        return root - (shares.ravel() @ speeds - actions) / (root * (shares.ravel() @ (1 / speeds)))
+
+    return lax.fori_loop(0, 10, improve, actions) ** 2
+
+
+@_energies_at.defjvp
+def _energies_at_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """dJ = ⟨(dE − du)/2|θ|⟩ + Σ |θ| d(share), solved for dE."""
+    shares, energies, _, d_shares, d_energies, d_actions = (each.ravel() for each in (*primals, *tangents))
+    found = _energies_at(*primals)
+    speeds = jnp.sqrt(found[None] - energies[:, None])
+    slowness = 0.5 / speeds
+    return found, (d_actions - d_shares @ speeds + (shares * d_energies) @ slowness) / (shares @ slowness)
 
 
 def _rounded_root(y: Array, width: Array | float) -> Array:
@@ -152,13 +164,14 @@ def _reflections(rims: Array, sunk: Array, tilt: Array, steepest: Array) -> Arra
     `steepest` place, where the last pocket closed.
     """
     rise = rims - rims[jnp.where(sunk.max() > 0, jnp.argmax(sunk), steepest)]
-    rise = clamp(rise - tilt * jnp.floor(lax.stop_gradient(rise / (tilt + 1e-30)) + 1e-3), 0.0, tilt)[::2, None]
-    sunk = sunk[::2, None]
-    edges = np.arange(_PERIODS * _PHASES + 1)[None] / _PHASES
-    actions = _rounded_root(at_least(tilt * edges - rise, 0.0) + sunk, 0.01 * tilt + 1e-6).mean(0)
-    direct = jnp.diff(actions).reshape(_PERIODS, _PHASES).sum(0) * _PHASES
-    centres = (np.arange(_PHASES)[None] + 0.5) / _PHASES
-    return 2 * (direct - safe_sqrt(tilt * (centres + _PERIODS - 0.5) - rise + sunk).mean(0))
+    rise = clamp(rise - tilt * jnp.floor(lax.stop_gradient(rise / (tilt + 1e-30)) + 1e-3), 0.0, tilt)[::2]
+    # The direct periods' values of ν + n at the bins' edges, and then the integral's lower limit for each bin.
+    edges, limits = np.arange(_PERIODS * _PHASES + 1) / _PHASES, (np.arange(_PHASES) + 0.5) / _PHASES + _PERIODS - 0.5
+    energies = at_least(tilt * np.append(edges, limits)[:, None] - rise[None], 0.0) + sunk[None, ::2]
+    rounding = (0.01 * tilt + 1e-6) * np.repeat([1, 0], [edges.size, limits.size])[:, None] + epsilon() ** 2
+    actions = _rounded_root(energies, rounding) @ np.full(rise.size, 1 / rise.size)
+    direct = _PHASES * np.diff(np.eye(edges.size), axis=0).reshape(_PERIODS, _PHASES, -1).sum(0)
+    return 2 * np.hstack([direct, -np.eye(_PHASES)]) @ actions
 
 
 class Cells(NamedTuple):

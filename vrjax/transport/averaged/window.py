@@ -164,10 +164,9 @@ def _face(orbits: Orbits, cells: Cells, grid: Zone) -> Array:
     """(cells, angles): ∬ over each cell of a narrow Gaussian of area 1 about each angle of the window."""
     angles = np.arange(-_GRIDDING_REACH, grid.window_cells + 1) * grid.cell  # speeds are positive
     width = 2**0.5 * GRIDDING * grid.cell
-    below = (
-        lax.erf((cells.speeds[..., None] - angles[None, None, None]) / width)
-        + lax.erf(angles / width)[None, None, None]
-    )
+    # erf(z) + erf(a), by the function that XLA vectorises.
+    below = lax.erfc((angles[None, None, None] - cells.speeds[..., None]) / width)
+    below -= lax.erfc(angles / width)[None, None, None]
     return cells.integrals(orbits.shares, below / 2, 2 * grid.window_cells + 1)
 
 
@@ -191,7 +190,7 @@ def _integrals_of(orbits: Orbits, cells: Cells, rates: Collisions, grid: Zone) -
     faces = jax.tree.map(lambda each: each[:: max(grid.pieces - 1, 1)], (orbits, cells))
     overlaps = _for_each_piece(functools.partial(_face, grid=grid), *faces)
     stiffness = _for_each_piece(functools.partial(collisions.stiffness, collisions=rates, grid=grid), orbits, cells)
-    return stiffness, overlaps[0] * grid.cell, overlaps[-1] / (overlaps[-1].sum(1, keepdims=True) + 1e-12)
+    return stiffness, overlaps[0], overlaps[-1] / (overlaps[-1].sum(1, keepdims=True) + 1e-12)
 
 
 @kept("least")
