@@ -10,7 +10,7 @@ from jax.scipy.sparse.linalg import bicgstab
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_kind, checks_objects
-from vrjax.core.numerics import in_float32
+from vrjax.core.numerics import Elementwise, epsilon
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, is_concrete
 from vrjax.crystal import Crystal, require_length
@@ -27,6 +27,7 @@ LEAST_CELLS = 1.5  # in the rms of one pass's scattering, and in that of the cha
 _ACCEPTANCE = 0.6  # θ_c
 MOST_PASSES = 1e5
 _MOST_ITERATIONS = 1500
+_RESIDUAL = 1e-6  # of the halo, at which they stop
 _UNACCOUNTED = 2e-3  # of the halo
 
 
@@ -54,21 +55,19 @@ class RingLosses(NamedTuple):
 
 
 def _arrivals(kicks: Array, returns: Returns) -> Array:
-    """n = n₀ + M n K, the density at the crystal summed over all passes. The halo starts at D = Q = 0."""
+    """n = n₀ + M n K, the density at the crystal summed over all passes."""
     kicks = kicks[:, returns.leaving]
-    shape = len(returns.absorbed), len(kicks)
 
     def next_pass(density: Array) -> Array:
         leaving = (density @ kicks).ravel().at[returns.sources].get(mode="promise_in_bounds") * returns.shares
-        summed = jax.ops.segment_sum(
-            leaving, returns.targets, density.size, indices_are_sorted=True, mode="promise_in_bounds"
-        )
-        return summed.reshape(shape)
+        summed = jax.ops.segment_sum(leaving, returns.targets, density.size, mode="promise_in_bounds")
+        return summed.reshape(density.shape)
 
-    first = jnp.zeros(shape).at[0, returns.arriving_edges.size // 2 - 1 - returns.arriving.start].set(1.0)
-    tolerance = 1e-4 if in_float32() else 1e-7
-    later = bicgstab(lambda each: each - next_pass(each), next_pass(first), tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
-    return first + later
+    def solve(operator: Elementwise, given: Array) -> Array:
+        """From the first pass alone. The gradient's transposed system starts from its own right side likewise."""
+        return bicgstab(operator, given, given, tol=max(_RESIDUAL, 100 * epsilon()), maxiter=_MOST_ITERATIONS)[0]
+
+    return jax.lax.custom_linear_solve(lambda each: each - next_pass(each), jnp.asarray(returns.start), solve, solve)
 
 
 def _finest_angle(scales: Scales, xp: Any) -> Real:

@@ -28,13 +28,19 @@ class Returns(NamedTuple):
     arriving: slice  # the columns that any particle returns to
     leaving: slice  # and those that it returns from. The next two count their cells within these columns
     sources: np.ndarray
-    targets: np.ndarray  # sorted
+    targets: np.ndarray  # not in order, since each sum into one cell would wait for the one before
     shares: np.ndarray
     absorbed: np.ndarray  # (rows, columns): the share of each leaving cell that hits the absorber
     depths: np.ndarray  # (rows, columns): that share times its mean impact depth
     impact_cells: np.ndarray
     impact_bins: np.ndarray
     impact_shares: np.ndarray
+
+    @property
+    def start(self) -> np.ndarray:
+        """(rows, arriving columns): the halo before its first pass, at D = Q = 0."""
+        edges = self.arriving_edges
+        return np.outer(np.arange(len(self.absorbed)) == 0, (edges[:-1] * edges[1:] < 0)[self.arriving]).astype(float)
 
 
 def core_cell(ring: Ring) -> float:
@@ -107,7 +113,7 @@ def returns_of(ring: Ring) -> Returns:
     )
     arriving, targets = _within_used_columns(*places, arriving_edges.size // 2 - 1)
     leaving, sources = _within_used_columns(rows[is_back], columns[is_back], shape[1] // 2)
-    pairs, shares = np.unique(targets * count + sources, return_counts=True)
+    pairs, shares = np.unique(sources * count + targets, return_counts=True)
     bins = np.searchsorted(IMPACT_EDGES[1:-1], depths[~is_back])
     hits, hit_shares = np.unique(bins * count + cells[~is_back], return_counts=True)
     return Returns(
@@ -115,8 +121,8 @@ def returns_of(ring: Ring) -> Returns:
         angle_edges,
         arriving,
         leaving,
-        (pairs % count).astype(np.int32),
         (pairs // count).astype(np.int32),
+        (pairs % count).astype(np.int32),
         shares / _SAMPLES,
         (~is_back).reshape(*shape, -1).mean(-1),
         np.maximum(depths, 0).reshape(*shape, -1).mean(-1),

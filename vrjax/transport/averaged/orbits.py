@@ -99,7 +99,7 @@ def _energies_at(shares: Array, energies: Array, actions: Array) -> Array:
         speeds = jnp.sqrt(root[None] ** 2 - energies.reshape(-1, 1))
         return root - (shares.ravel() @ speeds - actions) / (root * (shares.ravel() @ (1 / speeds)))
 
-    return lax.fori_loop(0, 10, improve, actions) ** 2
+    return lax.fori_loop(0, 8, improve, actions) ** 2
 
 
 @_energies_at.defjvp
