@@ -60,17 +60,27 @@ def _coupling(distances: Array, strengths: Array, screenings: Array) -> Array:
     return nuclear + electronic  # as a reduction, XLA would take the logarithms into a slower kernel
 
 
-def _half_couplings(speeds: Array, strengths: Array, screenings: Array) -> Array:
-    """(pockets, places, speeds, 2, speeds): a triangle of `_coupling` between speeds on the same side, and one between
-    opposite sides. With its transpose each is the whole. They share one square, since the logarithms are slow."""
-    count = speeds.shape[-1]
-    is_same = (np.arange(count + 1) > np.arange(count)[:, None])[None, None]
-    same, opposite = (jnp.pad(speeds, ((0, 0), (0, 0), ends))[:, :, None] for ends in ((1, 0), (0, 1)))
-    both = _coupling(speeds[..., None] + jnp.where(is_same, -same, opposite), strengths, screenings)
-    upper = np.triu(np.ones((count, count))) - np.eye(count) / 2
-    # A product takes the two out of the square. Given two slices, XLA would work out the logarithms for each.
-    columns = np.stack([np.eye(count + 1, count, -1), np.eye(count + 1, count)], 1)
-    return jnp.tensordot(both, columns, 1) * np.stack([upper, upper.T], 1)[None, None]
+def _partners(values: Array, sign: int) -> Array:
+    """(…, n, n + 3): in row a, the values up to number a + 1, and then `sign` times those from number a − 1 on."""
+    rows, columns = np.indices((1, 1, values.shape[-1], values.shape[-1] + 3))[2:]
+    opposite, same = (jnp.pad(values, ((0, 0), (0, 0), ends))[:, :, None] for ends in ((0, 3), (3, 0)))
+    return jnp.where(columns > rows + 1, sign * same, opposite)
+
+
+def _over_segments(speeds: Array, slopes: Array, strengths: Array, screenings: Array) -> Array:
+    """(pockets, 2, segments, segments): −Δ_a Δ_b of `_coupling` times both slopes, summed over the places.
+
+    It is between speeds on the same side, and between opposite sides. Both are symmetric and logarithms are slow, so
+    a triangle of each shares one rectangle.
+    """
+    couplings = _coupling(speeds[..., None] + _partners(speeds, -1), strengths, screenings)
+    # One difference is a product, or XLA would work out each logarithm again for each of its neighbours.
+    differences = jnp.diff(couplings @ np.diff(np.eye(couplings.shape[-1])), axis=-2)
+    weighted = -differences * slopes[..., None] * _partners(slopes, 1)
+    both = jnp.einsum("k,pkab->pab", np.ones(speeds.shape[1]), weighted)
+    upper = np.triu(np.ones((slopes.shape[-1],) * 2)) - np.eye(slopes.shape[-1]) / 2
+    halves = jnp.stack([both[..., 3:] * upper[None], both[..., :-3] * upper.T[None]], 1)
+    return halves + halves.swapaxes(-1, -2)
 
 
 def _segment_differences(pockets: int, grid: Zone) -> np.ndarray:
@@ -96,10 +106,7 @@ def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) 
     energies = jnp.concatenate([jnp.tile(free, (pockets, 1)), -orbits.depths[:, None] * roots[None] ** 2], 1)
     steps = np.diff(np.eye(speeds.shape[-1]), axis=0)
     slopes = (speeds @ np.abs(steps).T) / (energies @ -steps.T)[:, None]  # 2θ/ΔE in each segment
-    over_segments = -jnp.diff(jnp.diff(_half_couplings(speeds, *_spectra(orbits, collisions)), axis=-1), axis=-3)
-    weighted = over_segments * slopes[:, :, :, None, None] * slopes[:, :, None, None, :]
-    halves = jnp.einsum("k,pkasb->psab", np.ones(speeds.shape[1]), weighted)  # the sum over places
-    by_pocket = halves + halves.swapaxes(-1, -2)
+    by_pocket = _over_segments(speeds, slopes, *_spectra(orbits, collisions))
     differences = _segment_differences(pockets, grid)
     partners = np.concatenate([differences, differences[:, ::-1]], 1).reshape(pockets, 2, *differences.shape[1:])
     return jnp.einsum("phai,psab,pshbj->ij", differences, by_pocket, partners)
