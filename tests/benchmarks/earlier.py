@@ -21,6 +21,7 @@ WORKS = {
     "exit_profile, against 10,000 tracked particles": ("exit_profile", "ten_thousand_particles"),
 }
 ROUNDS = {"mean_with_gradient": 30, "thick_angle": 60}  # short work needs more to meet a quiet moment
+FIRST_ROUNDS = 3  # each in a new process, from an empty cache
 PREDICT = "predict --model doyle-turner --radius 10m --length 2mm"
 DESIGNS = "--beyond 5urad --divergence 10urad", "--beyond 4.5urad --divergence 11urad --momentum 350GeV"
 CORRECTED = "dTheta_x_vs_Impact_x_cor"
@@ -78,17 +79,20 @@ def first_calls(commit, older):
         return [float(each) for each in printed.split()]
 
     for work in FIRST_CALLS:
-        ours, theirs = times(work, str(ROOT)), times(work, older)
+        ours, theirs = np.min([[times(work, tree) for tree in (str(ROOT), older)] for _ in range(FIRST_ROUNDS)], 0)
         yield Row(f"a first {work}", ours[0], commit, theirs[0])
         yield Row("the same, compiled", ours[1], commit, theirs[1])
 
 
 def twice(names, commands, commit, older):
     """A first command from an empty cache and a second after it, each beside the earlier commit's first."""
-    with tempfile.TemporaryDirectory() as cache:
-        ours = [command(each, str(ROOT), XDG_CACHE_HOME=cache) for each in commands]
-    with tempfile.TemporaryDirectory() as cache:
-        theirs = command(commands[0], older, XDG_CACHE_HOME=cache)[0]
+
+    def from_empty(tree, words):
+        with tempfile.TemporaryDirectory() as cache:
+            return [command(each, tree, XDG_CACHE_HOME=cache) for each in words]
+
+    rounds = [from_empty(str(ROOT), commands) + from_empty(older, commands[:1]) for _ in range(FIRST_ROUNDS)]
+    *ours, (theirs, _) = np.min(rounds, 0)
     for name, (seconds, memory) in zip(names, ours, strict=True):
         yield Row(f"{name}, in {memory:.1f} GB", seconds, commit, theirs)
 

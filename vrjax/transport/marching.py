@@ -23,6 +23,7 @@ from vrjax.transport.response import Response, row_width
 
 T = TypeVar("T")
 _BLOCKS_AT_ONCE = 8  # between two reports, where no table grows
+_PAIRS_AT_ONCE = 8  # even on fewer cores, which otherwise idle while XLA hands a small transform to its own threads
 
 
 @kept("least")
@@ -95,7 +96,7 @@ def _through(front: _Front, equation: Equation, blocks: range, is_even: bool, do
             state, spectra = _advanced(equation, state, turns[block], bends[block] - pair, leaves)
         return state, np.asarray(spectra)
 
-    each: Any = map if is_rehearsal() else on_every_core
+    each: Any = map if is_rehearsal() else partial(on_every_core, at_once=_PAIRS_AT_ONCE)
     for stretch in (blocks[first : first + at_once] for first in range(0, len(blocks), at_once)):
         found = list(each(partial(advanced, stretch), zip(pairs, states, strict=True)))
         states = [state for state, _ in found]
