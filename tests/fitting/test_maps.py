@@ -16,7 +16,7 @@ from vrjax.fitting.costs.map_model import shape_of
 from vrjax.fitting.errors.maps import _largest_shift_by_a_term
 from vrjax.fitting.errors.scatter import OwnFit, scatter, scatter_of_the_joint_value
 from vrjax.fitting.gauss_newton import linearise
-from vrjax.fitting.minimum import minimum_from
+from vrjax.fitting.minimum import minimum_from, profiled
 from vrjax.fitting.problem import build_problem, problem_alone
 from vrjax.fitting.request import make_request
 from vrjax.fitting.result_text import _potential_errors
@@ -140,6 +140,11 @@ def test_a_search_goes_on_past_the_steepest_shape_of_its_first_grid(capsys):
     assert result.converged and "outgrown its grid" in capsys.readouterr().err
     found = [result.values[f"map.shape_{i}"] for i in (1, 2, 3)]
     assert_allclose(shape_of(found)[-1], shape_of(terms)[-1], rtol=0.2)
+    # So does the profile of an interval, which would otherwise end at the grid's limit.
+    first = build_problem(make_request((cost,), vr.fit.__kwdefaults__ | {"method": "averaged"})[0])
+    values = np.array([result.values[each.name] for each in first.free])
+    assert np.isnan(linearise(first.likelihood, values).cost)
+    assert_allclose(profiled(first, values, (0,), None)[1], result._live().best.cost, atol=1)
 
 
 @pytest.mark.slow

@@ -115,7 +115,7 @@ class _Goals:
             if not self.job.objective and time.monotonic() - self.last_told > BETWEEN_REPORTS:
                 self.last_told = time.monotonic()
                 best = np.nanmax([0.0, *(values[0] for values, _ in list(self.known.values()))])
-                self.report(f"{len(self.known)} crystals tried, and the best deflects {best:.1%}")
+                self.report(f"after crystal {len(self.known)}, the best deflects {best:.1%}")
         return self.known[z.tobytes()]
 
     def _computed(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

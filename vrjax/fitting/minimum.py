@@ -22,6 +22,7 @@ _GRADIENT_TOLERANCE = 1e-7
 PROFILE_TOLERANCE = 1e-4  # of the gradient, so the cost is right to 1e-8
 # The cost that Newton's method still expects to gain. 1e-6 is a thousandth of an error.
 _DISTANCE_TOLERANCE = 1e-6
+MOST_GRIDS = 3  # after the first, for a search that outgrows it
 _LEAST_EIGENVALUE = 1e-7
 _STEP = 1e-4  # of a central difference in the unbounded coordinates, which is good to about its square
 
@@ -143,7 +144,12 @@ def profiled(
     likelihood = problem.likelihood
     coordinates = problem.likelihood.coordinates
     if likelihood.uses_solver:
-        found = gauss_newton(likelihood, problem.free, start, pinned)[0]
+        found, converged = gauss_newton(likelihood, problem.free, start, pinned)
+        for _ in range(MOST_GRIDS):
+            if converged or (roomy := problem.with_room(found.free_values)) is problem:
+                break
+            problem = roomy
+            found, converged = gauss_newton(problem.likelihood, problem.free, found.free_values, pinned)
         return found.free_values, found.cost
     point = coordinates.locate(start, margin=1e-3)
     point[list(pinned)] = coordinates.locate(start)[list(pinned)]

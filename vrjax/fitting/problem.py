@@ -1,5 +1,6 @@
 """From costs and the user's choices to a likelihood with named parameters and labelled points."""
 
+import operator
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -83,6 +84,13 @@ class Problem:
 
     def with_blocks(self, blocks: list[Block]) -> "Problem":
         return replace(self, likelihood=self.likelihood.replace(blocks=tuple(blocks)))
+
+    def with_room(self, free_values: np.ndarray) -> "Problem":
+        """With grids that cover these values. Itself, if its own do."""
+        values = np.array(self.likelihood.all_values)
+        values[self.likelihood.free_at] = free_values
+        blocks = [block.with_room(values) for block in self.likelihood.blocks]
+        return self if all(map(operator.is_, blocks, self.likelihood.blocks)) else self.with_blocks(blocks)
 
     def holding(self, held: Mapping[str, float]) -> "Problem":
         """With these parameters fixed. Their priors stay."""

@@ -7,12 +7,11 @@ import numpy as np
 
 from vrjax.core.programs import rehearsal
 from vrjax.fitting.costs.map import MapCost
-from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum
+from vrjax.fitting.minimum import MOST_GRIDS, Inspection, inspect_at, lowest_minimum
 from vrjax.fitting.problem import Problem, problem_alone
 from vrjax.text.progress import Report
 
 _STRENGTHS = ("depth", "max_force", "scale")
-_MOST_GRIDS = 3  # after the first
 _ABSENT = 2e-3  # of its size: an optional term this near to absent is held there
 
 
@@ -58,17 +57,12 @@ def search(problem: Problem, report: Report) -> Solution:
 def _with_room(problem: Problem, starts: list[np.ndarray], report: Report) -> Solution:
     """The minimum. A search that stops at the limit of its grid goes on with a larger one."""
     found = Solution(problem, lowest_minimum(problem, starts, report=report))
-    for _ in range(_MOST_GRIDS):
-        if found.best.converged:
-            break
-        likelihood = found.problem.likelihood
-        values = found.quantities[: len(problem.parameters)]
-        blocks = [block.with_room(values) for block in likelihood.blocks]
-        if all(map(operator.is_, blocks, likelihood.blocks)):
+    for _ in range(MOST_GRIDS):
+        reached = found.quantities[problem.likelihood.free_at]
+        if found.best.converged or (roomy := found.problem.with_room(reached)) is found.problem:
             break
         report("the search has outgrown its grid, so it goes on with a finer one")
-        roomy = problem.with_blocks(blocks)
-        found = Solution(roomy, lowest_minimum(roomy, [values[likelihood.free_at]], report=report))
+        found = Solution(roomy, lowest_minimum(roomy, [reached], report=report))
     return found
 
 

@@ -39,8 +39,8 @@ class Returns(NamedTuple):
     @property
     def start(self) -> np.ndarray:
         """(rows, arriving columns): the halo before its first pass, at D = Q = 0."""
-        edges = self.arriving_edges
-        return np.outer(np.arange(len(self.absorbed)) == 0, (edges[:-1] * edges[1:] < 0)[self.arriving]).astype(float)
+        columns = np.arange(self.arriving.start, self.arriving.stop)
+        return np.outer(np.arange(len(self.absorbed)) == 0, columns == _middle(self.arriving_edges)).astype(float)
 
 
 def core_cell(ring: Ring) -> float:
@@ -58,6 +58,11 @@ def _mirrored(half: np.ndarray) -> np.ndarray:
     """Edges on both sides, with a cell about zero."""
     outwards = half[1:] - half[1] / 2
     return np.concatenate([-outwards[::-1], outwards])
+
+
+def _middle(edges: np.ndarray) -> int:
+    """The column of Q = 0."""
+    return edges.size // 2 - 1
 
 
 def _followed(ring: Ring, z: np.ndarray, tunes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,8 +116,8 @@ def returns_of(ring: Ring) -> Returns:
         np.searchsorted(depth_edges[1:-1], np.sqrt(np.maximum(x**2 - ring.gap**2, 0))),
         np.searchsorted(arriving_edges[1:-1], ends.imag[is_back] - ring.alpha * (x - ring.gap)),
     )
-    arriving, targets = _within_used_columns(*places, arriving_edges.size // 2 - 1)
-    leaving, sources = _within_used_columns(rows[is_back], columns[is_back], shape[1] // 2)
+    arriving, targets = _within_used_columns(*places, _middle(arriving_edges))
+    leaving, sources = _within_used_columns(rows[is_back], columns[is_back], _middle(angle_edges))
     pairs, shares = np.unique(sources * count + targets, return_counts=True)
     bins = np.searchsorted(IMPACT_EDGES[1:-1], depths[~is_back])
     hits, hit_shares = np.unique(bins * count + cells[~is_back], return_counts=True)
