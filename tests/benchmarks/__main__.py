@@ -230,7 +230,8 @@ def ring():
             return tracked.tracked_loss(tracked.line_of(crystal, beam, machine, 0.0), beam, machine, count)
 
         quick = partial(loss, crystal), partial(jax.jit(jax.grad(loss)), crystal)
-        turns = [[*least_times(*quick, rounds=10), *least_times(by_tracking, rounds=1)] for _ in range(4)]
+        # In each turn both sides run for about as long.
+        turns = [[*least_times(*quick, rounds=100), *least_times(by_tracking, rounds=1)] for _ in range(4)]
         ours, slopes, theirs = np.min(turns, 0)
         yield Row(f"an aligned crystal's loss in the {name}", ours, f"{count:,} particles in Xsuite", theirs)
         yield Row("its gradient", slopes, f"{slopes / ours:.2g} evaluations")
