@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 from scipy import integrate
 from scipy.special import ndtr
 
 import vrjax as vr
 from tests.support import PARABOLA, assert_exports, run, run_json
-from vrjax.transport.averaged.collisions import kernel
+from vrjax.transport.averaged.collisions import _over_segments, kernel
+from vrjax.transport.averaged.orbits import _energies_at
+from vrjax.transport.grid import harmonics
 from vrjax.units import GeV, MeV, TeV, mm, um, urad
 
 SI110, SI111 = vr.DoyleTurner("Si", "110"), vr.DoyleTurner("Si", "111")
@@ -222,3 +225,27 @@ def test_a_pencil_is_conserved_where_the_zone_meets_the_line():
     incidences = np.outer([-1, 1], np.linspace(2.5, 5.5, 19)).ravel() * 10.65 * urad
     whole = vr.exit_profile(STF45, vr.Beam(400 * GeV), incidences, [-np.inf, np.inf], GRID)
     assert_allclose(whole, 1, atol=2e-5)
+
+
+def test_the_packed_sum_over_segments_is_the_plain_one():
+    random = np.random.default_rng(0)
+    speeds, slopes, strengths, screenings = map(random.random, [(2, 3, 6), (2, 3, 5), (2, 2, 3), (2, 2, 3)])
+    distances = speeds[..., None] + np.multiply.outer([-1, 1], speeds[:, :, None])
+    terms = kernel(*np.broadcast_arrays(distances, screenings[:, None, ..., None, None]))
+    steps = -np.diff(np.diff(terms), axis=-2)
+    plain = np.einsum("tpk,tspkab,pka,pkb->psab", strengths, steps, slopes, slopes)
+    assert_allclose(jax.jit(_over_segments)(speeds, slopes, strengths, screenings), plain, atol=1e-14)
+
+
+def test_a_free_orbit_has_its_action_and_two_derivatives_by_the_implicit_rule():
+    shares, energies, actions = np.array([[0.2, 0.5, 0.3]]), np.array([[0.0, -0.3, -1.0]]), np.array([0.7, 3.0])
+    found = np.asarray(_energies_at(shares, energies, actions))
+    assert_allclose(shares[0] @ np.sqrt(found - energies.T), actions, rtol=1e-14)
+    check_grads(jax.jit(_energies_at), (shares, energies, actions), 2, ["rev"], eps=1e-6)
+
+
+def test_harmonics_and_their_derivatives():
+    phases = np.array([0.0, 0.3, -2.0])
+    waves = np.outer(phases, np.arange(11))
+    assert_allclose(harmonics(phases, 11), np.stack([np.cos(waves), np.sin(waves)], 1), atol=1e-14)
+    check_grads(jax.jit(lambda each: harmonics(each, 11)), (phases,), 2, ["rev"], eps=1e-6)
