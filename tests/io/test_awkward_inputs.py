@@ -334,6 +334,7 @@ def test_a_doubtful_unit_warns_and_a_traced_one_is_nan():
         jax.vmap(lambda p: vr.Beam(p).pv)(np.array([120, 400]) * 10**9)
 
 
+@pytest.mark.slow
 def test_names_as_people_write_them():
     names = ["Pb", "208Pb", "Pb82+", "Pb-208", "²⁰⁸Pb", "Pb54+", "electrons", "pion-", "PI PLUS", "K-", "O8+"]
     assert [vr.Beam(1e13, name).particle for name in names] == [

@@ -92,6 +92,7 @@ def damaged(text, chance):
     return text
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_damaged_files_raise_only_input_errors():
     """VRJAX_FUZZ=100000 makes it a long run."""

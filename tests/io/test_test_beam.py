@@ -283,6 +283,7 @@ def test_the_only_error_is_the_only_angles(text, tmp_path):
     assert_allclose(vr.read_measurements("a.csv", momentum=400 * GeV).angle_stat, 0.7 * urad)
 
 
+@pytest.mark.slow
 def test_jobs_that_append_at_once_lose_no_row():
     script = """import sys; from vrjax.io.measurements.append import append_row
 print(flush=True); input()

@@ -39,6 +39,7 @@ def test_of_two_terms_that_stand_in_for_each_other_the_better_one_is_kept():
     assert bell.needed_terms(4, ["y"]) == ["y", "x", "x*x", "file 2"]
 
 
+@pytest.mark.slow
 def test_a_jump_is_corrected_between_files_and_flagged_within_one():
     events = simple_run(0, **AT_REST, jump=16 * urad)
     for half in (0, 1):
@@ -48,6 +49,7 @@ def test_a_jump_is_corrected_between_files_and_flagged_within_one():
     assert "moved during the run" in vr.measure(events, BEAM).flags["alignment_varies_with_number"]
 
 
+@pytest.mark.slow
 def test_an_error_of_reading_is_found_and_every_command_corrects_it_alike():
     np.savez("run.npz", **simple_run(0, 200_000, **MISREAD))
     sheet = vr.measure("run.npz", BEAM)

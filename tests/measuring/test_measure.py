@@ -35,6 +35,7 @@ def test_the_truth_comes_back_and_the_errors_cover():
     assert all(each.y_range is None and "y_range" in each.missing and each.goniometer_sign == 1 for each in sheets)
 
 
+@pytest.mark.slow
 def test_other_signs_and_the_other_plane_give_the_same_sheet():
     events = with_noise(simple_run(0))
     usual = vr.measure(events, BEAM)

@@ -72,6 +72,7 @@ def two_processes(*options):
             each.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_fill_one_store():
     with two_processes("--chunk 100", "--chunk 30") as processes:
         assert [each.wait(120) for each in processes] == [0, 0]
