@@ -126,8 +126,8 @@ class Equation(Node):
         return np.stack([cells < -self.grid.zone_cells, cells > self.grid.zone_cells]).astype(float)
 
     @property
-    def _zone(self) -> slice:
-        """Its free cells on the line."""
+    def _zone_on_line(self) -> slice:
+        """The zone's free cells."""
         return slice(self.grid.window_cells - self.grid.zone_cells, self.grid.window_cells + self.grid.zone_cells + 1)
 
     def _enter(self, spectra: Array, incidences: Array, faces: Array) -> State:
@@ -143,13 +143,13 @@ class Equation(Node):
         index = np.arange(zone.shape[1])[None]
         first, last = (index == 0) / 2, (index == free - 1) / 2
         zone += missing[:, None] * (first + last + jnp.tanh(incidences)[:, None] * (first - last))
-        return line + _on_line(zone[:, :free], self._zone.start, grid), zone[:, free:]
+        return line + _on_line(zone[:, :free], self._zone_on_line.start, grid), zone[:, free:]
 
     def _leave(self, line: Array, bound: Array, faces: Array) -> Array:
         """The reverse of `_enter`. It also takes out the variance that a cell's width adds at the two faces."""
         grid = self.grid
         line = irfft(rfft(line) * np.sinc(self.kappa * grid.cell / (2 * np.pi))[None] ** -2, grid.far_cells)
-        angles = _on_line(jnp.concatenate([line[:, self._zone], bound], 1) @ self.window.exit, 0, grid)
+        angles = _on_line(jnp.concatenate([line[:, self._zone_on_line], bound], 1) @ self.window.exit, 0, grid)
         parts = jnp.concatenate([line[None] * self._sides(grid.first_far_cell), angles[None]])
         inward, outward, near = rfft(parts) * faces.conj()[:, None]
         return inward + outward + near
