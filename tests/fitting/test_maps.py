@@ -16,11 +16,11 @@ from vrjax.fitting.costs.map_model import shape_of
 from vrjax.fitting.errors.maps import _largest_shift_by_a_term
 from vrjax.fitting.errors.scatter import OwnFit, scatter, scatter_of_the_joint_value
 from vrjax.fitting.gauss_newton import linearise
-from vrjax.fitting.minimum import minimum_from, profiled
+from vrjax.fitting.minimum import inspect_at, minimum_from, profiled
 from vrjax.fitting.problem import build_problem, problem_alone
 from vrjax.fitting.request import make_request
 from vrjax.fitting.result_text import _potential_errors
-from vrjax.fitting.search import Solution
+from vrjax.fitting.search import Solution, starts_of
 from vrjax.measuring.map_bins import column_shapes
 from vrjax.measuring.rough import _expected_angles
 from vrjax.units import mm, urad
@@ -144,7 +144,12 @@ def test_a_search_goes_on_past_the_steepest_shape_of_its_first_grid(capsys):
     first = build_problem(make_request((cost,), vr.fit.__kwdefaults__ | {"method": "averaged"})[0])
     values = np.array([result.values[each.name] for each in first.free])
     assert np.isnan(linearise(first.likelihood, values).cost)
-    assert_allclose(profiled(first, values, (0,), None)[1], result._live().best.cost, atol=1)
+    inside = inspect_at(first, starts_of(first)[0])
+    found = profiled(first, values, (0,), inside)
+    # Its rise is counted on one grid.
+    finer = inspect_at(first.with_room(values), starts_of(first)[0])
+    assert found.converged
+    assert_allclose(found.cost - inside.cost, result._live().best.cost - finer.cost, atol=1)
 
 
 @pytest.mark.slow

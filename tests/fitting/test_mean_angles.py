@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import vrjax as vr
 from tests import oracles
 from tests.support import PROTONS, ROOT, count_compilations
-from vrjax.fitting.minimum import refine
+from vrjax.fitting.minimum import profiled, refine
 from vrjax.plots.fit_curves import mean_angle_curves
 from vrjax.units import angstrom, urad
 
@@ -174,6 +174,31 @@ def test_intervals_and_contours_agree_with_minos(result):
         assert_allclose(ends, [other.merrors[name].lower, other.merrors[name].upper], rtol=3e-3)
     outline = result.contour("depth", "max_force", points=8)
     assert_allclose([chi2(depth, force / 1e11) - result.chi2 for depth, force in outline], 2.2957, atol=1e-3)
+
+
+@pytest.mark.parametrize("cost", [np.nan, 1e3])
+def test_an_interval_is_flagged_if_it_ends_where_its_searches_fail(cost, monkeypatch):
+    result = vr.fit()
+    (low, high), depth, flags = result.interval("depth"), result.values["depth"], set(result.flags)
+
+    def failing_above(problem, start, pinned, best):
+        found = profiled(problem, start, pinned, best)
+        return found._replace(cost=cost, converged=False) if start[0] > (depth + high) / 2 else found
+
+    monkeypatch.setattr("vrjax.fitting.errors.intervals.profiled", failing_above)
+    with pytest.warns(vr.ModelWarning, match="profile of depth .* too narrow"):
+        assert_allclose(result.interval("depth"), [low, (depth + high) / 2], 1e-5)
+    assert set(result.to_dict()["flags"]) - flags == {"profile_not_converged"} and "Warning: the profile" in str(result)
+
+
+@pytest.mark.parametrize("name", ["depth", "spacing"])
+def test_an_interval_is_flagged_if_it_meets_a_lower_minimum(name):
+    result = vr.fit()
+    near = result._live()
+    near.best = near.best._replace(cost=near.best.cost + 3)
+    with pytest.warns(vr.ModelWarning, match=f"profile of {name} .* local minimum"):
+        result.interval(name)
+    assert "lower_minimum" in result.flags
 
 
 def test_the_cost_is_a_plain_function(result):

@@ -3,7 +3,8 @@
 optax's L-BFGS runs in one compiled loop. Through the transport solver, Gauss–Newton steps take its place.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,8 @@ _GRADIENT_TOLERANCE = 1e-7
 PROFILE_TOLERANCE = 1e-4  # of the gradient, so the cost is right to 1e-8
 # The cost that Newton's method still expects to gain. 1e-6 is a thousandth of an error.
 _DISTANCE_TOLERANCE = 1e-6
-MOST_GRIDS = 3  # after the first, for a search that outgrows it
+_MOST_GRIDS = 3  # after the first, for a search that outgrows it
+_SETTLED = 0.1  # a profile's gradient, in errors, that leaves its cost right to 0.005
 _LEAST_EIGENVALUE = 1e-7
 _STEP = 1e-4  # of a central difference in the unbounded coordinates, which is good to about its square
 
@@ -111,7 +113,9 @@ def refine(likelihood: Likelihood, start: np.ndarray) -> Inspection:
     return state
 
 
-def _by_gauss_newton(problem: Problem, start: np.ndarray, pinned: tuple[int, ...], report: Report) -> Inspection:
+def _by_gauss_newton(
+    problem: Problem, start: np.ndarray, pinned: tuple[int, ...], report: Report = lambda _: None
+) -> Inspection:
     coordinates = problem.likelihood.coordinates
     found, converged = gauss_newton(problem.likelihood, problem.free, start, pinned, report)
     point = coordinates.locate(found.free_values)
@@ -126,7 +130,7 @@ def _by_gauss_newton(problem: Problem, start: np.ndarray, pinned: tuple[int, ...
 
 def inspect_at(problem: Problem, values: np.ndarray) -> Inspection:
     """With Gauss–Newton's curvature at these free values, and no step."""
-    return _by_gauss_newton(problem, values, tuple(range(values.size)), lambda _: None)
+    return _by_gauss_newton(problem, values, tuple(range(values.size)))
 
 
 def minimum_from(problem: Problem, start: np.ndarray, report: Report = lambda _: None) -> Inspection:
@@ -137,24 +141,51 @@ def minimum_from(problem: Problem, start: np.ndarray, report: Report = lambda _:
     return refine(likelihood, likelihood.coordinates.locate(start, margin=1e-3))
 
 
-def profiled(
-    problem: Problem, start: np.ndarray, pinned: tuple[int, ...], best: Inspection
-) -> tuple[np.ndarray, float]:
-    """The free values and the cost at the minimum near `best`, with the `pinned` ones held at their start."""
+def with_room(
+    problem: Problem, found: Inspection, go_on: Callable[[Problem, np.ndarray], Inspection]
+) -> tuple[Problem, Inspection]:
+    """A search that stopped at the limit of its grid goes on from there with a finer one."""
+    for _ in range(_MOST_GRIDS):
+        if found.converged:
+            break
+        reached = problem.likelihood.coordinates.values(found.point, np)
+        if (roomy := problem.with_room(reached)) is problem:
+            break
+        problem, found = roomy, go_on(roomy, reached)
+    return problem, found
+
+
+class ProfilePoint(NamedTuple):
+    free_values: np.ndarray
+    cost: float
+    converged: bool  # if not, the true profile lies lower
+
+
+def profile_point(
+    problem: Problem, start: np.ndarray, best: Inspection, search: Callable[[Problem, np.ndarray], Inspection]
+) -> ProfilePoint:
+    """What `search` finds, with a cost that can be compared with `best`'s even if it took a finer grid."""
+    coordinates = problem.likelihood.coordinates
+    last, found = with_room(problem, search(problem, start), search)
+    cost = found.cost
+    if last is not problem:
+        centre = coordinates.values(best.point, np)
+        cost -= inspect_at(last, centre).cost - inspect_at(problem, centre).cost
+    converged = found.is_minimum() if found.converged is None else found.converged
+    return ProfilePoint(coordinates.values(found.point, np), cost, converged)
+
+
+def profiled(problem: Problem, start: np.ndarray, pinned: tuple[int, ...], best: Inspection) -> ProfilePoint:
+    """The minimum near `best`, with the `pinned` free values held at their start."""
     likelihood = problem.likelihood
     coordinates = problem.likelihood.coordinates
     if likelihood.uses_solver:
-        found, converged = gauss_newton(likelihood, problem.free, start, pinned)
-        for _ in range(MOST_GRIDS):
-            if converged or (roomy := problem.with_room(found.free_values)) is problem:
-                break
-            problem = roomy
-            found, converged = gauss_newton(problem.likelihood, problem.free, found.free_values, pinned)
-        return found.free_values, found.cost
+        return profile_point(problem, start, best, functools.partial(_by_gauss_newton, pinned=pinned))
     point = coordinates.locate(start, margin=1e-3)
     point[list(pinned)] = coordinates.locate(start)[list(pinned)]
-    point, cost, *_ = compiled_descend(likelihood, point, best.axes(pinned), PROFILE_TOLERANCE)
-    return likelihood.quantities_at(point)[0][likelihood.free_at], float(cost)
+    point, cost, gradient, *_ = compiled_descend(likelihood, point, best.axes(pinned), PROFILE_TOLERANCE)
+    values = likelihood.quantities_at(point)[0][likelihood.free_at]
+    return ProfilePoint(values, float(cost), bool(np.linalg.norm(gradient) < _SETTLED))
 
 
 def lowest_minimum(

@@ -1,5 +1,6 @@
 """What a fit found, in a form that can be printed, saved and loaded."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax.core.pytree import any_magnitude
-from vrjax.errors import InputError, warn_of_data
+from vrjax.errors import InputError, ModelWarning, warn_of_data
 from vrjax.fitting.callable_cost import CostFunction
 from vrjax.fitting.errors.intervals import ONE_SIGMA, Neighbourhood, Toys
 from vrjax.fitting.older import fitted_again
@@ -88,17 +89,28 @@ class FitResult(FitFields):
             self._fitted_again = fitted_again(self._neighbourhood, self.options)
         return self._fitted_again
 
+    def _flag(self, doubts: dict[str, str]) -> None:
+        """The report may have been read already, so they are warnings too."""
+        for flag, message in doubts.items():
+            warnings.warn(message, ModelWarning, stacklevel=3)
+            earlier = self.flags.get(flag, "")
+            if message not in earlier:
+                self.flags[flag] = f"{earlier}; {message}".removeprefix("; ")
+
     def interval(self, name: str, level: float = ONE_SIGMA) -> tuple[float, float]:
         """The ends of the profile-likelihood interval, as MINOS finds them. An end stops at a bound."""
         with jax.enable_x64(True):
-            low, high = self._live().interval(name, level)
+            ends, doubts = self._live().interval(name, level)
+        self._flag(doubts)
+        low, high = ends.tolist()
         _remember(self.intervals, {"name": name, "level": level}, low=low, high=high)
         return low, high
 
     def contour(self, first: str, second: str, level: float = ONE_SIGMA, points: int = 48) -> np.ndarray:
         """Points (first, second) around the region that holds both with probability `level`."""
         with jax.enable_x64(True):
-            outline = self._live().contour(first, second, level, points)
+            outline, doubts = self._live().contour(first, second, level, points)
+        self._flag(doubts)
         _remember(self.contours, {"names": [first, second], "level": level}, points=outline)
         return outline
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from vrjax.core.programs import rehearsal
 from vrjax.fitting.costs.map import MapCost
-from vrjax.fitting.minimum import MOST_GRIDS, Inspection, inspect_at, lowest_minimum
+from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum, with_room
 from vrjax.fitting.problem import Problem, problem_alone
 from vrjax.text.progress import Report
 
@@ -49,21 +49,17 @@ def search(problem: Problem, report: Report) -> Solution:
         found = _joint(problem, report)
     else:
         _rehearse(problem)
-        found = _with_room(problem, starts, report)
+        found = _solution(problem, starts, report)
     found = _corrected(found, report) if problem.request.corrects and np.isfinite(found.best.cost) else found
     return _sharpened(_without_absent_terms(found))
 
 
-def _with_room(problem: Problem, starts: list[np.ndarray], report: Report) -> Solution:
-    """The minimum. A search that stops at the limit of its grid goes on with a larger one."""
-    found = Solution(problem, lowest_minimum(problem, starts, report=report))
-    for _ in range(MOST_GRIDS):
-        reached = found.quantities[problem.likelihood.free_at]
-        if found.best.converged or (roomy := found.problem.with_room(reached)) is found.problem:
-            break
+def _solution(problem: Problem, starts: list[np.ndarray], report: Report) -> Solution:
+    def go_on(roomy: Problem, reached: np.ndarray) -> Inspection:
         report("the search has outgrown its grid, so it goes on with a finer one")
-        found = Solution(roomy, lowest_minimum(roomy, [reached], report=report))
-    return found
+        return lowest_minimum(roomy, [reached], report=report)
+
+    return Solution(*with_room(problem, lowest_minimum(problem, starts, report=report), go_on))
 
 
 def _rehearse(problem: Problem) -> None:
@@ -106,7 +102,7 @@ def _corrected(found: Solution, report: Report) -> Solution:
             is_whole &= not (block.uses_solver and blocks[-1] is block)
     corrected = problem.with_blocks(blocks)
     start = _from_own_fits(corrected, found.alone, False) if found.alone else values[likelihood.free_at]
-    return _with_room(corrected, [start], report)._replace(
+    return _solution(corrected, [start], report)._replace(
         uncorrected=found.quantities, lacks_correction=not is_whole, alone=found.alone
     )
 
@@ -144,4 +140,4 @@ def _joint(problem: Problem, report: Report) -> Solution:
     for term in problem.maps:
         name = term.name
         alone[name] = search(problem_alone(problem, term), lambda text, name=name: report(f"{name}: {text}"))  # type: ignore[misc]
-    return _with_room(problem, [_from_own_fits(problem, alone, True)], report)._replace(alone=alone)
+    return _solution(problem, [_from_own_fits(problem, alone, True)], report)._replace(alone=alone)

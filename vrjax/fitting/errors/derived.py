@@ -4,7 +4,6 @@ A stiff Gaussian term pulls the quantities q towards a target. The minimum of th
 all parameters with its own q, so it is an exact point of the profile. The target is moved until the cost has risen.
 """
 
-import functools
 import math
 from dataclasses import replace
 
@@ -12,7 +11,8 @@ import numpy as np
 
 from vrjax.errors import InputError
 from vrjax.fitting.costs.constraint import ConstraintBlock
-from vrjax.fitting.minimum import Inspection, minimum_from
+from vrjax.fitting.errors.ray import Ray
+from vrjax.fitting.minimum import Inspection, ProfilePoint, minimum_from, profile_point
 from vrjax.fitting.problem import Problem
 
 _STIFFNESS = 0.2  # the pull's width, over the least of the quantities' errors
@@ -46,7 +46,7 @@ def check_contour(problem: Problem, first: str, second: str) -> None:
 
 class Follower:
     def __init__(self, problem: Problem, best: Inspection, names: list[str]) -> None:
-        self.problem, self.best = problem, best
+        self.problem, self.best, self.names = problem, best, names
         self.at = check_moving(problem, names)
         likelihood = problem.likelihood
         quantities, jacobian = likelihood.quantities_at(best.point)
@@ -57,8 +57,12 @@ class Follower:
             raise InputError(f"the fit does not move {' and '.join(names)}" + " independently" * (len(names) > 1))
         self.shape, self.widths = np.linalg.cholesky(covariance), _STIFFNESS * errors * math.sqrt(least)
 
-    def _pulled(self, target: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, float]:
-        """All the quantities at the minimum, and the cost there without the pull."""
+    def _followed(self, point: ProfilePoint) -> np.ndarray:
+        likelihood = self.problem.likelihood
+        return likelihood.quantities_at(likelihood.coordinates.locate(point.free_values))[0][self.at]
+
+    def _pulled(self, target: np.ndarray, start: np.ndarray) -> ProfilePoint:
+        """The minimum, and the cost there without the pull."""
         likelihood = self.problem.likelihood
         count = likelihood.observed.size
 
@@ -73,32 +77,29 @@ class Follower:
             weights=longer("weights", 1.0),
             offsets=longer("offsets", 0.0),
         )
-        found = minimum_from(replace(self.problem, likelihood=pulled), start)
-        return likelihood.quantities_at(found.point)[0], float(found.deviances[:count].sum())
+        found = profile_point(replace(self.problem, likelihood=pulled), start, self.best, minimum_from)
+        return found._replace(cost=found.cost - np.sum(((self._followed(found) - target) / self.widths) ** 2))
 
-    def crossing(self, direction: np.ndarray, rise: float) -> np.ndarray:
-        """The quantities where the profiled cost has risen by `rise`. `direction` is in units of their errors."""
+    def crossing(self, direction: np.ndarray, rise: float) -> tuple[np.ndarray, dict[str, str]]:
+        """The quantities where the profiled cost has risen by `rise`, and flags. `direction` is in their errors."""
+        step = self.shape @ direction
+        ray = Ray(lambda far, start: self._pulled(self.centre + far * step, start), self.values, self.best, rise)
+        return self._end(ray, step), ray.doubts(" and ".join(self.names))
+
+    def _end(self, ray: Ray, step: np.ndarray) -> np.ndarray:
         from scipy.optimize import brentq
 
-        step, starts, reached = self.shape @ direction, {0.0: self.values}, {0.0: self.centre}
+        def reached(distance: float) -> np.ndarray:
+            return self._followed(ray.points[distance])
 
-        @functools.cache
-        def excess(distance: float) -> float:
-            if distance == 0:
-                return -math.sqrt(rise)
-            start = starts[min(starts, key=lambda known: abs(known - distance))]
-            quantities, cost = self._pulled(self.centre + distance * step, start)
-            starts[distance], reached[distance] = quantities[self.problem.likelihood.free_at], quantities[self.at]
-            return math.sqrt(max(cost - self.best.cost, 0.0)) - math.sqrt(rise)
-
-        inside, outside = 0.0, math.sqrt(rise)
-        while excess(outside) < 0:
-            moved = np.linalg.norm(np.linalg.solve(self.shape, reached[outside] - reached[inside]))
+        inside, outside = 0.0, math.sqrt(ray.rise)
+        while ray.excess(outside) < 0:
+            moved = np.linalg.norm(np.linalg.solve(self.shape, reached(outside) - reached(inside)))
             if moved < _STALLED * (outside - inside):
-                return reached[outside]
+                return reached(outside)
             if outside > _FURTHEST:
                 return np.copysign(np.inf, step)
             inside, outside = outside, 1.6 * outside
-        found = brentq(excess, inside, outside, xtol=0.02 if self.problem.likelihood.uses_solver else 1e-4)
-        excess(found)
-        return reached[found]
+        found = brentq(ray.excess, inside, outside, xtol=0.02 if self.problem.likelihood.uses_solver else 1e-4)
+        ray.excess(found)
+        return reached(found)

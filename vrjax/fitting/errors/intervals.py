@@ -14,8 +14,9 @@ from vrjax.core.numerics import inverse_diagonal
 from vrjax.core.pytree import check_seed
 from vrjax.errors import InputError
 from vrjax.fitting.errors.derived import Follower, check_contour, check_moving
+from vrjax.fitting.errors.ray import Ray
 from vrjax.fitting.likelihood import Likelihood
-from vrjax.fitting.minimum import PROFILE_TOLERANCE, Inspection, descend, minimum_from, profiled
+from vrjax.fitting.minimum import PROFILE_TOLERANCE, Inspection, ProfilePoint, descend, minimum_from, profiled
 from vrjax.fitting.problem import Problem
 
 ONE_SIGMA = math.erf(2**-0.5)
@@ -81,8 +82,19 @@ class Neighbourhood:
         least = 1e-4 * np.abs(self.likelihood.coordinates.size[at])
         return jacobian @ covariance @ jacobian.T + np.diag(least**2)
 
-    def _crossing(self, at: list[int], direction: np.ndarray, rise: float) -> np.ndarray:
-        """Where, along a ray from the minimum, the profiled cost has risen by `rise`. The ray stops at a bound."""
+    def _crossing(self, at: list[int], direction: np.ndarray, rise: float) -> tuple[np.ndarray, dict[str, str]]:
+        """Where, along a ray from the minimum, the profiled cost has risen by `rise`, and flags."""
+
+        def profile(distance: float, nearest: np.ndarray) -> ProfilePoint:
+            start = nearest.copy()
+            start[at] = self.values[at] + distance * direction
+            return profiled(self.problem, start, tuple(at), self.best)
+
+        ray = Ray(profile, self.values, self.best, rise)
+        return self._end(ray, at, direction), ray.doubts(" and ".join(self.names[i] for i in at))
+
+    def _end(self, ray: Ray, at: list[int], direction: np.ndarray) -> np.ndarray:
+        """The ray stops at a bound."""
         from scipy.optimize import brentq
 
         free = [self.problem.free[i] for i in at]
@@ -94,47 +106,38 @@ class Neighbourhood:
         limits = np.where(direction > 0, [each.high for each in free], low)
         with np.errstate(divide="ignore"):
             to_bound = np.min(np.where(direction == 0, np.inf, np.abs((limits - centre) / direction)))
-        nearest = {0.0: self.values}
-
-        @functools.cache
-        def excess(distance: float) -> float:
-            values = nearest[min(nearest, key=lambda known: abs(known - distance))].copy()
-            values[at] = centre + distance * direction
-            nearest[distance], cost = profiled(self.problem, values, tuple(at), self.best)
-            return math.sqrt(max(float(cost) - self.best.cost, 0.0)) - math.sqrt(rise)
-
         inside = 0.0
-        outside = min(math.sqrt(rise), to_bound)
-        while excess(outside) < 0:
+        outside = min(math.sqrt(ray.rise), to_bound)
+        while ray.excess(outside) < 0:
             if outside >= to_bound:
                 return centre + to_bound * direction
             if outside > _FURTHEST and to_bound == np.inf:
                 return np.copysign(np.inf, direction)
             inside = outside
             outside = min(1.6 * outside, to_bound)
-        return centre + brentq(excess, inside, outside, xtol=0.02 if self.likelihood.uses_solver else 1e-6) * direction
+        tolerance = 0.02 if self.likelihood.uses_solver else 1e-6
+        return centre + brentq(ray.excess, inside, outside, xtol=tolerance) * direction
 
-    def interval(self, name: str, level: float) -> tuple[float, float]:
-        if name not in self.names:
-            follower = self._follower([name])
-            low, high = (follower.crossing(np.array([side]), rise_for(level, 1))[0] for side in (-1.0, 1.0))
-            return float(low), float(high)
-        at = [self._index(name)]
-        error = np.sqrt(self._covariance(at)[0])
-        rise = rise_for(level, 1)
-        return float(self._crossing(at, -error, rise)[0]), float(self._crossing(at, error, rise)[0])
+    def interval(self, name: str, level: float) -> tuple[np.ndarray, dict[str, str]]:
+        """Its two ends, and flags."""
+        ends, doubts = self._crossings([name], np.array([[-1.0], [1.0]]), rise_for(level, 1))
+        return ends[:, 0], doubts
 
-    def contour(self, first: str, second: str, level: float, count: int) -> np.ndarray:
+    def contour(self, first: str, second: str, level: float, count: int) -> tuple[np.ndarray, dict[str, str]]:
         check_contour(self.problem, first, second)
-        rise = rise_for(level, 2)
         turns = 2 * np.pi * np.arange(count) / count
-        circle = np.column_stack([np.cos(turns), np.sin(turns)])
-        if not {first, second} <= set(self.names):
-            follower = self._follower([first, second])
-            return np.array([follower.crossing(each, rise) for each in circle])
-        at = [self._index(first), self._index(second)]
-        shape = np.linalg.cholesky(self._covariance(at))
-        return np.array([self._crossing(at, shape @ each, rise) for each in circle])
+        return self._crossings([first, second], np.column_stack([np.cos(turns), np.sin(turns)]), rise_for(level, 2))
+
+    def _crossings(self, names: list[str], directions: np.ndarray, rise: float) -> tuple[np.ndarray, dict[str, str]]:
+        """`directions` are in units of the errors."""
+        if set(names) <= set(self.names):
+            at = [self._index(name) for name in names]
+            shape = np.linalg.cholesky(self._covariance(at))
+            found = [self._crossing(at, shape @ each, rise) for each in directions]
+        else:
+            follower = self._follower(names)
+            found = [follower.crossing(each, rise) for each in directions]
+        return np.array([end for end, _ in found]), {flag: text for _, flags in found for flag, text in flags.items()}
 
     def _follower(self, names: list[str]) -> Follower:
         check_moving(self.problem, names)
@@ -146,7 +149,7 @@ class Neighbourhood:
         observed = np.asarray(self.likelihood.draw(key, self.best.expected))
         toy = replace(self.problem, likelihood=self.likelihood.replace(observed=observed))
         if pinned:
-            return None, None, profiled(toy, self.values, pinned, self.best)[1], None, None
+            return None, None, profiled(toy, self.values, pinned, self.best).cost, None, None
         near = Neighbourhood(toy, minimum_from(toy, self.values))
         is_minimum = near.best.is_minimum()
         errors = (

@@ -1,0 +1,46 @@
+"""The profiled cost along one ray from the minimum, and what is doubtful about it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from vrjax.fitting.minimum import Inspection, ProfilePoint
+
+_LOWER = 1.0  # of the cost. A search through the solver may stop nearly this far above its minimum
+
+
+class Ray:
+    """`profile` takes a distance along the ray, and the free values to start its search from."""
+
+    def __init__(
+        self, profile: Callable[[float, np.ndarray], ProfilePoint], values: np.ndarray, best: Inspection, rise: float
+    ) -> None:
+        self.profile = profile
+        self.least = best.cost
+        self.rise = rise
+        self.points = {0.0: ProfilePoint(values, best.cost, True)}
+
+    def excess(self, distance: float) -> float:
+        """Zero where the cost has risen by `rise`, and nearly linear. A cost that is not finite counts as beyond."""
+        if distance not in self.points:
+            known = (each for each, point in self.points.items() if math.isfinite(point.cost))
+            nearest = min(known, key=lambda each: abs(each - distance))
+            self.points[distance] = self.profile(distance, self.points[nearest].free_values)
+        risen = self.points[distance].cost - self.least
+        return math.sqrt(max(risen, 0.0) if math.isfinite(risen) else 4 * self.rise) - math.sqrt(self.rise)
+
+    def doubts(self, names: str) -> dict[str, str]:
+        """Flags. A search that stops short overstates the cost, so only the first point beyond the end can mislead."""
+        found = {}
+        beyond = [distance for distance in self.points if self.excess(distance) > 0]
+        if beyond and not self.points[min(beyond)].converged:
+            found["profile_not_converged"] = (
+                f"the profile of {names} found no minimum at an end, so its interval or contour may be too narrow"
+            )
+        if (fall := self.least - np.nanmin([each.cost for each in self.points.values()])) > _LOWER:
+            found["lower_minimum"] = (
+                f"the profile of {names} found a cost {fall:.3g} below the fit's, so the fit is at a local minimum. "
+                "Fit again from another start"
+            )
+        return found
