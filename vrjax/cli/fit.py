@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
 from typing import Annotated, Any
 
@@ -132,6 +131,7 @@ def fit(
     formats = folder.table_formats(table_formats)
 
     from vrjax.cli.fit_data import map_costs, profile_cost, table_costs
+    from vrjax.core.programs import while_compiling
 
     tables = data or ([] if profile or has_maps else ["ua9-si110"])
     systematic = value_of(width_systematic, "width_systematic", "incidence")
@@ -154,9 +154,8 @@ def fit(
             folder.save(f"fit-{each.model}.json", each.save)
         output.print(comparison)
         raise typer.Exit(0 if comparison.converged else 1)
-    with ThreadPoolExecutor(1) as meanwhile:
-        # These load on a second core while XLA compiles.
-        meanwhile.map(import_module, ["scipy.special", "scipy.optimize", *["vrjax.plots.common"] * bool(folder.path)])
+    needed_later = ["scipy.special", "scipy.optimize", *["vrjax.plots.common"] * bool(folder.path)]
+    with while_compiling(lambda: [import_module(each) for each in needed_later]):
         result = vr.fit(*costs, model=models[0], **options)
     folder.inputs += [each["source"] for each in result.inputs]
     folder.clear_figures("contour")

@@ -15,7 +15,7 @@ import sys
 import tempfile
 import types
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -33,6 +33,7 @@ Effort = Literal["least", "moderate", "full"]
 folder: Path | None = None
 _MOST_REHEARSED = 32  # programs of one function. An older one is left to JAX's own cache
 _REHEARSING = contextvars.ContextVar("rehearsing", default=False)
+_chores: list[Callable[[], Any]] = []
 
 
 @functools.cache
@@ -211,6 +212,8 @@ def kept_jit(function: Callable[..., Any], effort: Effort = "full") -> Any:
                     rehearsed.pop(oldest, None)
             outputs, result = known.zeros, known.result
         else:
+            with contextlib.suppress(IndexError):
+                _chores.pop()()
             program, result = (known.compiled.result(), known.result) if known else program_for(leaves, structure)
             outputs = program(*inputs(arguments, leaves, result))
         return outputs if result is None else jax.tree.unflatten(result, outputs)
@@ -235,6 +238,17 @@ def rehearsal(is_on: bool = True) -> Iterator[None]:
             yield
     finally:
         _REHEARSING.reset(token)
+
+
+@contextlib.contextmanager
+def while_compiling(chore: Callable[[], Any]) -> Iterator[None]:
+    """Start it in another thread, once a kept program is called in earnest. Sooner, it would hold up the tracing."""
+    with ThreadPoolExecutor(1) as pool:
+        _chores.append(functools.partial(pool.submit, chore))
+        try:
+            yield
+        finally:
+            _chores.clear()
 
 
 def is_rehearsal() -> bool:

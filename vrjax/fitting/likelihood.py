@@ -128,8 +128,9 @@ class Likelihood(Node):
         values[self.free_at] = self.coordinates.values(point, np)
         jacobian = np.eye(values.size)[:, self.free_at] * self.coordinates.derivatives(point)[0]
         count = len(self.family.names)
-        derived, slopes = map(np.asarray, _derived(self.family, values[:count]))
-        return np.append(values, derived), np.vstack([jacobian, slopes @ jacobian[:count]])
+        moving = self.free_at[self.free_at < count]
+        derived, slopes = map(np.asarray, _derived(self.family, values[:count], _Places(tuple(moving.tolist()))))
+        return np.append(values, derived), np.vstack([jacobian, slopes @ jacobian[moving]])
 
     def expected(self, values: Array) -> Array:
         return jnp.concatenate([block.expected(values, self.family) for block in self.blocks])[self.order]
@@ -170,9 +171,21 @@ class Likelihood(Node):
         return jnp.where(is_count, counts * self.weights - self.offsets, gaussian)
 
 
+class _Places(Node):
+    at: tuple[int, ...] = static()
+
+
 @kept("least")
-def _derived(family: Family, values: Array) -> tuple[Array, Array]:
-    return with_jacobian(family.derived_values, values, jax.jacfwd)
+def _derived(family: Family, values: Array, moving: _Places) -> tuple[Array, Array]:
+    """With slopes by the `moving` values alone. One by a held shape would cost more to compile than all the rest."""
+
+    def derived(free: Array) -> Array:
+        moved = dict(zip(moving.at, free, strict=True))
+        return family.derived_values([moved.get(i, each) for i, each in enumerate(values)])
+
+    if not moving.at:
+        return (found := derived(jnp.zeros(0))), jnp.zeros((found.size, 0))
+    return with_jacobian(derived, values[np.array(moving.at)], jax.jacfwd)
 
 
 __getattr__ = retired(

@@ -111,7 +111,7 @@ class Family(Node):
             if name not in self.names
         ]
 
-    def derived_values(self, values: Array) -> Array:
+    def derived_values(self, values: Any) -> Array:
         return jnp.array([getattr(self.potential(values, index), name) for _, index, name in self.derived()], float)
 
 

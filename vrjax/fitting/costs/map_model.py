@@ -231,9 +231,10 @@ class MapBlock(Block):
         return self if grid.blocks == self.grid.blocks else self.replace(grid=grid)
 
     def rehearse(self, values: np.ndarray, family: Family, free_at: np.ndarray, corrects: bool) -> None:
-        self.linearised(values, family, free_at)
+        """The quickest to trace come first, so that a second core has them to compile meanwhile."""
         if corrects and self.resolved_grid:
             self._resolved_shares(values, lambda _: None)
+        self.linearised(values, family, free_at)
 
     def corrected(
         self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray, report: Report
