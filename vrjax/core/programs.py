@@ -108,6 +108,8 @@ def _is_traced(leaves: list[Any]) -> bool:
 
 def _devices(leaves: list[Any]) -> frozenset[Any]:
     """Those that hold these arrays, and the usual one."""
+    if jax.default_backend() == "cpu" and jax.device_count() == 1:  # asking each array is slow
+        return frozenset(jax.devices())
     usual = jax.default_device.value
     usual = jax.local_devices(backend=usual)[0] if usual is None or isinstance(usual, str) else usual
     return frozenset([usual]).union(*(leaf.sharding.device_set for leaf in leaves if isinstance(leaf, jax.Array)))
@@ -135,7 +137,8 @@ def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _signature(leaves: list[Any], structure: Any) -> tuple[Any, ...]:
-    kinds = tuple((getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    arrays = [getattr(leaf, "aval", leaf) for leaf in leaves]  # which gives its shape far faster than a JAX array
+    kinds = tuple([(getattr(each, "shape", ()), getattr(each, "dtype", type(each))) for each in arrays])
     return structure, kinds, _devices(leaves), in_float32(), folder
 
 

@@ -26,7 +26,7 @@ def all_of(conditions: list[Any]) -> jax.Array:
 
 
 def is_concrete(*trees: Any) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return not any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, jax.tree.leaves(trees))))
 
 
 def as_real(name: str, value: Any) -> Real:
@@ -227,7 +227,7 @@ class Node:
         return self._unflatten(self._flatten()[1], ranks)
 
     def _is_single(self) -> bool:
-        return [jnp.ndim(leaf) for leaf in jax.tree.leaves(self)] == jax.tree.leaves(self.core_ranks())
+        return [np.ndim(leaf) for leaf in jax.tree.leaves(self)] == jax.tree.leaves(self.core_ranks())
 
     def is_single_and_concrete(self) -> bool:
         return is_concrete(self) and self._is_single()

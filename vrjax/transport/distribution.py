@@ -1,5 +1,6 @@
 """A distribution of angles that is held as its Fourier series: its shares below any angle, and its peak."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -69,11 +70,14 @@ class Distribution(Node):
         (low, high) = self.ends
         kappa = self.kappa[1:]
         terms = self.spectrum[..., 1:] * jnp.expand_dims(2j / (kappa * (low - high)), range(self.spectrum.ndim - 1))
-        terms = jnp.concatenate([terms.real, -terms.imag], -1)
-        at_low = terms @ np.append(np.cos(kappa * low), np.sin(kappa * low))
+        terms = jnp.stack([terms.real, -terms.imag], -2)
+        at_low = jnp.tensordot(terms, np.stack([np.cos(kappa * low), np.sin(kappa * low)]))
+        # `harmonics` works out a square number of them, and to cut off the rest would take a copy.
+        count = (math.isqrt(kappa.size) + 1) ** 2
+        terms = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(1, count - 1 - kappa.size)])
 
         def at(edge: Array) -> Array:
-            series = terms @ harmonics(kappa[0] * edge, kappa.size + 1)[:, 1:].ravel()
+            series = jnp.tensordot(terms, harmonics(kappa[0] * edge, count))
             return self.spectrum[..., 0].real * (edge - low) / (high - low) + (series - at_low)
 
         scaled = clamp(self._scaled(edges), low, high)

@@ -42,7 +42,7 @@ def shift(kappa: np.ndarray, angle: Real) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def harmonics(phases: Array, count: int) -> Array:
     """(…, 2, count): cos nφ and sin nφ, from n = 0. A sine is slow, so most come from the addition theorem."""
-    fine = math.isqrt(count) + 1
+    fine = math.isqrt(count - 1) + 1
     a, b = (jnp.tensordot(phases, each * np.arange(fine), 0) for each in (fine, 1))
     rotations = jnp.array([[jnp.cos(a), -jnp.sin(a)], [jnp.sin(a), jnp.cos(a)]])
     found = jnp.einsum("ij...a,j...b->...iab", rotations, jnp.stack([jnp.cos(b), jnp.sin(b)]))

@@ -136,7 +136,7 @@ class Equation(Node):
         inward, outward, angles = irfft(spectra[None] * faces[:, None], grid.far_cells)
         sides = self._sides(-grid.far_cells - grid.first_far_cell)
         line = inward * sides[0] + outward * sides[1]
-        zone = angles[:, : 2 * grid.window_cells + 1] @ self.window.entrance.T
+        zone = jnp.inner(angles[:, : 2 * grid.window_cells + 1], self.window.entrance)
         free = 2 * grid.zone_cells + 1
         # Where the zone's cells meet the line's, up to 0.5% of a pencil would be lost or counted twice.
         missing = spectra[:, 0].real - jnp.concatenate([line, zone], 1).sum(1)
@@ -157,7 +157,7 @@ class Equation(Node):
     def _block(self, state: State, factor: Array, operator: Array) -> State:
         line, bound = state
         window = 2 * self.grid.window_cells
-        change = jnp.concatenate([line[:, :window], bound], 1) @ operator.T
+        change = jnp.inner(jnp.concatenate([line[:, :window], bound], 1), operator)  # `.T` would be a copy each time
         line = irfft(rfft(line) * factor[None], self.grid.far_cells)
         return line + _on_line(change[:, :window], 0, self.grid), bound + change[:, window:]
 
