@@ -14,8 +14,8 @@ from scipy.special import ndtr
 
 import vrjax as vr
 from tests.support import PARABOLA, assert_exports, run, run_json
-from vrjax.transport.averaged.collisions import _over_segments, kernel
-from vrjax.transport.averaged.orbits import _energies_at
+from vrjax.transport.averaged.cells import energies_at
+from vrjax.transport.averaged.collisions import _over_segments, _unpacking, kernel
 from vrjax.transport.grid import harmonics
 from vrjax.units import GeV, MeV, TeV, mm, um, urad
 
@@ -233,15 +233,17 @@ def test_the_packed_sum_over_segments_is_the_plain_one():
     distances = speeds[..., None] + np.multiply.outer([-1, 1], speeds[:, :, None])
     terms = kernel(*np.broadcast_arrays(distances, screenings[:, None, ..., None, None]))
     steps = -np.diff(np.diff(terms), axis=-2)
-    plain = np.einsum("tpk,tspkab,pka,pkb->psab", strengths, steps, slopes, slopes)
-    assert_allclose(jax.jit(_over_segments)(speeds, slopes, strengths, screenings), plain, atol=1e-14)
+    plain = np.einsum("tpk,tspkab,pka,pkb->pksab", strengths, steps, slopes, slopes)
+    triangles, columns = _unpacking(5)
+    half = np.asarray(jax.jit(_over_segments)(speeds, slopes, strengths, screenings))[:, :, None] * triangles @ columns
+    assert_allclose(half + half.swapaxes(-1, -2), plain, atol=1e-14)
 
 
 def test_a_free_orbit_has_its_action_and_two_derivatives_by_the_implicit_rule():
     shares, energies, actions = np.array([[0.2, 0.5, 0.3]]), np.array([[0.0, -0.3, -1.0]]), np.array([0.7, 3.0])
-    found = np.asarray(_energies_at(shares, energies, actions))
+    found = np.asarray(energies_at(shares, energies, actions))
     assert_allclose(shares[0] @ np.sqrt(found - energies.T), actions, rtol=1e-14)
-    check_grads(jax.jit(_energies_at), (shares, energies, actions), 2, ["rev"], eps=1e-6)
+    check_grads(jax.jit(energies_at), (shares, energies, actions), 2, ["rev"], eps=1e-6)
 
 
 def test_harmonics_and_their_derivatives():

@@ -37,6 +37,30 @@ def _safe_sqrt_jvp(floor: float, primals: tuple[Real], tangents: tuple[Real]) ->
     return safe_sqrt(x, floor), lax.rsqrt(jnp.where(x > floor, x, jnp.inf)) / 2 * change
 
 
+@jax.custom_jvp
+def reciprocal(x: Real) -> Array:
+    """1/x. XLA compiles a kernel for nearly every division, and JAX's derivative of one has two more."""
+    return lax.reciprocal(jnp.asarray(x))
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Array, Array]:
+    found = reciprocal(*primals)
+    return found, -(tangents[0] * found) * found
+
+
+@jax.custom_jvp
+def inverse_root(x: Array) -> Array:
+    """1/√x, with no division in its derivative."""
+    return lax.rsqrt(x)
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse_root(*primals)
+    return found, -0.5 * (tangents[0] * found) * found**2
+
+
 def safe_divide(numerator: Real, denominator: Real, floor: float = 0.0) -> Array:
     """The quotient, or zero where the denominator is no larger than `floor` in size."""
     usable = jnp.abs(denominator) > floor
@@ -58,6 +82,32 @@ def largest(x: Array) -> Array:
     JAX differentiates `max` by testing for equality, which fails if XLA computes x twice and rounds it differently.
     """
     return jnp.take_along_axis(x, jnp.argmax(x, -1, keepdims=True), -1)[..., 0]
+
+
+def spread_together(scalars: list[Real], count: int) -> tuple[Array, ...]:
+    """Each as a row of equal values. A gradient then sums over all the rows in one kernel."""
+    return jnp.unstack(jnp.broadcast_to(jnp.array(scalars)[:, None], (len(scalars), count)))
+
+
+def look_up(table: Array, index: Real) -> Array:
+    """Along the first axis, at places that are known to lie in it."""
+    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def running_argmax(x: Array) -> Array:
+    """Where the largest value so far lies, along the last axis. On a tie it is the latest.
+
+    Each pass looks twice as far back. XLA would take a dozen kernels for this from `cummax`.
+    """
+    values, count = lax.stop_gradient(x).ravel(), x.shape[-1]
+    index = lax.iota(np.int32, values.size)
+
+    def look_back(places: Array, reach: Real) -> tuple[Array, None]:
+        earlier = look_up(places, index - jnp.minimum(reach, lax.rem(index, np.int32(count))))
+        return jnp.where(look_up(values, earlier) > look_up(values, places), earlier, places), None
+
+    reaches = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)
+    return lax.rem(lax.scan(look_back, index, reaches)[0], np.int32(count)).reshape(x.shape)
 
 
 def normal_cdf(z: Real) -> Array:

@@ -14,6 +14,7 @@ from vrjax.core.numerics import (
     epsilon,
     follow_root,
     in_float32,
+    look_up,
     safe_divide,
     smooth_root,
 )
@@ -67,7 +68,7 @@ def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Rows:
 
 
 def take_rows(rows: Rows, cells: Array) -> Rows:
-    return [row.at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False) for row in rows]
+    return [look_up(row, cells) for row in rows]
 
 
 def cubic_curve(count: int, rows_at: Callable[[Array], Rows]) -> Curve:

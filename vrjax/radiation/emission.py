@@ -20,6 +20,7 @@ from vrjax.radiation import rates, wiggles
 from vrjax.transport.averaged.equation import Dwelling, Equation
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.kernels import Effects
+from vrjax.transport.scales import per_angle
 from vrjax.units import GeV, angstrom
 
 USUAL_HARMONICS = 64
@@ -210,7 +211,7 @@ def emission(
     grid = grid.replace(blocks=max(_SHORTER_BLOCKS * grid.blocks, _FEWEST_BLOCKS))
     equation = Equation.of(crystal, beam, grid, Effects(scattering))
     unit, material = equation.scales.unit, MATERIALS[crystal.potential.material]
-    dwelling = equation.dwelling(incidence * 1e6 / (unit * 1e6))
+    dwelling = equation.dwelling(incidence * per_angle(unit))
     z, targets = material.atomic_number, equation.medium.targets
     samples = _SAMPLES_PER_HARMONIC * max(harmonics + harmonics % 2, 32)
     orbits = _Orbits.of(equation, dwelling, (z * targets.nuclei + targets.electrons) / (z + 1), samples)

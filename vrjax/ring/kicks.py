@@ -20,6 +20,7 @@ from vrjax.transport.maps import observe
 from vrjax.transport.methods import equation_of
 from vrjax.transport.profile import finished
 from vrjax.transport.response import Response
+from vrjax.transport.scales import per_angle
 from vrjax.units import GeV
 
 _POINTS_PER_CELL = 2
@@ -112,7 +113,7 @@ def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cell
     else:
         equation = equation_of(crystal, beam, grid, effects)
         solved = cells.middles if blur else centres
-        spectra, weights = _averaged(equation, (incidence + solved) * 1e6 / (equation.scales.unit * 1e6))
+        spectra, weights = _averaged(equation, (incidence + solved) * per_angle(equation.scales.unit))
         if blur:
             from scipy.special import ndtr
 
@@ -120,7 +121,7 @@ def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cell
             weights = mixing / mixing.sum(1, keepdims=True) @ weights
         # The solver widens a pencil that its cells could not hold. Here that would count as scattering.
         seen, pencil = finished(equation, matmul(weights, spectra)), equation.beam_spectrum(0.0)
-    variance = _VARIANCE_OF_CELLS * (np.diff(cells.leaving).min() * 1e6 / (seen.unit * 1e6)) ** 2
+    variance = _VARIANCE_OF_CELLS * (np.diff(cells.leaving).min() * per_angle(seen.unit)) ** 2
     added = pencil * jnp.exp(-variance * seen.kappa**2 / 2)
     return seen.replace(spectrum=seen.spectrum / at_least(added, _MOST_SHARPENING)[None])
 

@@ -33,12 +33,15 @@ def scattering_angle(crystal: Crystal, beam: Beam) -> Array:
     return _scattering_angle(crystal, beam)
 
 
-@pointwise
-def _scattering_angle(crystal: Crystal, beam: Beam) -> Array:
+def highland_angle(crystal: Crystal, beam: Beam) -> Array:
+    """For one crystal and one beam, unchecked."""
     thickness = crystal.length / MATERIALS[crystal.potential.material].radiation_length
     # The bracket would turn negative below an atomic layer.
     bracket = at_least(1 + 0.038 * jnp.log(thickness * beam.charge**2 / beam.beta**2), 0.1)
     return 13.6 * MeV / GeV / rigidity(beam) * jnp.sqrt(thickness) * bracket
+
+
+_scattering_angle = pointwise(highland_angle)
 
 
 def survival(crystal: Crystal, beam: Beam) -> Array:

@@ -3,6 +3,7 @@
 Kicks are momentum transfers in keV/c, and rates are per ångström at the crystal's mean density.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp, derivative, gauss_legendre, normal_pdf
+from vrjax.core.numerics import at_least, clamp, derivative, gauss_legendre, normal_pdf, reciprocal
 from vrjax.core.pytree import Real
 from vrjax.matter.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
 from vrjax.matter.materials import MATERIALS, Material
@@ -40,21 +41,21 @@ def rough_densities(potential: Potential, x: Real, curvatures: Array) -> Array:
     material = MATERIALS[potential.material]
     spacing = potential.spacing * (1 / angstrom)
     positions, shares = potential.atomic_planes()
-    width = at_least(potential.vibration_amplitude(), _NARROWEST_PLANE) * (1 / angstrom) / spacing
+    sharpness = spacing * reciprocal(at_least(potential.vibration_amplitude(), _NARROWEST_PLANE) * (1 / angstrom))
     distances = (x[:, None] - positions[None] + 0.5) % 1 - 0.5
-    nuclei = normal_pdf(distances / width) @ shares / width
+    nuclei = normal_pdf(distances * sharpness) @ (shares * sharpness)
     full_charge = 4 * np.pi * CHARGE_SQUARED * material.atomic_number * material.density * angstrom**2
     return jnp.stack([nuclei, at_least(nuclei + curvatures / (spacing**2 * full_charge), 0.0)])
 
 
-def electron_starts(potential: Potential, electrons: Array) -> Array:
-    """The least y = 2mT of a collision with an electron, in keV², where their density over its mean is `electrons`.
+def log_electron_starts(potential: Potential, electrons: Array) -> Array:
+    """ln of the least y = 2mT of a collision with an electron, in keV². `electrons` is their density over its mean.
 
     Electrons in mid-channel are loosely bound. T is a power of their density, fitted to Geant4's tables.
     """
     material = MATERIALS[potential.material]
-    least_transfer = material.least_transfer * clamp(electrons, *_DENSITY_RANGE) ** material.least_transfer_power
-    return 2 * ELECTRON_MASS * least_transfer / keV**2
+    at_the_mean = math.log(2 * ELECTRON_MASS * material.least_transfer / keV**2)
+    return at_the_mean + material.least_transfer_power * jnp.log(clamp(electrons, *_DENSITY_RANGE))
 
 
 def largest_nuclear_kick(material: Material) -> float:
@@ -81,7 +82,7 @@ class Collisions(NamedTuple):
     screening: Real
     vibration: Real  # (u/ħ)²
     nuclear_limit: Real
-    electron_start: Real  # from the mean excitation energy. The tracker and the solvers use `electron_starts`
+    electron_start: Real  # from the mean excitation energy. The tracker and the solvers use `log_electron_starts`
     electron_limit: Real
 
     @classmethod

@@ -17,7 +17,7 @@ from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
 from vrjax.errors import ModelWarning
 from vrjax.potentials.base import Potential
 from vrjax.reflection.reduced import charge_sign
-from vrjax.scattering.collisions import Collisions, Spectrum, densities, electron_starts
+from vrjax.scattering.collisions import Collisions, Spectrum, densities, log_electron_starts
 from vrjax.text.quantities import show
 from vrjax.units import angstrom, keV
 
@@ -69,7 +69,7 @@ def _sample(potential: Potential) -> tuple[Any, ...]:
     centres = (jnp.arange(CELLS) + 0.5) / CELLS
     nuclei, electrons = densities(potential, centres)
     energies = potential.as_curve().value(jnp.arange(2 * CELLS + 1) / (2 * CELLS))
-    return energies, nuclei, electrons, electron_starts(potential, electrons)
+    return energies, nuclei, electrons, jnp.exp(log_electron_starts(potential, electrons))
 
 
 @jax.jit

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_sqrt
+from vrjax.core.numerics import at_least, clamp, look_up, normal_cdf, normal_pdf, running_argmax, safe_sqrt
 from vrjax.core.pytree import Node, Real, static
 from vrjax.transport.grid import Grid, harmonics, shift
+from vrjax.transport.scales import per_angle
 
 _WAVES_AT_ONCE = 1 << 20  # edges times wavenumbers
 _PEAK_BINS = 24
@@ -18,25 +19,24 @@ _PEAK_ITERATIONS = 40
 _MOMENT_BINS = 64
 
 
-def never_falling(below: Real) -> Array:
-    """Ringing makes a distribution function fall here and there. The mean of its two envelopes does not.
+def bin_shares(below: Real) -> Array:
+    """From the shares below the edges. Ringing makes those fall here and there, unlike the mean of their two envelopes.
 
     That moves a share only to its neighbours. Cutting off the negative bins would move the mean.
     """
-    axis, last = below.ndim - 1, below.shape[-1] - 1
-    fixed = jax.lax.stop_gradient(below)
-    highest, lowest = jax.lax.cummax(fixed, axis), jax.lax.cummin(fixed, axis, reverse=True)
-    rising = (highest + lowest) / 2
-    # The slopes come from look-ups, which compile far faster than those of a running maximum. XLA may compute
-    # `below` twice and round it differently, so the places are not found by an exact comparison.
-    rounding = 16 * jnp.finfo(below.dtype).eps
-    places = jax.lax.broadcasted_iota(np.int32, below.shape, axis)
-    of_highest = jax.lax.cummax(jnp.where(fixed >= highest - rounding, places, 0), axis)
-    of_lowest = jax.lax.cummin(jnp.where(fixed <= lowest + rounding, places, last), axis, reverse=True)
-    slopes = jnp.take_along_axis((below - fixed)[None], jnp.stack([of_highest, of_lowest]), -1).mean(0)
-    first = below[..., :1]
-    end = at_least(below[..., -1:], first)
-    return jnp.concatenate([first, clamp((rising + slopes)[..., 1:-1], first, end), end], -1)
+    last = below.shape[-1] - 1
+    fixed = jax.lax.stop_gradient(below).reshape(-1, last + 1)
+    forwards, backwards = running_argmax(jnp.stack([fixed, -fixed[:, ::-1]]))
+    rows, edges = np.indices(fixed.shape, np.int32)[:, None]
+    starts = rows * (last + 1)
+    places = jnp.stack([forwards, last - backwards[:, ::-1]])
+    means = look_up(fixed.ravel(), starts + places).mean(0, keepdims=True)
+    # Between the outer edges, the shares stay between those edges' own.
+    first, end = fixed[None, :, :1], fixed[None, :, -1:]
+    places = jnp.where((edges == last) | (means > end), last, places)
+    places = jnp.where((edges == 0) | (end < first) | ((edges < last) & (means < first)), 0, places)
+    shares = jnp.diff(look_up(below.ravel(), starts + places).mean(0))
+    return at_least(shares, 0.0).reshape(*below.shape[:-1], last)
 
 
 class Gaussian(NamedTuple):
@@ -60,7 +60,7 @@ class Distribution(Node):
         return self.grid.ends
 
     def _scaled(self, angles: Real) -> Array:
-        return clamp(angles, -1.0, 1.0) * 1e6 / (self.unit * 1e6)
+        return clamp(angles, -1.0, 1.0) * per_angle(self.unit)
 
     def blurred(self, rms: Real) -> "Distribution":
         return self.replace(spectrum=self.spectrum * jnp.exp(-((self.kappa * self._scaled(rms)) ** 2) / 2))
@@ -68,16 +68,17 @@ class Distribution(Node):
     def below(self, edges: Real) -> Array:
         """The share below each edge: the series integrated term by term."""
         (low, high) = self.ends
-        kappa = self.kappa[1:]
-        terms = self.spectrum[..., 1:] * jnp.expand_dims(2j / (kappa * (low - high)), range(self.spectrum.ndim - 1))
-        terms = jnp.stack([terms.real, -terms.imag], -2)
-        at_low = jnp.tensordot(terms, np.stack([np.cos(kappa * low), np.sin(kappa * low)]))
+        kappa = self.kappa
+        leading = tuple(range(self.spectrum.ndim - 1))
+        terms = self.spectrum * np.expand_dims(np.append(0, 2j / (kappa[1:] * (low - high))), leading)
         # `harmonics` works out a square number of them, and to cut off the rest would take a copy.
-        count = (math.isqrt(kappa.size) + 1) ** 2
-        terms = jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(1, count - 1 - kappa.size)])
+        count = (math.isqrt(kappa.size - 1) + 1) ** 2
+        terms = jnp.pad(jnp.stack([terms.real, -terms.imag], -2), [(0, 0)] * terms.ndim + [(0, count - kappa.size)])
+        phases = kappa[1] * low * np.arange(count)
+        at_low = jnp.tensordot(terms, np.stack([np.cos(phases), np.sin(phases)]))
 
         def at(edge: Array) -> Array:
-            series = jnp.tensordot(terms, harmonics(kappa[0] * edge, count))
+            series = jnp.tensordot(terms, harmonics(kappa[1] * edge, count))
             return self.spectrum[..., 0].real * (edge - low) / (high - low) + (series - at_low)
 
         scaled = clamp(self._scaled(edges), low, high)
@@ -90,7 +91,7 @@ class Distribution(Node):
 
     def shares(self, edges: Real) -> Array:
         """In each bin. None is negative."""
-        return jnp.diff(never_falling(self.below(edges)))
+        return bin_shares(self.below(edges))
 
     def density(self) -> tuple[Real, Array]:
         """The centres of the far grid's cells, and the share in each."""

@@ -12,16 +12,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, derivative, normal_cdf
+from vrjax.core.numerics import at_least, reciprocal, spread_together
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
-from vrjax.potentials.curve import GRID
 from vrjax.scattering.amorphous import collision_lengths
-from vrjax.scattering.collisions import Collisions, electron_starts, rough_densities
+from vrjax.scattering.collisions import Collisions, log_electron_starts, rough_densities
 from vrjax.transport.grid import Grid
 from vrjax.units import angstrom, keV
 
@@ -50,20 +49,19 @@ class Targets(NamedTuple):
     collisions: Collisions  # its strengths are over the whole length, and `electron_start` is the mean one
     nuclei: Array  # (places,), over the mean density
     electrons: Array  # (places,), likewise
-    electron_starts: Array  # (places,): the least squared kick on an electron
+    log_starts: Array  # (places,): the logarithm of the least squared kick on an electron
     absorbed: Array  # the length over the inelastic collision length
 
     @classmethod
-    def of(cls, crystal: Crystal, beam: Beam, unit: Array, effects: Effects, places: Real = None) -> "Targets":
-        """The `places` are those of `Curve.on_grid` by default."""
-        curve = crystal.potential.as_curve()
-        x = np.arange(GRID) / GRID if places is None else places.ravel()
-        curvatures = curve.on_grid()[1] if places is None else derivative(curve.slope)(jnp.asarray(x))
-        both = rough_densities(crystal.potential, x, curvatures)
-        nuclei, electrons = (both / both.mean(1, keepdims=True)).reshape(2, *np.shape(x if places is None else places))
+    def of(
+        cls, crystal: Crystal, beam: Beam, unit: Array, effects: Effects, places: np.ndarray, curvatures: Array
+    ) -> "Targets":
+        """`curvatures` are the potential's second derivatives at the `places`, in one row."""
+        both = rough_densities(crystal.potential, places.ravel(), curvatures)
+        nuclei, electrons = jnp.unstack((both * reciprocal(both.mean(1, keepdims=True))).reshape(2, *places.shape))
         kick = beam.momentum * (1 / keV) * unit
-        per_square = (1 / kick) ** 2  # dividing by kick² loses the gradient in float32
-        starts = electron_starts(crystal.potential, electrons) * per_square
+        per_square = reciprocal(kick) ** 2  # dividing by kick² loses the gradient in float32
+        log_starts = log_electron_starts(crystal.potential, electrons) + jnp.log(per_square)
         per_length = effects.scattering * crystal.length * (1 / angstrom) * per_square
         rates = Collisions.of(crystal.potential, beam)
         scaled = Collisions(
@@ -72,31 +70,28 @@ class Targets(NamedTuple):
             screening=rates.screening * per_square,
             vibration=rates.vibration * kick**2,
             nuclear_limit=rates.nuclear_limit * per_square,
-            electron_start=jnp.exp((electrons * jnp.log(starts)).mean()),
+            electron_start=jnp.exp((electrons * log_starts).mean()),
             electron_limit=rates.electron_limit * per_square,
         )
-        return cls(scaled, nuclei, electrons, starts, collision_lengths(crystal, beam) * effects.absorption)
+        return cls(scaled, nuclei, electrons, log_starts, collision_lengths(crystal, beam) * effects.absorption)
 
 
-def spectra(collisions: Collisions, starts: Array) -> Array:
-    """f at the nodes: (1 + starts, nodes), for nuclei and then for electrons from each least squared kick."""
-    y = np.exp(_NODES)
+def spectra(collisions: Collisions, log_starts: Array | None = None) -> tuple[Array, Array]:
+    """f at the nodes, for nuclei and for electrons. With `log_starts`, the electrons have a row for each."""
+    y, c = np.exp(_NODES), collisions
+    scalars = [c.nuclear_strength, c.vibration, c.screening, jnp.log(c.nuclear_limit)]
+    scalars += [c.electron_strength, reciprocal(c.electron_limit), jnp.log(c.electron_start)]
+    nuclei, vibration, screening, log_limit, electrons, per_limit, log_start = spread_together(scalars, y.size)
 
-    def above(limit: Array) -> Array:
-        """A smooth step, which keeps the gradient smooth."""
-        return normal_cdf((_NODES[None] - jnp.log(limit)[:, None]) / _STEP_WIDTH)
+    def above(excess: Array) -> Array:
+        """A smooth step in ln y, which keeps the gradient smooth."""
+        return (1 + lax.erf(excess / (2**0.5 * _STEP_WIDTH))) / 2
 
-    steps = above(jnp.append(collisions.nuclear_limit, starts))
-    nuclear = (
-        collisions.nuclear_strength * -jnp.expm1(-y * collisions.vibration) * (y / (y + collisions.screening)) ** 2
-    )
-    electronic = collisions.electron_strength * at_least(1 - y / collisions.electron_limit, 0.0)
-    return jnp.where(np.arange(1 + starts.size)[:, None] == 0, nuclear[None] * (1 - steps), electronic[None] * steps)
-
-
-def mean_spectrum(collisions: Collisions) -> Array:
-    """f of nuclei and electrons together, at their mean densities."""
-    return spectra(collisions, jnp.reshape(collisions.electron_start, 1)).sum(0)
+    nuclear = nuclei * -jnp.expm1(-y * vibration) * (y * reciprocal(y + screening)) ** 2 * above(log_limit - _NODES)
+    electronic = electrons * at_least(1 - y * per_limit, 0.0)
+    if log_starts is None:
+        return nuclear, electronic * above(_NODES - log_start)
+    return nuclear, electronic[None] * above(_NODES[None] - log_starts[:, None])
 
 
 def _softness(squared: np.ndarray) -> np.ndarray:

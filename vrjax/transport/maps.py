@@ -14,13 +14,13 @@ from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
 from vrjax.transport.detector import Detector
-from vrjax.transport.distribution import Distribution, never_falling
+from vrjax.transport.distribution import Distribution, bin_shares
 from vrjax.transport.grid import MARGIN, Grid, shift
 from vrjax.transport.kernels import Effects
 from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind, is_staged
 from vrjax.transport.plan import map_needs
 from vrjax.transport.response import Response
-from vrjax.transport.scales import known_values, scales_of
+from vrjax.transport.scales import known_values, per_angle, scales_of
 
 _BEND_NODES = 7
 _LEAST_BLUR = 1.2  # cells
@@ -113,7 +113,7 @@ def observe(response: Response, detector: Detector, incidences: Real, slopes: Re
     """
     table = response.table
     rows = response.rows
-    per_unit = 1e6 / (table.unit * 1e6)
+    per_unit = per_angle(table.unit)
     q = rows.wavenumbers(table.grid)[:, None]
     kappa = table.kappa[None]
     undeflected = jnp.exp(-((kappa * response.width) ** 2) / 2)
@@ -149,7 +149,7 @@ def measured_below(seen: Distribution, detector: Detector, edges: Real, bend_nod
 def _covers(response: Response, detector: Detector, incidences: Array) -> Array:
     """The table is periodic, so no error may carry its structure from one end round to the other."""
     grid = response.table.grid
-    per_unit = 1e6 / (response.table.unit * 1e6)
+    per_unit = per_angle(response.table.unit)
     margin = -grid.ends[0]
     mean_error, mean_blur = detector.mean_errors(detector.slopes(incidences))
     spread = detector.incidence_spread() * per_unit
@@ -189,7 +189,7 @@ def _seen(response: Response, incidences: Array, edges: Array, detector: Detecto
 def _smoothed(response: Response, detector: Detector) -> Response:
     """The averaged model's channeled peak has sharp edges, which would ring in a detector finer than its grid."""
     table = response.table
-    per_unit = 1e6 / (table.unit * 1e6)
+    per_unit = per_angle(table.unit)
     q, kappa = response.rows.wavenumbers(table.grid)[:, None], table.kappa[None]
     in_incidence, in_deflection = (
         at_least(
@@ -207,7 +207,7 @@ def _measured(
 ) -> Array:
     response = _smoothed(response, detector) if response.table.grid.method == "averaged" else response
     seen = observe(response, detector, incidences, detector.slopes(incidences))
-    shares = jnp.diff(never_falling(measured_below(seen, detector, edges, bend_nodes)))
+    shares = bin_shares(measured_below(seen, detector, edges, bend_nodes))
     is_covered = ANGLE.holds(incidences) & _covers(response, detector, incidences)
     return nan_unless(is_covered[:, None] & (edges[1:] > edges[:-1])[None], shares)
 

@@ -13,6 +13,7 @@ from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
 from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind, is_staged
+from vrjax.transport.scales import per_angle
 
 
 @checks_objects
@@ -92,6 +93,8 @@ def _staged_profiles(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects,
 @kept("least")
 def _profiles(equation: Equation, incidences: Array, edges: Array) -> Array:
     scales = equation.scales
-    spectra = equation.solve_each(incidences.ravel() / scales.unit, equation.beam_spectrum(scales.divergence))
-    valid = ANGLE.holds(incidences.reshape(-1, 1)) & (edges[1:] > edges[:-1])[None]
-    return nan_unless(valid, finished(equation, spectra).shares(edges)).reshape(*incidences.shape, -1)
+    beam = equation.beam_spectrum(scales.divergence)
+    spectra = equation.solve_each(incidences.ravel() * per_angle(scales.unit), beam)
+    valid = equation.covered & ANGLE.holds(incidences.reshape(-1, 1)) & (edges[1:] > edges[:-1])[None]
+    shares = Distribution(equation.grid, spectra, scales.unit).shares(edges)
+    return nan_unless(valid, shares).reshape(*incidences.shape, -1)

@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, in_float32
+from vrjax.core.numerics import at_least, in_float32, reciprocal
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import rehearsal
 from vrjax.core.pytree import Real, is_concrete
@@ -19,7 +19,7 @@ from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
 from vrjax.potentials.curve import GRID
 from vrjax.reflection.reduced import charge_sign
-from vrjax.scattering.amorphous import scattering_angle
+from vrjax.scattering.amorphous import highland_angle
 from vrjax.units import angstrom
 
 SAMPLES = GRID  # of the potential, over one period
@@ -41,23 +41,29 @@ class Scales(NamedTuple):
     anharmonicity: Real = 1.0  # the well's largest departure from a parabola, over its depth. Only `scales_of` finds it
 
     @classmethod
-    def of(cls, crystal: Crystal, beam: Beam, unit: Real = None) -> "Scales":
+    def of(cls, crystal: Crystal, beam: Beam, unit: Real = None, values: Real = None) -> "Scales":
+        """`values` are its `energies`, if those are at hand."""
         potential = crystal.potential
         shape = crystal.curvature_shape
-        values = energies(crystal)
+        values = energies(crystal) if values is None else values
         if unit is None:
             unit = angle_for_energy(_height(values), beam)
-        per_unit, spacing = 1e6 / (unit * 1e6), potential.spacing * (1 / angstrom)  # so that derivatives fit float32
+        per_unit, spacing = per_angle(unit), potential.spacing * (1 / angstrom)
         amplitude = at_least(potential.vibration_amplitude(), _LEAST_AMPLITUDE) * (1 / angstrom)
         return cls(
             unit,
-            crystal.length / crystal.radius * per_unit,
+            crystal.length * reciprocal(crystal.radius) * per_unit,
             crystal.length * (1 / angstrom) * unit / spacing,
             jnp.ones(()) if shape is None else relative_curvature(jnp.asarray(shape)).max(),
-            scattering_angle(crystal, beam) * per_unit,
+            highland_angle(crystal, beam) * per_unit,
             beam.divergence * per_unit,
             at_least(spacing / amplitude, _harmonics_needed(values)),
         )
+
+
+def per_angle(unit: Real) -> Array:
+    """1/unit, by way of µrad, so that its derivatives fit float32."""
+    return 1e6 * reciprocal(unit * 1e6)
 
 
 def _height(values: Array) -> Array:
@@ -85,7 +91,8 @@ def channel_wavelength(potential: Potential, beam: Beam) -> Array:
 
 @functools.partial(pointwise, effort="least")
 def _scales(crystal: Crystal, beam: Beam) -> tuple[Scales, Array]:
-    return Scales.of(crystal, beam), energies(crystal)
+    values = energies(crystal)
+    return Scales.of(crystal, beam, values=values), values
 
 
 def scales_of(crystal: Crystal, beam: Beam) -> Scales:

@@ -4,15 +4,18 @@ f is a sum of hats φᵢ that are linear in the energy, and Kᵢⱼ = ∫ dx ∬
 hats run on as constants, so they also take the kicks that leave the zone.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import at_least, gauss_legendre, safe_divide, safe_sqrt
+from vrjax.core.numerics import at_least, gauss_legendre, inverse_root, reciprocal, safe_sqrt
 from vrjax.scattering.collisions import Collisions
+from vrjax.transport.averaged.cells import Cells
 from vrjax.transport.averaged.grid import Zone
-from vrjax.transport.averaged.orbits import Cells, Orbits
+from vrjax.transport.averaged.orbits import Orbits
 
 _OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): a Gaussian walk's extrapolation length at an absorbing edge, in its steps
 _MOLIERE_B = 10  # a collision belongs to an oscillation's Gaussian core up to this times the single-scattering scale
@@ -25,9 +28,10 @@ def _kernel_terms(angle: Array, screening: Array) -> tuple[Array, Array, Array]:
     """(r³ − |θ|³)/12q₀², Γ₂, and its slope by θ."""
     a = jnp.abs(angle)
     r = jnp.sqrt(a * a + screening)
-    logarithm = jnp.log(a + r) - jnp.log(screening) / 2
-    cubes = (r * r + r * a + a * a) / (12 * (r + a))
-    return cubes, cubes + (a * logarithm - r) / 4, jnp.sign(angle) * (a / (r + a) + logarithm) / 4
+    logarithm = jnp.log((a + r) * inverse_root(screening))
+    inverse = 1 / (r + a)
+    cubes = (r * r + r * a + a * a) * inverse / 12
+    return cubes, cubes + (a * logarithm - r) / 4, jnp.sign(angle) * (a * inverse + logarithm) / 4
 
 
 @jax.custom_jvp
@@ -39,7 +43,7 @@ def kernel(angle: Array, screening: Array) -> Array:
 @kernel.defjvp
 def _kernel_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     cubes, value, slope = _kernel_terms(*primals)
-    return value, slope * tangents[0] - cubes / primals[1] * tangents[1]
+    return value, slope * tangents[0] - cubes * (tangents[1] * inverse_root(primals[1]) ** 2)
 
 
 def nuclear_screening(collisions: Collisions) -> Array:
@@ -47,40 +51,39 @@ def nuclear_screening(collisions: Collisions) -> Array:
     t, weights = gauss_legendre(32)
     span = np.log(30 / 1e-5)
     scaled = 1e-5 * np.exp(span * t)  # y times the vibration
-    coherent = (
-        span * weights @ (np.exp(-scaled) * (scaled / (scaled + collisions.screening * collisions.vibration)) ** 2)
-    )
+    kept = scaled * reciprocal(scaled + collisions.screening * collisions.vibration)
+    coherent = (span * weights * np.exp(-scaled) * kept**2).sum()
     return collisions.screening * jnp.exp(coherent)
 
 
-def _coupling(distances: Array, strengths: Array, screenings: Array) -> Array:
-    """Σ S Γ₂ over nuclei and electrons, which lie along the first axis of `strengths` and `screenings`."""
-    shape = strengths.shape + (1,) * (distances.ndim + 1 - strengths.ndim)
-    nuclear, electronic = strengths.reshape(shape) * kernel(distances[None], screenings.reshape(shape))
-    return nuclear + electronic  # as a reduction, XLA would take the logarithms into a slower kernel
-
-
-def _partners(values: Array, sign: int) -> Array:
-    """(…, n, n + 3): in row a, the values up to number a + 1, and then `sign` times those from number a − 1 on."""
-    rows, columns = np.indices((1, 1, values.shape[-1], values.shape[-1] + 3))[2:]
-    opposite, same = (jnp.pad(values, ((0, 0), (0, 0), ends))[:, :, None] for ends in ((0, 3), (3, 0)))
-    return jnp.where(columns > rows + 1, sign * same, opposite)
+def _partners(count: int, sign: int) -> np.ndarray:
+    """(n, n, n + 3): takes n values to rows a of those up to number a + 1, then `sign` times those from a − 1 on."""
+    rows, columns = np.indices((count, count + 3))
+    is_same_side = columns > rows + 1
+    return (np.arange(count)[:, None, None] == columns - 3 * is_same_side) * np.where(is_same_side, float(sign), 1.0)
 
 
 def _over_segments(speeds: Array, slopes: Array, strengths: Array, screenings: Array) -> Array:
-    """(pockets, 2, segments, segments): −Δ_a Δ_b of `_coupling` times both slopes, summed over the places.
+    """(pockets, places, segments, segments + 3): −Δ_a Δ_b of Σ S Γ₂, times both slopes.
 
     It is between speeds on the same side, and between opposite sides. Both are symmetric and logarithms are slow, so
-    a triangle of each shares one rectangle.
+    a triangle of each shares one rectangle, as in `_partners`.
     """
-    couplings = _coupling(speeds[..., None] + _partners(speeds, -1), strengths, screenings)
+    count = speeds.shape[-1]
+    distances = jnp.tensordot(speeds, np.eye(count)[:, :, None] + _partners(count, -1), 1)
+    terms = strengths[..., None, None] * kernel(distances[None], screenings[..., None, None])
+    nuclear, electronic = jnp.unstack(terms)  # as a reduction, XLA would take the logarithms into a slower kernel
     # One difference is a product, or XLA would work out each logarithm again for each of its neighbours.
-    differences = jnp.diff(couplings @ np.diff(np.eye(couplings.shape[-1])), axis=-2)
-    weighted = -differences * slopes[..., None] * _partners(slopes, 1)
-    both = jnp.einsum("k,pkab->pab", np.ones(speeds.shape[1]), weighted)
-    upper = np.triu(np.ones((slopes.shape[-1],) * 2)) - np.eye(slopes.shape[-1]) / 2
-    halves = jnp.stack([both[..., 3:] * upper[None], both[..., :-3] * upper.T[None]], 1)
-    return halves + halves.swapaxes(-1, -2)
+    differences = jnp.diff((nuclear + electronic) @ np.diff(np.eye(count + 3)), axis=-2)
+    return -differences * slopes[..., None] * jnp.tensordot(slopes, _partners(count - 1, 1), 1)
+
+
+def _unpacking(segments: int) -> tuple[np.ndarray, np.ndarray]:
+    """For the same side and for opposite ones: the weights that pick its triangle from `_over_segments`' rectangle,
+    (2, segments, segments + 3), and the segment of each column, (2, segments + 3, segments)."""
+    upper = np.triu(np.ones((segments, segments))) - np.eye(segments) / 2
+    columns = np.stack([np.eye(segments + 3, segments, -3), np.eye(segments + 3, segments)])
+    return np.stack([upper, upper.T]) @ columns.swapaxes(1, 2), columns
 
 
 def _segment_differences(pockets: int, grid: Zone) -> np.ndarray:
@@ -92,77 +95,86 @@ def _segment_differences(pockets: int, grid: Zone) -> np.ndarray:
     return np.array([[np.concatenate([free, each]) for free in sides] for each in bound])
 
 
-def stiffness(orbits: Orbits, cells: Cells, collisions: Collisions, grid: Zone) -> Array:
-    """K of Eq. (A4), (cells, cells). The step from the junction to a pocket's top is left to `junction_conductances`.
+class Scatterers(NamedTuple):
+    """Each array is (2, pockets, places + 1), for nuclei and electrons. The last place is amorphous matter."""
+
+    strengths: Array  # S
+    screenings: Array  # q₀²
+
+    @classmethod
+    def of(cls, orbits: Orbits, collisions: Collisions) -> "Scatterers":
+        def with_mean(values: Array, mean: Array | float) -> Array:
+            return jnp.concatenate([values, jnp.broadcast_to(mean, (len(values), 1))], 1)
+
+        nuclei, electrons = (with_mean(each, 1 / len(each)) for each in (orbits.nuclei, orbits.electrons))
+        starts = with_mean(orbits.electron_starts, collisions.electron_start)
+        return cls(
+            jnp.stack([collisions.nuclear_strength * nuclei, collisions.electron_strength * electrons]),
+            jnp.stack([jnp.broadcast_to(nuclear_screening(collisions), starts.shape), starts / np.e]),
+        )
+
+
+def stiffnesses(cells: Cells, scatterers: Scatterers, grid: Zone) -> Array:
+    """(2, cells, cells): K of Eq. (A4), and the same for amorphous matter, which the line's own exponent holds.
 
     At one place, the nodes cut θ into segments on which every φ′ is constant. They mirror in θ = 0, so the integral
-    over two segments is needed only on the same side and on opposite ones.
+    over two segments is needed only on the same side and on opposite ones. The step from the junction to a pocket's
+    top is left to `junction_conductances`.
     """
-    pockets = orbits.depths.shape[0]
-    roots = np.arange(grid.levels + 1) / grid.levels
-    # |θ| and E where the nodes are crossed, from the outermost free one to the pocket's bottom.
-    free = cells.free_nodes[::-1]
-    speeds = jnp.concatenate([orbits.speeds_of_free(free), orbits.speeds_of_bound(roots)], -1)
-    energies = jnp.concatenate([jnp.tile(free, (pockets, 1)), -orbits.depths[:, None] * roots[None] ** 2], 1)
-    steps = np.diff(np.eye(speeds.shape[-1]), axis=0)
-    slopes = (speeds @ np.abs(steps).T) / (energies @ -steps.T)[:, None]  # 2θ/ΔE in each segment
-    by_pocket = _over_segments(speeds, slopes, *_spectra(orbits, collisions))
+    pockets, places, nodes = cells.node_speeds.shape
+    steps = np.diff(np.eye(nodes), axis=0)
+    slopes = (cells.node_speeds @ np.abs(steps).T) * reciprocal(cells.node_energies @ -steps.T)[:, None]  # 2θ/ΔE
+    # In amorphous matter the free nodes are evenly spaced, and the hats are linear in θ.
+    flat = np.tile(np.maximum(grid.zone_cells - np.arange(nodes), 0) * grid.cell, (pockets, 1, 1))
+    speeds = jnp.concatenate([cells.node_speeds, flat], 1)
+    slopes = jnp.concatenate([slopes, (flat[..., :-1] > 0) / grid.cell], 1)
+    is_flat = np.arange(places + 1) == places
+    by_place = _over_segments(speeds, slopes, *scatterers)
+    packed = jnp.einsum("mk,pkab->mpab", np.array([~is_flat, is_flat], float), by_place)
+    triangles, columns = _unpacking(nodes - 1)
     differences = _segment_differences(pockets, grid)
-    partners = np.concatenate([differences, differences[:, ::-1]], 1).reshape(pockets, 2, *differences.shape[1:])
-    return jnp.einsum("phai,psab,pshbj->ij", differences, by_pocket, partners)
+    partners = np.einsum("sbc,sphcj->pshbj", columns, np.stack([differences, differences[:, ::-1]]))
+    half = jnp.einsum("phai,mpsab,pshbj->mij", differences, packed[:, :, None] * triangles[None, None], partners)
+    return half + half.swapaxes(1, 2)
 
 
-def _spectra(orbits: Orbits, collisions: Collisions) -> tuple[Array, Array]:
-    """The strength S and the screening q₀², each (2, pockets, places), for nuclei and electrons."""
-    strengths = jnp.stack(
-        [collisions.nuclear_strength * orbits.nuclei, collisions.electron_strength * orbits.electrons]
-    )
-    nuclear = jnp.broadcast_to(nuclear_screening(collisions), orbits.shares.shape)
-    return strengths, jnp.stack([nuclear, orbits.electron_starts / np.e])
-
-
-def flat_stiffness(collisions: Collisions, grid: Zone) -> Array:
-    """The same for the zone's free nodes in amorphous matter, which the line's own exponent already holds."""
-    count = 2 * grid.zone_cells + 1
-    strengths = jnp.stack([collisions.nuclear_strength, collisions.electron_strength])
-    screenings = jnp.stack([nuclear_screening(collisions), collisions.electron_start / np.e])
-    lags = np.abs(np.arange(count)[:, None] - np.arange(count)[None])
-    steps = np.diff(np.eye(count), axis=0)
-    curvatures = steps.T @ steps / grid.cell  # φ″ at each node
-    by_lag = -curvatures @ (lags == np.arange(count)[:, None, None]) @ curvatures
-    return jnp.tensordot(_coupling(jnp.arange(count) * grid.cell, strengths, screenings), by_lag, 1)
-
-
-def _energy_step(orbits: Orbits, collisions: Collisions, depth: Array) -> Array:
+def energy_step(orbits: Orbits, scatterers: Scatterers, collisions: Collisions, depth: Array) -> Array:
     """(pockets,): σ of Eq. (A6), the rms by which the energy walks in one oscillation along the separatrix."""
-    strengths, screenings = _spectra(orbits, collisions)
-    core = _MOLIERE_B * (collisions.nuclear_strength + collisions.electron_strength) * _LOOP / depth
-    variances = (strengths * (jnp.log1p(core / screenings) - core / (core + screenings))).sum(0) / (2 * depth)
-    return safe_sqrt(8 * (variances * orbits.speeds_of_bound(np.zeros(1))[..., 0]).sum(1), 1e-20)
+    per_depth = reciprocal(depth)
+    core = _MOLIERE_B * (collisions.nuclear_strength + collisions.electron_strength) * _LOOP * per_depth
+    ratios = core * inverse_root(scatterers.screenings) ** 2
+    variances = scatterers.strengths * (jnp.log1p(ratios) - ratios * reciprocal(1 + ratios)) * (per_depth / 2)
+    places = orbits.shares.shape[1]
+    roots = np.append(np.linspace(0, 1, places), 0)  # of each place, over the fastest
+    return safe_sqrt(8 * orbits.fastest * (variances * roots[None, None]).sum((0, 2)), 1e-20)
 
 
-def junction_conductances(orbits: Orbits, collisions: Collisions, bend: Array, depth: Array) -> Array:
-    """(pockets,): G of Eq. (A5), with 1/G = √(1/G_w² + 1/b²) − 1/b.
+def junction_conductances(step: Array, bend: Array, depth: Array, least_resistance: Array) -> Array:
+    """(pockets,): G of Eq. (A5), with 1/G = √(1/G_w² + 1/b²) − 1/b + `least_resistance`. `step` is σ.
 
     A particle is caught or freed only once in an oscillation. That leaves the walk the conductance G_w = στ/4ℓ, for
     the extrapolation length ℓσ. The planes' turn b is a resistance in series, and counts towards it.
     """
-    walk = _energy_step(orbits, collisions, depth) * depth / (4 * _OVERSHOOT)
-    return walk * (jnp.sqrt(walk**2 + bend**2 + 1e-20) + walk) / (bend + _LEAST_TURN * walk + 1e-10)
+    walk = step * depth / (4 * _OVERSHOOT)
+    numerator = walk * (jnp.sqrt(walk**2 + bend**2 + 1e-20) + walk)
+    return numerator * reciprocal(bend + _LEAST_TURN * walk + 1e-10 + least_resistance * numerator)
 
 
 def spread_stiffness(orbits: Orbits, bend: Array, grid: Zone) -> Array:
-    """For the free nodes. Averaging loses the spread of the reflection over ν, and this puts it back.
+    """It acts on the free nodes. Averaging loses the spread of the reflection over ν, and this puts it back.
 
     It is a random walk about the junction with the spread's variance, and with one-sided jumps for its skew.
     """
-    offsets = orbits.reflections - orbits.reflections.mean()
-    variance = (offsets**2).mean()
-    jump = at_least(safe_divide((offsets**3).mean(), 3 * variance, 1e-10), 0.0) / grid.cell  # the mean, in cells
+    offsets = (np.eye(orbits.reflections.size) - 1 / orbits.reflections.size) @ orbits.reflections
+    variance, third = jnp.unstack(jnp.stack([offsets**2, offsets**3]).mean(1))
+    # The mean jump is third/(3 variance). Each cell further is less likely by this ratio.
+    skew = jnp.where(3 * variance > 1e-10, at_least(third, 0.0), 0.0)
+    ratio = skew * reciprocal(skew + at_least(3 * variance, 1e-10) * grid.cell) + 1e-6
     links = np.arange(2 * grid.zone_cells) - grid.zone_cells + 0.5
     window = np.exp(-((links * grid.cell / _SPREAD_WINDOW) ** 2) / 4)
     lags = links[None] - links[:, None]
-    ratio = jump / (1 + jump) + 1e-6
-    couplings = np.outer(window, window) * (lags >= 0) * ratio ** np.maximum(lags, 0)
-    differences = np.diff(np.eye(links.size + 1), axis=0)
-    return variance * bend / (2 * grid.cell**2) * differences.T @ (couplings / couplings.sum()) @ differences
+    couplings = np.outer(window, window) * (lags >= 0) * jnp.exp(jnp.log(ratio) * np.maximum(lags, 0))
+    cells = links.size + 1 + orbits.fastest.size * (grid.levels + 1)
+    differences = np.diff(np.eye(links.size + 1, cells), axis=0)
+    strength = variance * bend / (2 * grid.cell**2) * reciprocal(couplings.sum())
+    return differences.T @ (strength * couplings) @ differences

@@ -112,8 +112,9 @@ class Equation(Node):
         undo = np.exp(-12 * (phases / np.pi) ** 8 - 1j * phases * self.grid.window_cells) / gaussian
         # XLA would work out a plain `shift` anew for each row that it multiplies.
         waves = harmonics(self.kappa[1] * jnp.append(angles, np.array([1, -1, 0]) * self.window.gap), phases.size)
-        shifts = lax.complex(waves[:, 0], -waves[:, 1])
-        return shifts[:-3], shifts[-3:] * (undo * np.stack([over_cell, over_cell, np.ones(phases.size)]))
+        cosines, sines = jnp.unstack(waves, axis=1)
+        shifts, of_faces = jnp.split(lax.complex(cosines, -sines), [angles.size])
+        return shifts, of_faces * (undo * np.stack([over_cell, over_cell, np.ones(phases.size)]))
 
     def _cells(self, first: Real) -> Real:
         """How far each cell of the line is from the junction, if the line runs up from the cell `first`."""
@@ -133,17 +134,18 @@ class Equation(Node):
     def _enter(self, spectra: Array, incidences: Array, faces: Array) -> State:
         """From transforms in θ, (beams, κ)."""
         grid = self.grid
-        inward, outward, angles = irfft(spectra[None] * faces[:, None], grid.far_cells)
+        inward, outward, angles = jnp.unstack(irfft(spectra[None] * faces[:, None], grid.far_cells))
         sides = self._sides(-grid.far_cells - grid.first_far_cell)
         line = inward * sides[0] + outward * sides[1]
         zone = jnp.inner(angles[:, : 2 * grid.window_cells + 1], self.window.entrance)
         free = 2 * grid.zone_cells + 1
         # Where the zone's cells meet the line's, up to 0.5% of a pencil would be lost or counted twice.
-        missing = spectra[:, 0].real - jnp.concatenate([line, zone], 1).sum(1)
+        missing = spectra[:, 0].real - jnp.concatenate([line, zone], 1) @ np.ones(line.shape[1] + zone.shape[1])
         index = np.arange(zone.shape[1])[None]
         first, last = (index == 0) / 2, (index == free - 1) / 2
         zone += missing[:, None] * (first + last + jnp.tanh(incidences)[:, None] * (first - last))
-        return line + _on_line(zone[:, :free], self._zone_on_line.start, grid), zone[:, free:]
+        near, bound = jnp.split(zone, [free], 1)
+        return line + _on_line(near, self._zone_on_line.start, grid), bound
 
     def _leave(self, line: Array, bound: Array, faces: Array) -> Array:
         """The reverse of `_enter`. It also takes out the variance that a cell's width adds at the two faces."""
@@ -151,15 +153,15 @@ class Equation(Node):
         line = irfft(rfft(line) * np.sinc(self.kappa * grid.cell / (2 * np.pi))[None] ** -2, grid.far_cells)
         angles = _on_line(jnp.concatenate([line[:, self._zone_on_line], bound], 1) @ self.window.exit, 0, grid)
         parts = jnp.concatenate([line[None] * self._sides(grid.first_far_cell), angles[None]])
-        inward, outward, near = rfft(parts) * faces.conj()[:, None]
-        return inward + outward + near
+        return (rfft(parts) * faces.conj()[:, None]).sum(0)
 
     def _block(self, state: State, factor: Array, operator: Array) -> State:
         line, bound = state
         window = 2 * self.grid.window_cells
         change = jnp.inner(jnp.concatenate([line[:, :window], bound], 1), operator)  # `.T` would be a copy each time
         line = irfft(rfft(line) * factor[None], self.grid.far_cells)
-        return line + _on_line(change[:, :window], 0, self.grid), bound + change[:, window:]
+        of_line, of_bound = jnp.split(change, [window], 1)
+        return line + _on_line(of_line, 0, self.grid), bound + of_bound
 
     def dwelling(self, incidence: Array) -> "Dwelling":
         """For the beam's own divergence and an even bend. The blocks must be short, since it sums over their ends."""
@@ -213,7 +215,7 @@ class Equation(Node):
         bend = self.scales.bend * self.grid.kept_share
         incidences = clamp(jnp.asarray(incidences), -furthest, bend + furthest)
         shifts, faces = self._shifts(jnp.append(-incidences, bend))
-        aimed, turned = shifts[:-1], shifts[-1:]
+        aimed, turned = jnp.split(shifts, [incidences.size])
         leaving = self._leave(*self._cross(*self._enter(jnp.atleast_2d(spectra) * aimed, incidences, faces)), faces)
         return leaving.conj() * aimed * turned
 

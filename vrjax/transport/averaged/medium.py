@@ -13,7 +13,7 @@ from vrjax.crystal import Crystal, angle_for_energy, share_of_bend
 from vrjax.reflection.reduced import charge_sign
 from vrjax.transport.averaged.grid import Zone, piece_ends
 from vrjax.transport.kernels import Effects, Targets
-from vrjax.transport.scales import SAMPLES, Scales, energies
+from vrjax.transport.scales import SAMPLES, Scales, per_angle
 
 
 class Medium(NamedTuple):
@@ -30,9 +30,9 @@ class Medium(NamedTuple):
 @kept("least")
 def medium_of(crystal: Crystal, beam: Beam, effects: Effects, unit: Real, zone: Zone) -> Medium:
     """Atomic planes part a positive charge's pockets. A negative charge's wells count as one."""
-    scales = Scales.of(crystal, beam, unit)
-    strength = charge_sign(beam) * (angle_for_energy(1.0, beam) * 1e6 / (scales.unit * 1e6)) ** 2
-    potential = strength * energies(crystal)
+    energies, curvatures = jnp.unstack(crystal.potential.as_curve().on_grid())
+    scales = Scales.of(crystal, beam, unit, energies)
+    potential = charge_sign(beam) * (angle_for_energy(1.0, beam) * per_angle(scales.unit)) ** 2 * energies
     if beam.charge > 0:
         borders, shares = lax.stop_gradient(crystal.potential.atomic_planes())
     else:
@@ -41,7 +41,7 @@ def medium_of(crystal: Crystal, beam: Beam, effects: Effects, unit: Real, zone: 
     return Medium(
         scales,
         scales.scattering * effects.scattering,
-        Targets.of(crystal, beam, scales.unit, effects),
+        Targets.of(crystal, beam, scales.unit, effects, np.arange(SAMPLES) / SAMPLES, curvatures),
         potential,
         borders.astype(float),
         shares > 0,

@@ -15,15 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, in_float32
+from vrjax.core.numerics import at_least, in_float32, reciprocal
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
-from vrjax.scattering.collisions import Collisions
 from vrjax.transport.averaged import collisions
+from vrjax.transport.averaged.cells import Cells
 from vrjax.transport.averaged.grid import Zone, piece_ends
 from vrjax.transport.averaged.medium import Medium
-from vrjax.transport.averaged.orbits import Cells, Orbits
-from vrjax.transport.kernels import mean_spectrum
+from vrjax.transport.averaged.orbits import Orbits
+from vrjax.transport.kernels import spectra
 
 # The ninth-order upwind value on a cell's outward edge, from the four cells before it to the four after.
 _UPWIND = np.array([4, -41, 199, -641, 1879, 1375, -305, 55, -5]) / 2520
@@ -49,8 +49,14 @@ def drift(cells: int, grid: Zone) -> np.ndarray:
 
 def _circulant(factor: Array, size: int) -> Array:
     """The matrix that multiplies a function's transform by `factor`."""
-    index = np.arange(size)
-    return jnp.fft.irfft(factor, size)[(index[:, None] - index[None]) % size]
+    numbers = np.arange(factor.size)
+    phases = 2 * np.pi / size * np.outer(np.arange(size), numbers)
+    weights = np.where(2 * numbers % size == 0, 1, 2) / size  # each of the others stands for a negative one too
+    waves, turned = np.stack([np.cos(phases), np.sin(phases)], 1), np.stack([-np.sin(phases), np.cos(phases)], 1)
+    rows = weights * waves * factor.real[None, None]
+    if jnp.iscomplexobj(factor):
+        rows += weights * turned * factor.imag[None, None]
+    return rows.reshape(size, -1) @ waves.reshape(size, -1).T
 
 
 def _exponential_less_one(generator: Array) -> Array:
@@ -79,6 +85,13 @@ def _moving_edges(cells: Cells, growth: Cells, grid: Zone) -> Array:
     return (one[inner] - one[outer]).T @ (swept[:, None] * (one[inner] + one[outer]) / 2)
 
 
+class _Rates(NamedTuple):
+    """What collisions do in one piece."""
+
+    stiffnesses: Array  # of the zone, and of amorphous matter
+    energy_step: Array
+
+
 class _Piece(NamedTuple):
     """A stretch of even curvature."""
 
@@ -86,7 +99,7 @@ class _Piece(NamedTuple):
     bend: Array  # that the whole length would have at its curvature
     orbits: Orbits
     cells: Cells
-    stiffness: Array  # of the collisions
+    rates: _Rates
     growth: Cells | None
 
 
@@ -106,36 +119,27 @@ def _junction_stiffness(piece: _Piece, medium: Medium, step: Array, grid: Zone) 
     """Each pocket's top cell exchanges particles with the junction's."""
     one = np.eye(2 * grid.zone_cells + 1 + piece.cells.bound_areas.size)
     links = one[2 * grid.zone_cells + 1 :: grid.levels + 1] - one[grid.zone_cells]
+    least_resistance = step * (10 / (_FASTEST_RATE * grid.cell))
     conductances = collisions.junction_conductances(
-        piece.orbits, medium.targets.collisions, piece.bend, medium.scales.depth
+        piece.rates.energy_step, piece.bend, medium.scales.depth, least_resistance
     )
-    fastest = _FASTEST_RATE * grid.cell / 10 / step
-    return links.T @ (links * (conductances / (1 + conductances / fastest))[:, None])
+    return (conductances[:, None, None] * (links[:, :, None] * links[:, None])).sum(0)
 
 
-def _zone_stiffness(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
-    """K: collisions, the junction, the spread of the reflection, and the change of the cells with the curvature."""
-    stiffness = piece.stiffness + _junction_stiffness(piece, medium, step, grid)
-    stiffness += jnp.pad(collisions.spread_stiffness(piece.orbits, piece.bend, grid), (0, piece.cells.bound_areas.size))
-    return (
-        stiffness if piece.growth is None else stiffness - _moving_edges(piece.cells, piece.growth, grid) / piece.length
-    )
-
-
-def _absorption(cells: Cells, orbits: Orbits, grid: Zone) -> Array:
-    """Each cell's density of nuclei, less the amorphous one that the line already has for the free cells."""
-    masses = cells.masses()
-    nuclei = cells.integrals(orbits.nuclei, cells.speeds[..., None])[:, 0] / (masses + 1e-9)
-    return nuclei - (np.arange(masses.size) < 2 * grid.zone_cells + 1)
-
-
-def _planes(piece: _Piece, medium: Medium, step: Array, grid: Zone) -> Array:
+def _planes(piece: _Piece, medium: Medium, step: Array, per_mass: Array, grid: Zone) -> Array:
     """B of Eq. (A7) on the zone's cells, less the drift: their collisions and absorption replace amorphous ones."""
-    stiffness = _zone_stiffness(piece, medium, step, grid)
-    capacities = piece.cells.masses() + jnp.abs(jnp.diag(stiffness)) * step / _FASTEST_RATE + 1e-12
-    amorphous = collisions.flat_stiffness(medium.targets.collisions, grid) / grid.cell
-    absorbed = medium.targets.absorbed * _absorption(piece.cells, piece.orbits, grid)
-    return jnp.pad(amorphous, (0, piece.cells.bound_areas.size)) - stiffness / capacities[None] - jnp.diag(absorbed)
+    orbits, cells = piece.orbits, piece.cells
+    one = np.eye(cells.masses.size)
+    # K: collisions, the junction, the spread of the reflection, and the change of the cells with the curvature.
+    stiffness, amorphous = jnp.unstack(piece.rates.stiffnesses)
+    stiffness += _junction_stiffness(piece, medium, step, grid) + collisions.spread_stiffness(orbits, piece.bend, grid)
+    if piece.growth is not None:
+        stiffness -= _moving_edges(cells, piece.growth, grid) / piece.length
+    capacities = cells.masses + jnp.abs((stiffness * one) @ np.ones(len(one))) * (step / _FASTEST_RATE) + 1e-12
+    # Each cell's density of nuclei, less the amorphous one that the line already has for the free cells.
+    nuclei = cells.integrals(orbits.nuclei, cells.edge_speeds[..., None], grid)[:, 0] * per_mass
+    absorbed = medium.targets.absorbed * (nuclei - (np.arange(len(one)) < 2 * grid.zone_cells + 1))
+    return amorphous / grid.cell - stiffness * reciprocal(capacities)[None] - one * absorbed[None]
 
 
 def _operator(piece: _Piece, medium: Medium, amorphous: Array, blocks: Real, grid: Zone) -> Array:
@@ -149,12 +153,13 @@ def _operator(piece: _Piece, medium: Medium, amorphous: Array, blocks: Real, gri
     place = np.eye(window + bound)[:, in_window]
     turn = drift(window, grid)
     # The drift carries f, which in a cell of another size is another multiple of its content.
-    densities = 1 + place[:window, :free] @ (grid.cell / piece.cells.masses()[:free] - 1)
+    per_mass = reciprocal(piece.cells.masses + 1e-9)
+    densities = 1 + place[:window] @ (grid.cell * per_mass - 1)
     index = np.arange(window)
     carried = np.fft.irfft(turn, window)[(index[:, None] - index[None]) % window] * (piece.bend * densities)[None]
     generator = (
         jnp.pad(_circulant(amorphous, window) + carried, (0, bound))
-        + place @ _planes(piece, medium, step, grid) @ place.T
+        + place @ _planes(piece, medium, step, per_mass, grid) @ place.T
     )
     without_planes = _circulant(jnp.expm1(step * (amorphous + piece.bend * turn)), window)
     return _exponential_less_one(step * generator) - jnp.pad(without_planes, (0, bound))
@@ -165,9 +170,9 @@ def _face(orbits: Orbits, cells: Cells, grid: Zone) -> Array:
     angles = np.arange(-_GRIDDING_REACH, grid.window_cells + 1) * grid.cell  # speeds are positive
     width = 2**0.5 * GRIDDING * grid.cell
     # erf(z) + erf(a), by the function that XLA vectorises.
-    below = lax.erfc((angles[None, None, None] - cells.speeds[..., None]) / width)
+    below = lax.erfc((angles[None, None, None] - cells.edge_speeds[..., None]) / width)
     below -= lax.erfc(angles / width)[None, None, None]
-    return cells.integrals(orbits.shares, below / 2, 2 * grid.window_cells + 1)
+    return cells.integrals(orbits.shares, below / 2, grid, 2 * grid.window_cells + 1)
 
 
 def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -179,33 +184,41 @@ def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @kept("least")
 def _orbits_of(medium: Medium, grid: Zone) -> tuple[Orbits, Cells, Array]:
-    orbits = _for_each_piece(lambda bend: Orbits.of(medium, 2 * bend / medium.scales.depth, grid), medium.bends)
+    orbits = _for_each_piece(
+        lambda bend: Orbits.of(medium, 2 * bend * reciprocal(medium.scales.depth), grid), medium.bends
+    )
     gap = np.diff(piece_ends(grid.pieces)) @ _for_each_piece(Orbits.separatrix_action, orbits)
     return orbits, _for_each_piece(lambda each: Cells.of(each, gap, grid), orbits), gap
 
 
 @kept("moderate")
-def _integrals_of(orbits: Orbits, cells: Cells, rates: Collisions, grid: Zone) -> tuple[Array, Array, Array]:
-    """The stiffness of each piece, and the two faces. Nearly all the arithmetic is here."""
+def _integrals_of(orbits: Orbits, cells: Cells, medium: Medium, grid: Zone) -> tuple[_Rates, Array, Array]:
+    """The rates of each piece, and the two faces. Nearly all the arithmetic is here."""
+
+    def rates(orbits: Orbits, cells: Cells) -> _Rates:
+        scatterers = collisions.Scatterers.of(orbits, medium.targets.collisions)
+        step = collisions.energy_step(orbits, scatterers, medium.targets.collisions, medium.scales.depth)
+        return _Rates(collisions.stiffnesses(cells, scatterers, grid), step)
+
     faces = jax.tree.map(lambda each: each[:: max(grid.pieces - 1, 1)], (orbits, cells))
     overlaps = _for_each_piece(functools.partial(_face, grid=grid), *faces)
-    stiffness = _for_each_piece(functools.partial(collisions.stiffness, collisions=rates, grid=grid), orbits, cells)
-    return stiffness, overlaps[0], overlaps[-1] / (overlaps[-1].sum(1, keepdims=True) + 1e-12)
+    leaving = overlaps[-1] * reciprocal(overlaps[-1] @ np.ones(overlaps.shape[-1]) + 1e-12)[:, None]
+    return _for_each_piece(rates, orbits, cells), overlaps[0], leaving
 
 
 @kept("least")
 def _operators_of(
-    medium: Medium, orbits: Orbits, cells: Cells, stiffness: Array, kernel: Real, blocks: Real, grid: Zone
+    medium: Medium, orbits: Orbits, cells: Cells, rates: _Rates, kernel: Real, blocks: Real, grid: Zone
 ) -> tuple[Array, Array]:
-    spectrum = mean_spectrum(medium.targets.collisions)
+    spectrum = jnp.add(*spectra(medium.targets.collisions))
     amorphous = spectrum @ kernel - medium.targets.absorbed
     lengths = jnp.asarray(np.diff(piece_ends(grid.pieces)))
-    pieces = _Piece(lengths, medium.bends, orbits, cells, stiffness, _growth(cells) if grid.pieces > 1 else None)
+    pieces = _Piece(lengths, medium.bends, orbits, cells, rates, _growth(cells) if grid.pieces > 1 else None)
     return spectrum, _for_each_piece(lambda piece: _operator(piece, medium, amorphous, blocks, grid), pieces)
 
 
 def window_of(medium: Medium, kernel: Real, blocks: Real, grid: Zone) -> Window:
     """`kernel` gives the amorphous exponent on the window's wavenumbers. Each piece has so many `blocks`."""
     orbits, cells, gap = _orbits_of(medium, grid)
-    stiffness, *faces = _integrals_of(orbits, cells, medium.targets.collisions, grid)
-    return Window(gap, *_operators_of(medium, orbits, cells, stiffness, kernel, blocks, grid), *faces)
+    rates, *faces = _integrals_of(orbits, cells, medium, grid)
+    return Window(gap, *_operators_of(medium, orbits, cells, rates, kernel, blocks, grid), *faces)

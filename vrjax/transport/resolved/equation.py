@@ -16,7 +16,7 @@ from jax import Array
 from jax.numpy.fft import fft, ifft, irfft, rfft
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp, normal_cdf
+from vrjax.core.numerics import at_least, clamp, derivative, normal_cdf
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal, angle_for_energy, share_of_bend
 from vrjax.reflection.reduced import charge_sign
@@ -25,7 +25,7 @@ from vrjax.transport.kernels import Effects, Targets
 from vrjax.transport.resolved.grid import PhaseGrid
 from vrjax.transport.resolved.kernels import Kernels
 from vrjax.transport.resolved.response import in_pairs, table_of_even_curvature, table_of_uneven_curvature
-from vrjax.transport.scales import SAMPLES, Scales, energies
+from vrjax.transport.scales import SAMPLES, Scales, energies, per_angle
 
 _CAP_POWER = 16
 _DAMPING_POWER, _POTENTIAL_POWER, _BEAM_POWER = 16, 8, 6  # of κ/κ_max in the exponents of the three filters
@@ -83,15 +83,16 @@ class Equation(Node):
         scales = Scales.of(crystal, beam, unit)
         cells = grid.x_cells
         speed = grid.top_speed
-        covered = grid.covers(scales)
+        covered = crystal.is_valid() & beam.is_valid() & grid.covers(scales)
         scales = scales._replace(scattering=scales.scattering * effects.scattering)
         within_cells = (np.arange(cells)[:, None] + (np.arange(4) - 1.5) / 4) / cells
-        targets = Targets.of(crystal, beam, scales.unit, effects, within_cells)
+        curvatures = derivative(crystal.potential.as_curve().slope)(jnp.asarray(within_cells.ravel()))
+        targets = Targets.of(crystal, beam, scales.unit, effects, within_cells, curvatures)
         kernels = Kernels.of(targets, grid)
         step = scales.depth / grid.steps
         # The harmonics of w = zV/(pv·unit²), without those that the cells cannot hold.
         harmonics = np.arange(cells // 2 + 1)
-        strength = charge_sign(beam) * (angle_for_energy(1.0, beam) * 1e6 / (scales.unit * 1e6)) ** 2 / 2
+        strength = charge_sign(beam) * (angle_for_energy(1.0, beam) * per_angle(scales.unit)) ** 2 / 2
         w = rfft(energies(crystal) * strength)[: harmonics.size] * (
             cells / SAMPLES * (harmonics > 0) * _low_pass(cells, _POTENTIAL_POWER)
         )

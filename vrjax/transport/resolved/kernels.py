@@ -7,7 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.transport.kernels import Targets, amorphous_kernel, cosine_transform, hard_kernel, soft_kernel, spectra
+from vrjax.transport.kernels import (
+    Targets,
+    amorphous_kernel,
+    cosine_transform,
+    hard_kernel,
+    soft_kernel,
+    spectra,
+)
 from vrjax.transport.resolved.grid import PhaseGrid
 
 
@@ -29,10 +36,10 @@ class Kernels(NamedTuple):
         far = grid.far_cells
         densities = jnp.stack([targets.nuclei.mean(1), targets.electrons.mean(1)], 1)
         weights = targets.electrons + 1e-9
-        starts = jnp.exp((weights * jnp.log(targets.electron_starts)).sum(1) / weights.sum(1))
-        soft = spectra(collisions, starts) @ soft_kernel(grid, near)
+        log_starts = (weights * targets.log_starts).sum(1) / weights.sum(1)
+        soft = jnp.vstack(spectra(collisions, log_starts)) @ soft_kernel(grid, near)
 
-        means = spectra(collisions, jnp.reshape(collisions.electron_start, 1))
+        means = jnp.stack(spectra(collisions))
         hard = hard_kernel(grid, far)
         stays = np.vectorize(math.erfc)((np.arange(far // 2 + 1) - 0.4 * near) / (0.025 * near * 2**0.5)) / 2
         middle = cosine_transform(hard * stays, 2 * near)
