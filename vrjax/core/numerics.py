@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 from vrjax.core.pytree import Real
 
 Elementwise = Callable[[Array], Array]
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def epsilon() -> float:
@@ -84,6 +85,11 @@ def largest(x: Array) -> Array:
     return jnp.take_along_axis(x, jnp.argmax(x, -1, keepdims=True), -1)[..., 0]
 
 
+def recomputed(function: Function) -> Function:
+    """A gradient works its steps out again. Each one that was kept instead would be a kernel to compile."""
+    return cast(Function, functools.wraps(function)(jax.checkpoint(function)))
+
+
 def spread_together(scalars: list[Real], count: int) -> tuple[Array, ...]:
     """Each as a row of equal values. A gradient then sums over all the rows in one kernel."""
     return jnp.unstack(jnp.broadcast_to(jnp.array(scalars)[:, None], (len(scalars), count)))
@@ -100,14 +106,14 @@ def running_argmax(x: Array) -> Array:
     Each pass looks twice as far back. XLA would take a dozen kernels for this from `cummax`.
     """
     values, count = lax.stop_gradient(x).ravel(), x.shape[-1]
-    index = lax.iota(np.int32, values.size)
+    index = np.arange(values.size, dtype=np.int32)
 
     def look_back(places: Array, reach: Real) -> tuple[Array, None]:
-        earlier = look_up(places, index - jnp.minimum(reach, lax.rem(index, np.int32(count))))
+        earlier = look_up(places, index - jnp.minimum(reach, index % count))
         return jnp.where(look_up(values, earlier) > look_up(values, places), earlier, places), None
 
     reaches = 2 ** np.arange((count - 1).bit_length(), dtype=np.int32)
-    return lax.rem(lax.scan(look_back, index, reaches)[0], np.int32(count)).reshape(x.shape)
+    return lax.rem(lax.scan(look_back, jnp.asarray(index), reaches)[0], np.int32(count)).reshape(x.shape)
 
 
 def normal_cdf(z: Real) -> Array:

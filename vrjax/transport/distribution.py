@@ -66,20 +66,25 @@ class Distribution(Node):
         return self.replace(spectrum=self.spectrum * jnp.exp(-((self.kappa * self._scaled(rms)) ** 2) / 2))
 
     def below(self, edges: Real) -> Array:
-        """The share below each edge: the series integrated term by term."""
-        (low, high) = self.ends
-        kappa = self.kappa
+        """The share below each edge."""
+        terms, phases = self._terms(), self.kappa * self.ends[0]
+        return self._integral(edges) - (terms.real @ np.cos(phases) - terms.imag @ np.sin(phases))[..., None]
+
+    def _terms(self) -> Array:
         leading = tuple(range(self.spectrum.ndim - 1))
-        terms = self.spectrum * np.expand_dims(np.append(0, 2j / (kappa[1:] * (low - high))), leading)
+        return self.spectrum * np.expand_dims(np.append(0, -2j / (self.kappa[1:] * np.ptp(self.ends))), leading)
+
+    def _integral(self, edges: Real) -> Array:
+        """`below`, but for a constant: the series integrated term by term."""
+        (low, high) = self.ends
+        kappa, terms = self.kappa, self._terms()
         # `harmonics` works out a square number of them, and to cut off the rest would take a copy.
         count = (math.isqrt(kappa.size - 1) + 1) ** 2
         terms = jnp.pad(jnp.stack([terms.real, -terms.imag], -2), [(0, 0)] * terms.ndim + [(0, count - kappa.size)])
-        phases = kappa[1] * low * np.arange(count)
-        at_low = jnp.tensordot(terms, np.stack([np.cos(phases), np.sin(phases)]))
 
         def at(edge: Array) -> Array:
             series = jnp.tensordot(terms, harmonics(kappa[1] * edge, count))
-            return self.spectrum[..., 0].real * (edge - low) / (high - low) + (series - at_low)
+            return self.spectrum[..., 0].real * (edge - low) / (high - low) + series
 
         scaled = clamp(self._scaled(edges), low, high)
         at_once = max(_WAVES_AT_ONCE // kappa.size, 64)
@@ -91,7 +96,7 @@ class Distribution(Node):
 
     def shares(self, edges: Real) -> Array:
         """In each bin. None is negative."""
-        return bin_shares(self.below(edges))
+        return bin_shares(self._integral(edges))
 
     def density(self) -> tuple[Real, Array]:
         """The centres of the far grid's cells, and the share in each."""

@@ -16,7 +16,7 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, reciprocal, spread_together
+from vrjax.core.numerics import at_least, reciprocal, recomputed, spread_together
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths
@@ -76,9 +76,11 @@ class Targets(NamedTuple):
         return cls(scaled, nuclei, electrons, log_starts, collision_lengths(crystal, beam) * effects.absorption)
 
 
+@recomputed
 def spectra(collisions: Collisions, log_starts: Array | None = None) -> tuple[Array, Array]:
     """f at the nodes, for nuclei and for electrons. With `log_starts`, the electrons have a row for each."""
     y, c = np.exp(_NODES), collisions
+    nodes = _NODES.copy()  # JAX remembers an array's precision by its identity
     scalars = [c.nuclear_strength, c.vibration, c.screening, jnp.log(c.nuclear_limit)]
     scalars += [c.electron_strength, reciprocal(c.electron_limit), jnp.log(c.electron_start)]
     nuclei, vibration, screening, log_limit, electrons, per_limit, log_start = spread_together(scalars, y.size)
@@ -87,11 +89,11 @@ def spectra(collisions: Collisions, log_starts: Array | None = None) -> tuple[Ar
         """A smooth step in ln y, which keeps the gradient smooth."""
         return (1 + lax.erf(excess / (2**0.5 * _STEP_WIDTH))) / 2
 
-    nuclear = nuclei * -jnp.expm1(-y * vibration) * (y * reciprocal(y + screening)) ** 2 * above(log_limit - _NODES)
+    nuclear = nuclei * -jnp.expm1(-y * vibration) * (y * reciprocal(y + screening)) ** 2 * above(log_limit - nodes)
     electronic = electrons * at_least(1 - y * per_limit, 0.0)
     if log_starts is None:
-        return nuclear, electronic * above(_NODES - log_start)
-    return nuclear, electronic[None] * above(_NODES[None] - log_starts[:, None])
+        return nuclear, electronic * above(nodes - log_start)
+    return nuclear, electronic[None] * above(nodes[None] - log_starts[:, None])
 
 
 def _softness(squared: np.ndarray) -> np.ndarray:

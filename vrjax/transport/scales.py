@@ -10,7 +10,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, in_float32, reciprocal
+from vrjax.core.numerics import at_least, in_float32, reciprocal, recomputed
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import rehearsal
 from vrjax.core.pytree import Real, is_concrete
@@ -55,7 +55,7 @@ class Scales(NamedTuple):
             crystal.length * reciprocal(crystal.radius) * per_unit,
             crystal.length * (1 / angstrom) * unit / spacing,
             jnp.ones(()) if shape is None else relative_curvature(jnp.asarray(shape)).max(),
-            highland_angle(crystal, beam) * per_unit,
+            recomputed(highland_angle)(crystal, beam) * per_unit,
             beam.divergence * per_unit,
             at_least(spacing / amplitude, _harmonics_needed(values)),
         )

@@ -21,6 +21,7 @@ class Cells(NamedTuple):
     free_edges: Array  # (zone_cells + 1,): the action J at the edges on either side, from the junction's outwards
     bound_areas: Array  # (pockets, levels + 1): of phase space below each cell's upper edge
     masses: Array  # (cells,): the area of phase space in each
+    nuclei: Array  # (cells,): the same, weighted by the density of nuclei
     edge_speeds: Array  # (pockets, places, edges): |θ| on the free edges, the separatrix and the bound edges, falling
     node_speeds: Array  # (pockets, places, nodes): the same on the nodes, from the outermost free one to the bottom
     node_energies: Array  # (pockets, nodes)
@@ -33,8 +34,9 @@ class Cells(NamedTuple):
 
         # J at the free nodes and then at the free edges, both from the outermost inwards.
         steps = np.append(np.arange(zone, 0, -1), np.arange(zone, -1, -1) + 0.5)
-        actions = gap + steps * grid.cell + (orbits.separatrix_action() - gap) * (1 - steps / (zone + 0.5))
-        below_zero = orbits.roots**2
+        actions = gap + steps * grid.cell + (orbits.separatrix_action - gap) * (1 - steps / (zone + 0.5))
+        depths = orbits.fastest[:, None] ** 2
+        below_zero = depths * np.linspace(0, 1, places)[None] ** 2
         energies = energies_at(orbits.shares, -below_zero, actions)
         # The outermost edge is flat, to meet the cells beyond.
         is_flat = (steps > zone)[None, None]
@@ -43,47 +45,38 @@ class Cells(NamedTuple):
         at_nodes, at_edges = jnp.split(free, [zone], -1)
 
         # A bound orbit lies at E = −depth · root².
-        node_roots, edge_roots = np.arange(grid.levels + 1), np.append(0, np.arange(grid.levels) + 0.5)
-        roots = np.append(node_roots, edge_roots) / grid.levels
+        node_roots = np.linspace(0, 1, grid.levels + 1)
+        roots = np.concatenate([node_roots, [0], (node_roots[1:] + node_roots[:-1]) / 2])
         bound = np.sqrt(np.maximum(np.linspace(0, 1, places)[:, None] ** 2 - roots[None] ** 2, 0))
         bound_nodes, bound_edges = jnp.split(orbits.fastest[:, None, None] * bound[None], 2, -1)
-        edges = actions[: zone - 1 : -1]
-        areas = 2 * (orbits.shares[..., None] * bound_edges).sum(1)
-        below = jnp.concatenate([jnp.tile(actions[zone:] / pockets, (pockets, 1)), areas / 2], 1)
+        edge_speeds = jnp.concatenate([at_edges, bound_edges], -1)
+        below = (jnp.stack([orbits.shares, orbits.nuclei])[..., None] * edge_speeds[None]).sum(2)
+        masses, nuclei = jnp.unstack(jnp.inner(below.reshape(2, -1), _layers(pockets, grid).sum(0)))
         return cls(
-            edges,
-            areas,
-            at_least(_layers(pockets, grid).sum(0) @ below.ravel(), 0.0),
-            jnp.concatenate([at_edges, bound_edges], -1),
-            jnp.concatenate([at_nodes, bound_nodes], -1),
-            jnp.concatenate(
-                [
-                    jnp.tile(energies[:zone], (pockets, 1)),
-                    -orbits.depths[:, None] * roots[None, : grid.levels + 1] ** 2,
-                ],
-                1,
-            ),
+            free_edges=actions[: zone - 1 : -1],
+            bound_areas=2 * below[0, :, zone + 1 :],
+            masses=at_least(masses, 0.0),
+            nuclei=nuclei,
+            edge_speeds=edge_speeds,
+            node_speeds=jnp.concatenate([at_nodes, bound_nodes], -1),
+            node_energies=jnp.hstack([jnp.tile(energies[:zone], (pockets, 1)), -depths * node_roots[None] ** 2]),
         )
 
-    def integrals(self, shares: Array, antiderivative: Array, grid: Zone, functions: int = 1) -> Array:
-        """∬ g(θ) dx dθ over each cell, from G(|θ|) = ∫₀ g on `edge_speeds`, for the outward half.
 
-        Args:
-            shares: the orbits'.
-            antiderivative: of shape (pockets, places, edges, some functions).
-            functions: how many g there are, in a set that mirrors into itself. The first ones may be left out, if
-                their G is zero.
+def over_cells(shares: Array, antiderivative: Array, functions: int, grid: Zone) -> Array:
+    """(cells, functions): ∬ g(θ) dx dθ over each cell, from G(|θ|) = ∫₀ g on `Cells.edge_speeds`.
 
-        Returns:
-            Shape (cells, functions), with both halves.
-        """
-        given = antiderivative.shape[-1]
-        below = jnp.einsum("pk,pkef->pef", shares, antiderivative).reshape(-1, given)
-        layers = _layers(len(shares), grid)
-        if functions == 1:
-            return layers.sum(0) @ below
-        placed = np.eye(functions)[functions - given :]
-        return jnp.einsum("sce,ef,sfg->cg", layers, below, np.stack([placed, placed[:, ::-1]]))
+    Args:
+        shares: the orbits'.
+        antiderivative: of shape (pockets, places, edges, some functions), for the outward half.
+        functions: how many g there are, in a set that mirrors into itself. The first ones may be left out, if their G
+            is zero.
+    """
+    given = antiderivative.shape[-1]
+    below = (shares[..., None, None] * antiderivative).sum(1).reshape(-1, given)
+    placed = np.eye(functions)[functions - given :]
+    outward, inward = _layers(len(shares), grid)
+    return np.hstack([outward, inward]) @ jnp.vstack([below @ placed, below @ placed[:, ::-1]])
 
 
 def _layers(pockets: int, grid: Zone) -> np.ndarray:

@@ -123,12 +123,13 @@ def stiffnesses(cells: Cells, scatterers: Scatterers, grid: Zone) -> Array:
     """
     pockets, places, nodes = cells.node_speeds.shape
     steps = np.diff(np.eye(nodes), axis=0)
-    slopes = (cells.node_speeds @ np.abs(steps).T) * reciprocal(cells.node_energies @ -steps.T)[:, None]  # 2θ/ΔE
     # In amorphous matter the free nodes are evenly spaced, and the hats are linear in θ.
-    flat = np.tile(np.maximum(grid.zone_cells - np.arange(nodes), 0) * grid.cell, (pockets, 1, 1))
-    speeds = jnp.concatenate([cells.node_speeds, flat], 1)
-    slopes = jnp.concatenate([slopes, (flat[..., :-1] > 0) / grid.cell], 1)
+    flat = np.maximum(grid.zone_cells - np.arange(nodes), 0) * grid.cell
+    per_flat = np.divide(1, -steps @ flat**2, out=np.zeros(nodes - 1), where=flat[:-1] > 0)
     is_flat = np.arange(places + 1) == places
+    speeds = jnp.concatenate([cells.node_speeds, np.tile(flat, (pockets, 1, 1))], 1)
+    per_energy = reciprocal(cells.node_energies @ -steps.T)[:, None]
+    slopes = (speeds @ np.abs(steps).T) * jnp.where(is_flat[None, :, None], per_flat[None, None], per_energy)  # 2θ/ΔE
     by_place = _over_segments(speeds, slopes, *scatterers)
     packed = jnp.einsum("mk,pkab->mpab", np.array([~is_flat, is_flat], float), by_place)
     triangles, columns = _unpacking(nodes - 1)

@@ -22,6 +22,7 @@ from vrjax.core.numerics import (
     inverse_root,
     look_up,
     reciprocal,
+    recomputed,
     running_argmax,
 )
 from vrjax.transport.averaged.grid import Zone
@@ -43,6 +44,7 @@ class Orbits(NamedTuple):
     nuclei: Array  # (pockets, places): of the nuclei
     electrons: Array  # (pockets, places)
     electron_starts: Array  # (pockets, places): the least squared kick on an electron
+    separatrix_action: Array  # J₀ = ⟨√(−u)⟩. The mean reflection angle is −2J₀
     reflections: Array  # (_PHASES,): the angle without collisions, in equal bins of ν
 
     @classmethod
@@ -75,22 +77,11 @@ class Orbits(NamedTuple):
         starts = jnp.exp(clamp(logarithms, -40.0, 10.0))
         nuclei, electrons = at_least(nuclei, 0.0), at_least(electrons, 0.0)
         reflections = _reflections(jnp.where(sunk > 0, rims, heights), sunk, tilt)
-        return cls(fastest, shares, nuclei, electrons, starts, reflections)
-
-    @property
-    def depths(self) -> Array:
-        return self.fastest**2
-
-    @property
-    def roots(self) -> Array:
-        """√(−u) at each place, which is |θ| on the separatrix: (pockets, places)."""
-        return self.fastest[:, None] * np.linspace(0, 1, self.shares.shape[1])[None]
-
-    def separatrix_action(self) -> Array:
-        """J₀ = ⟨√(−u)⟩. The mean reflection angle is −2J₀."""
-        return (self.shares * self.roots).sum()
+        action = (fastest[:, None] * shares * np.linspace(0, 1, count + 1)[None]).sum()
+        return cls(fastest, shares, nuclei, electrons, starts, action, reflections)
 
 
+@recomputed
 def _rounded_root(y: Array, width: Array | float) -> Array:
     """√y, with a bounded slope within `width` of zero, and 0 below."""
     y = at_least(y, 0.0)

@@ -19,7 +19,7 @@ from vrjax.core.numerics import at_least, in_float32, reciprocal
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
 from vrjax.transport.averaged import collisions
-from vrjax.transport.averaged.cells import Cells
+from vrjax.transport.averaged.cells import Cells, over_cells
 from vrjax.transport.averaged.grid import Zone, piece_ends
 from vrjax.transport.averaged.medium import Medium
 from vrjax.transport.averaged.orbits import Orbits
@@ -137,7 +137,7 @@ def _planes(piece: _Piece, medium: Medium, step: Array, per_mass: Array, grid: Z
         stiffness -= _moving_edges(cells, piece.growth, grid) / piece.length
     capacities = cells.masses + jnp.abs((stiffness * one) @ np.ones(len(one))) * (step / _FASTEST_RATE) + 1e-12
     # Each cell's density of nuclei, less the amorphous one that the line already has for the free cells.
-    nuclei = cells.integrals(orbits.nuclei, cells.edge_speeds[..., None], grid)[:, 0] * per_mass
+    nuclei = cells.nuclei * per_mass
     absorbed = medium.targets.absorbed * (nuclei - (np.arange(len(one)) < 2 * grid.zone_cells + 1))
     return amorphous / grid.cell - stiffness * reciprocal(capacities)[None] - one * absorbed[None]
 
@@ -172,7 +172,7 @@ def _face(orbits: Orbits, cells: Cells, grid: Zone) -> Array:
     # erf(z) + erf(a), by the function that XLA vectorises.
     below = lax.erfc((angles[None, None, None] - cells.edge_speeds[..., None]) / width)
     below -= lax.erfc(angles / width)[None, None, None]
-    return cells.integrals(orbits.shares, below / 2, grid, 2 * grid.window_cells + 1)
+    return over_cells(orbits.shares, below / 2, 2 * grid.window_cells + 1, grid)
 
 
 def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -184,10 +184,9 @@ def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @kept("least")
 def _orbits_of(medium: Medium, grid: Zone) -> tuple[Orbits, Cells, Array]:
-    orbits = _for_each_piece(
-        lambda bend: Orbits.of(medium, 2 * bend * reciprocal(medium.scales.depth), grid), medium.bends
-    )
-    gap = np.diff(piece_ends(grid.pieces)) @ _for_each_piece(Orbits.separatrix_action, orbits)
+    tilts = 2 * medium.bends * reciprocal(medium.scales.depth)
+    orbits = _for_each_piece(lambda tilt: Orbits.of(medium, tilt, grid), tilts)
+    gap = np.diff(piece_ends(grid.pieces)) @ orbits.separatrix_action
     return orbits, _for_each_piece(lambda each: Cells.of(each, gap, grid), orbits), gap
 
 
