@@ -90,14 +90,26 @@ def recomputed(function: Function) -> Function:
     return cast(Function, functools.wraps(function)(jax.checkpoint(function)))
 
 
+def apart(x: Array) -> Array:
+    """The same values, from which XLA works out anew what it would otherwise keep, each step in a kernel of its own."""
+    return lax.optimization_barrier(x)
+
+
+def lowest_and_highest(x: Array) -> Array:
+    """Where they lie in a row."""
+    return jnp.argmax(lax.stop_gradient(x)[None] * np.array([[-1.0], [1.0]]), 1)
+
+
 def spread_together(scalars: list[Real], count: int) -> tuple[Array, ...]:
     """Each as a row of equal values. A gradient then sums over all the rows in one kernel."""
     return jnp.unstack(jnp.broadcast_to(jnp.array(scalars)[:, None], (len(scalars), count)))
 
 
 def look_up(table: Array, index: Real) -> Array:
-    """Along the first axis, at places that are known to lie in it."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    """Along the first axis, at places that are known to lie in it. It traces far faster than indexing."""
+    rank = jnp.ndim(index)
+    axes = lax.GatherDimensionNumbers(tuple(range(rank, rank + table.ndim - 1)), (0,), (0,))
+    return lax.gather(table, lax.expand_dims(index, [rank]), axes, (1, *table.shape[1:]), mode="promise_in_bounds")
 
 
 def running_argmax(x: Array) -> Array:
@@ -143,16 +155,16 @@ def with_jacobian(function: Elementwise, at: Array, mode: Callable[..., Any]) ->
 
 def _halved(function: Elementwise, positive_end: Array, negative_end: Array, passes: int) -> tuple[Array, Array]:
     """The start and the width of the bracket after three halvings for each pass."""
+    start, width = lax.stop_gradient((positive_end, negative_end - positive_end))
 
-    def halve(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, width = state
+    def halve(start: Array, share: Array) -> tuple[Array, None]:
         # Several halvings per pass of the loop let them fuse into one kernel.
-        for _halving in range(3):
-            width = width / 2
-            start = jnp.where(lax.stop_gradient(function(start + width)) > 0, start + width, start)
-        return start, width
+        for part in (1 / 2, 1 / 4, 1 / 8):
+            middle = start + width * (share * part)
+            start = jnp.where(function(middle) > 0, middle, start)
+        return start, None
 
-    return lax.fori_loop(0, passes, halve, lax.stop_gradient((positive_end, negative_end - positive_end)))
+    return lax.scan(halve, start, jnp.asarray(8.0 ** -np.arange(passes)))[0], width * 8.0**-passes
 
 
 def bisect(function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
@@ -167,20 +179,25 @@ def smooth_root(function: Elementwise, positive_end: Array, negative_end: Array)
         return bisect(function, positive_end, negative_end)
     start, width = _halved(function, positive_end, negative_end, 4)
 
-    def improve(_: int, x: Array) -> Array:
-        value, slope = lax.stop_gradient(jax.jvp(function, (x,), (jnp.ones_like(x),)))
-        return jnp.clip(x - safe_divide(value, slope), start + jnp.minimum(width, 0), start + jnp.maximum(width, 0))
+    def improve(_: int, share: Array) -> Array:
+        value, slope = lax.stop_gradient(jax.jvp(function, (start + share * width,), (width,)))
+        return clamp(share - safe_divide(value, slope), 0.0, 1.0)
 
-    return lax.fori_loop(0, 3, improve, start + width / 2)
+    return start + width * lax.fori_loop(0, 3, improve, jnp.full_like(start, 0.5))
 
 
-def follow_root(function: Elementwise, root: Array) -> Array:
-    """Give a known root its derivatives of every order, by the implicit function theorem."""
+def implicit_root(function: Elementwise, like: Array, search: Callable[[], Array]) -> Array:
+    """What `search` finds, with its derivatives of every order by the implicit function theorem."""
 
     def solve_linear(linear: Elementwise, y: Array) -> Array:
         return y * safe_divide(1.0, linear(jnp.ones_like(y)), epsilon() ** 1.5)
 
-    return lax.custom_root(function, lax.stop_gradient(root), lambda _, x: x, solve_linear)
+    return lax.custom_root(function, lax.stop_gradient(like), lambda *_: search(), solve_linear)
+
+
+def follow_root(function: Elementwise, root: Array) -> Array:
+    """`implicit_root` for one that is known."""
+    return implicit_root(function, root, lambda: lax.stop_gradient(root))
 
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import in_float32, safe_sqrt
+from vrjax.core.numerics import apart, in_float32
 from vrjax.core.pytree import Real
 from vrjax.errors import InputError
 
@@ -25,14 +25,31 @@ def hurwitz_zeta(s: float, a: Real) -> Array:
     if s not in (0.5, -0.5):
         raise InputError(f"s must be 0.5 or -0.5, not {s}")
     a = jnp.asarray(a, float)
-    power = jax.lax.rsqrt if s > 0 else safe_sqrt
+    return jnp.where(a < 0, jnp.nan, _zeta(s, a))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _zeta(s: float, a: Array) -> Array:
+    """By Euler and Maclaurin's sum, for s = −1/2, 1/2, 3/2 and so on."""
+
+    def power(x: Array) -> Array:
+        return jax.lax.rsqrt(x) ** round(2 * s) if s > 0 else jnp.sqrt(x)
+
     x = a + _DIRECT_TERMS
     series = [
         bernoulli / math.factorial(2 * j) * math.prod(s + i for i in range(2 * j - 1))
         for j, bernoulli in enumerate(_BERNOULLI, 1)
     ]
-    tail = power(x) * (x / (s - 1) + 0.5 + horner(series, 1 / (x * x)) / x)
-    return jnp.where(a < 0, jnp.nan, sum((power(a + n) for n in range(_DIRECT_TERMS)), tail))
+    inverse = 1 / x
+    tail = power(x) * (x / (s - 1) + 0.5 + horner(series, inverse * inverse) * inverse)
+    return sum((power(a + n) for n in range(_DIRECT_TERMS)), tail)
+
+
+@_zeta.defjvp
+def _zeta_jvp(s: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """∂ζ(s, a)/∂a = −s ζ(s + 1, a). At a = 0 the root of a itself counts as flat, as in `safe_sqrt`."""
+    (a,) = primals
+    return _zeta(s, a), -s * _zeta(s + 1, apart(jnp.where(a == 0, 1.0, a) if s < 0 else a)) * tangents[0]
 
 
 def horner(coefficients: list[float], x: Array) -> Array:

@@ -11,12 +11,13 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from vrjax.core.arguments import checks_objects
+from vrjax.core.numerics import apart, look_up
 from vrjax.core.pytree import POSITIVE, Range, Real, checks_magnitudes, is_concrete
 from vrjax.errors import InputError
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
 from vrjax.matter.materials import MATERIALS, Material, material_symbol, plane_name
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import GRID, Curve, Rows, cubic_curve, cubic_rows, spectral_excesses, take_rows
+from vrjax.potentials.curve import GRID, Curve, cubic, cubic_factors
 from vrjax.potentials.strengths import Strengths
 from vrjax.text.quantities import show
 from vrjax.units import angstrom
@@ -99,9 +100,9 @@ class AtomicPotential(Potential):
     def as_curve(self) -> Curve:
         planes = _Planes(type(self), self.material, self.plane)
         variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
-        # The rows keep their own gradient, for where JAX drops `_look_up`'s rule: in a loop's second derivative.
-        rows = _rows(planes, 0, variance)
-        value, slope = (functools.partial(_evaluate, planes, part, rows, variance) for part in ("value", "slope"))
+        # The table keeps its own gradient, for where JAX drops `_evaluate`'s rule: in a loop's second derivative.
+        table = _table(planes, 0, variance)
+        value, slope = (functools.partial(_evaluated, planes, 0, by_x, table, variance) for by_x in (0, 1))
         return Curve(value, slope, True, functools.partial(_on_grid, planes, variance)).scaled(self.scale)
 
     def factored(self) -> tuple[Curve, Real]:
@@ -146,12 +147,11 @@ def _strengths(planes: _Planes) -> Strengths:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @checks_objects
-def _rows(planes: _Planes, order: int, variance: Array) -> Rows:
-    """The table of the potential's `order`-th derivative by u²."""
+def _table(planes: _Planes, by_variance: int, variance: Array) -> Array:
+    """The cubics of that derivative of the potential by u², with one row after another."""
     at_rest, rates = _series(planes)
-    spectrum = GRID * at_rest * rates**order * jnp.exp(rates * variance)
-    values = jnp.fft.irfft(spectrum, GRID)
-    return cubic_rows(values, *spectral_excesses(values, spectrum))
+    factors = GRID * at_rest * rates**by_variance * cubic_factors(GRID)
+    return jnp.fft.irfft(factors * jnp.exp(rates * variance)[None], GRID).ravel()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -161,26 +161,26 @@ def _on_grid(planes: _Planes, variance: Array) -> Array:
     return jnp.fft.irfft(GRID * at_rest * derivatives * jnp.exp(rates * variance)[None], GRID)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(planes: _Planes, part: str, rows: Rows, variance: Array, x: Array) -> Array:
-    """Under `jit`, so that a program that uses it dozens of times traces it once for each shape."""
-    return getattr(cubic_curve(GRID, functools.partial(_look_up, planes, 0, rows, variance)), part)(x)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _evaluate(planes: _Planes, by_variance: int, by_x: int, table: Array, variance: Array, x: Array) -> Array:
+    """Its derivative by u² is a look-up in the next table, so a gradient does not run an FFT for every point."""
+    return cubic(GRID, lambda power, cells: look_up(table, cells + power * GRID), by_x, x)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _look_up(planes: _Planes, order: int, rows: Rows, variance: Array, cells: Array) -> Rows:
-    """Its derivative is a look-up in the next table, so a gradient does not run an FFT for every point."""
-    return take_rows(rows, cells)
+@functools.partial(_evaluate.defjvp, symbolic_zeros=True)
+def _evaluate_jvp(planes: _Planes, by_variance: int, by_x: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (table, variance, x), (_, d_variance, d_x) = primals, tangents
+    change = jnp.zeros_like(x)
+    if not isinstance(d_x, SymbolicZero) and by_x < 3:
+        change += _evaluated(planes, by_variance, by_x + 1, table, variance, apart(x)) * d_x
+    if not isinstance(d_variance, SymbolicZero):
+        following = _table(planes, by_variance + 1, jax.lax.stop_gradient(variance))
+        change += _evaluated(planes, by_variance + 1, by_x, following, variance, apart(x)) * d_variance
+    return _evaluated(planes, by_variance, by_x, table, variance, x), change
 
 
-@functools.partial(_look_up.defjvp, symbolic_zeros=True)
-def _look_up_jvp(planes: _Planes, order: int, primals: Any, tangents: Any) -> tuple[Rows, Rows]:
-    (rows, variance, cells) = primals
-    change = tangents[1]
-    following = _rows(planes, order + 1, jax.lax.stop_gradient(variance))
-    slopes = _look_up(planes, order + 1, following, variance, cells)
-    found = _look_up(planes, order, rows, variance, cells)
-    return found, [jnp.zeros_like(each) if isinstance(change, SymbolicZero) else each * change for each in slopes]
+# Under `jit`, a program that uses it dozens of times traces it once for each shape.
+_evaluated = jax.jit(_evaluate, static_argnums=(0, 1, 2))
 
 
 class Moliere(AtomicPotential):

@@ -1,5 +1,7 @@
 """One period of a potential as a function, and the landmarks of its slope."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,8 +15,10 @@ from vrjax.core.numerics import (
     derivative,
     epsilon,
     follow_root,
+    implicit_root,
     in_float32,
     look_up,
+    lowest_and_highest,
     safe_divide,
     smooth_root,
 )
@@ -43,9 +47,16 @@ class Curve(NamedTuple):
             table and (lambda: factor * table()),
         )
 
-    def root(self, function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
-        """Of a function that is as smooth as this curve. It has no gradient."""
-        return (smooth_root if self.is_smooth else bisect)(function, positive_end, negative_end)
+    def over(self, divisor: Array) -> "Curve":
+        """`scaled` by the reciprocal. XLA keeps a quotient, but would repeat a product's look-ups for each use."""
+        return Curve(lambda x: self.value(x) / divisor, lambda x: self.slope(x) / divisor, self.is_smooth)
+
+    def root(
+        self, function: Elementwise, positive_end: Array, negative_end: Array, followed: Elementwise | None = None
+    ) -> Array:
+        """Of a function that is as smooth as this curve. It moves with the root of `followed`, or else with its own."""
+        search = smooth_root if self.is_smooth else bisect
+        return implicit_root(followed or function, positive_end, lambda: search(function, positive_end, negative_end))
 
     def on_grid(self) -> Array:
         """(2, `GRID`): its values and its second derivatives, evenly from 0 to just short of 1."""
@@ -67,27 +78,28 @@ def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Rows:
     return [values, chord + start_excess, -2 * start_excess - end_excess, start_excess + end_excess]
 
 
-def take_rows(rows: Rows, cells: Array) -> Rows:
-    return [look_up(row, cells) for row in rows]
+def cubic_factors(count: int) -> np.ndarray:
+    """(4, harmonics): from a real FFT to those of the `cubic_rows` that have its function's values and slopes."""
+    slope = 2j * np.pi / count * np.arange(count // 2 + 1)
+    chord = np.expm1(slope)
+    start_excess, end_excess = slope - chord, slope * (1 + chord) - chord
+    return np.stack([np.ones_like(slope), slope, -2 * start_excess - end_excess, start_excess + end_excess])
 
 
-def cubic_curve(count: int, rows_at: Callable[[Array], Rows]) -> Curve:
-    """From the `cubic_rows` of `count` cells."""
+def cubic(count: int, coefficient: Callable[[int, Array], Array], by_x: int, x: Array) -> Array:
+    """That derivative of cubics on `count` cells. `coefficient` takes a power of t and the cells."""
+    scaled = x * count
+    cell = lax.floor(scaled)
+    t, index = scaled - cell, cell.astype(jnp.int32)
+    index = index % count if count & (count - 1) else index & (count - 1)
+    terms = [math.perm(power, by_x) * float(count) ** by_x * coefficient(power, index) for power in range(by_x, 4)]
+    return functools.reduce(lambda total, term: total * t + term, reversed(terms))
 
-    def locate(x: Array) -> tuple[Rows, Array]:
-        cell = jnp.floor(x * count)
-        index = cell.astype(jnp.int32)
-        return rows_at(index % count if count & (count - 1) else index & (count - 1)), x * count - cell
 
-    def value(x: Array) -> Array:
-        c, t = locate(x)
-        return c[0] + t * (c[1] + t * (c[2] + t * c[3]))
-
-    def slope(x: Array) -> Array:
-        c, t = locate(x)
-        return count * (c[1] + t * (2 * c[2] + 3 * t * c[3]))
-
-    return Curve(value, slope)
+def cubic_curve(rows: Rows) -> Curve:
+    """From `cubic_rows`."""
+    either = functools.partial(cubic, rows[0].size, lambda power, cells: look_up(rows[power], cells))
+    return Curve(functools.partial(either, 0), functools.partial(either, 1))
 
 
 def spectral_excesses(values: Array, spectrum: Array) -> tuple[Array, Array]:
@@ -123,27 +135,28 @@ def _largest_reversal(slopes: Array, turns: Array) -> tuple[Array, Array]:
 def _zoom(slope: Elementwise, turns: Array) -> Array:
     """Refine each turn by search, which unlike Newton's method also closes in on a corner."""
     direction = -((-1.0) ** np.arange(turns.shape[0]))[:, None]
-    offsets = np.linspace(-1, 1, 17)[None]
 
-    def narrow(step: int, centres: Array) -> Array:
-        trials = centres[:, None] + offsets * (1.5 / GRID * 8.0**-step)
-        best = jnp.argmax(direction * lax.stop_gradient(slope(trials)), 1)
-        return jnp.take_along_axis(trials, best[:, None], 1)[:, 0]
+    def narrow(centres: Array, reach: Array) -> tuple[Array, None]:
+        trials = centres[:, None] + np.linspace(-1, 1, 17)[None] * reach
+        return centres + (jnp.argmax(direction * slope(trials), 1) / 8 - 1) * reach, None
 
-    return lax.fori_loop(0, 4 if in_float32() else 12, narrow, turns)
+    reaches = 1.5 / GRID * 8.0 ** -np.arange(4 if in_float32() else 12)
+    return lax.scan(narrow, turns, jnp.asarray(reaches))[0]
 
 
 def find_landmarks(curve: Curve, pockets: int, *, verify: bool = True) -> Landmarks:
-    """The `pockets` most prominent peaks of the slope, and the troughs between them."""
+    """The `pockets` most prominent peaks of the slope, and the troughs between them. They have no gradient."""
     slopes = jnp.diff(curve.sample())
-    origin = jnp.argmin(slopes)
-    slopes = slopes[(origin + jnp.arange(GRID + 1)) % GRID]
-    cells = jnp.stack([0, jnp.argmax(slopes), GRID])
+    origin, steepest = lowest_and_highest(slopes)
+    cells = jnp.stack([0, (steepest - origin) % GRID, GRID])
+    if pockets > 1 or verify:
+        slopes = slopes[(origin + jnp.arange(GRID + 1)) % GRID]
     for _ in range(pockets - 1):
         cells = jnp.sort(jnp.concatenate([cells, _largest_reversal(slopes, cells)[1]]))
     complete = _largest_reversal(slopes, cells)[0] <= _NEGLIGIBLE_WIGGLE * jnp.ptp(slopes) if verify else True
     turns = _zoom(curve.slope, (origin + cells[:-1] + 0.5) / GRID)
-    return Landmarks(lax.cummax(jnp.append(turns, turns[0] + 1)), jnp.asarray(complete))
+    in_order = jnp.where(np.tri(turns.size + 1, dtype=bool), jnp.append(turns, turns[0] + 1)[None], -jnp.inf).max(1)
+    return Landmarks(in_order, jnp.asarray(complete))
 
 
 def count_pockets(sample: Array) -> int:
@@ -179,13 +192,13 @@ def where_slope_is(curve: Curve, turns: Array, tilt: Array | float) -> tuple[Arr
     rising = np.arange(turns.shape[0] - 1) % 2 == 0
     peaks = jnp.where(rising, turns[1:], turns[:-1])
     troughs = jnp.where(rising, turns[:-1], turns[1:])
-    too_steep = curve.slope(peaks) <= tilt
-    too_gentle = curve.slope(troughs) >= tilt
-    root = curve.root(lambda x: curve.slope(x) - tilt, peaks, troughs)
-    if curve.is_smooth:
-        root = follow_root(lambda x: curve.slope(x) - tilt, root)
-    else:
-        # Equal heights on either side define a smooth extremum and a corner alike.
+    steepest, gentlest = curve.slope(lax.stop_gradient(jnp.stack([peaks, troughs])))
+    too_steep, too_gentle = steepest <= tilt, gentlest >= tilt
+
+    def difference(x: Array) -> Array:
+        """Equal heights on either side define a smooth extremum and a corner alike."""
         step = epsilon() ** 0.5
-        root = follow_root(lambda x: curve.value(x + step) - curve.value(x - step) - 2 * step * tilt, root)
+        return curve.value(x + step) - curve.value(x - step) - 2 * step * tilt
+
+    root = curve.root(lambda x: curve.slope(x) - tilt, peaks, troughs, None if curve.is_smooth else difference)
     return jnp.where(too_steep, peaks, jnp.where(too_gentle, troughs, root)), ~(too_steep | too_gentle)

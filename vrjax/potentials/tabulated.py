@@ -1,6 +1,5 @@
 """A potential given as a table over one period."""
 
-import functools
 import os
 from typing import Any, ClassVar, Self
 
@@ -11,7 +10,7 @@ from jax import Array
 from vrjax.core.pytree import FINITE, POSITIVE, Range, Real, static
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses, take_rows
+from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses
 from vrjax.text.setting import Default
 
 _FEWEST_VALUES = 8
@@ -100,7 +99,7 @@ class Tabulated(Potential):
         bend = before * after * (before + after) / (before**2 + after**2 + 1e-4) * jnp.std(raw) / count**2
         start, end = spectral_excesses(smooth, spectrum)
         rows = cubic_rows(values, start - corner * (start + bend / 2), end - corner * (end - bend / 2))
-        return cubic_curve(count, functools.partial(take_rows, rows)).scaled(self.scale)
+        return cubic_curve(rows).scaled(self.scale)
 
     def energy(self, x: Array) -> Array:
         """Measured from its mean, with the first value at x = 0."""

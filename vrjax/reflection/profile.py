@@ -13,6 +13,7 @@ from vrjax.core.numerics import (
     normal_cdf,
     normal_pdf,
     normal_shares,
+    reciprocal,
     safe_divide,
     safe_sqrt,
     tanh_sinh,
@@ -55,11 +56,11 @@ def _bin_probabilities(
 ) -> Array:
     coarse = Indicatrix.sample(crystal, beam, _EXACT_NODES)
     fine = refine(coarse)
-    width = smearing / fine.unit
-    least = _NEGLIGIBLE_SMEARING * jax.lax.stop_gradient(coarse.spread())
+    per_unit = reciprocal(fine.unit)
+    width = smearing * per_unit
+    least = _NEGLIGIBLE_SMEARING * jax.lax.stop_gradient(coarse).spread()
     is_sharp = False if never_sharp else width <= least
-
-    centre = (coarse.weights() * coarse.angles).sum()
+    centre = jax.lax.stop_gradient(coarse).mean()
 
     def share_below(edge: Array) -> tuple[Array, Array]:
         """As a whole number and a remainder, so that the upper tail keeps as many digits as the lower."""
@@ -67,12 +68,10 @@ def _bin_probabilities(
         if never_smeared:
             return jnp.zeros_like(sharp), sharp
         side = jnp.where(edge > centre, -1.0, 1.0)
-        tail = smeared_share_below(
-            fine._replace(angles=side * fine.angles), side * edge, jnp.where(is_sharp, 1.0, at_least(width, least))
-        )
+        tail = smeared_share_below(fine, edge, jnp.where(is_sharp, 1.0, at_least(width, least)), side)
         return jnp.where(is_sharp, 0.0, (1 - side) / 2), jnp.where(is_sharp, sharp, side * tail)
 
-    finite_edges = clamp(edges, -1.0, 1.0) / fine.unit
+    finite_edges = clamp(edges, -1.0, 1.0) * per_unit
     if edges.shape[0] <= _EDGES_AT_ONCE:
         shares = jax.vmap(share_below)(finite_edges)
     else:
@@ -93,7 +92,9 @@ def refine(coarse: Indicatrix) -> Indicatrix:
     lagrange = np.stack(
         [np.prod([(position - stencil[:, m]) / (j - m) for m in range(order) if m != j], 0) for j in range(order)], 1
     )
-    return coarse._replace(angles=(coarse.angles[:, stencil] * lagrange[None]).sum(-1))
+    matrix = np.zeros((_FINE_NODES, count))
+    np.put_along_axis(matrix, stencil, lagrange, 1)
+    return coarse._replace(angles=jnp.inner(coarse.angles, matrix))
 
 
 def _node_positions(count: int) -> np.ndarray:
@@ -127,17 +128,42 @@ def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:
     return (indicatrix.shares[:, None] * lengths * below).sum()
 
 
-def smeared_share_below(indicatrix: Indicatrix, edge: Array, width: Array) -> Array:
-    """∫ Φ((edge − θ)/width) dν, exact for θ linear between the nodes, so that any width is resolved."""
-    z = (edge - indicatrix.angles) / width
-    cdf = normal_cdf(z)
-    pdf = normal_pdf(z)
-    step = -jnp.diff(indicatrix.angles) / width
-    long = (jnp.abs(step) > 0.1) & (jnp.minimum(z[:, 1:], z[:, :-1]) < 8)
-    by_antiderivative = jnp.diff(z * cdf + pdf) / jnp.where(long, step, 1.0)
-    by_trapezoid = (cdf[:, 1:] + cdf[:, :-1]) / 2 - step * jnp.diff(pdf) / 12
-    lengths = np.diff(_node_positions(z.shape[1]))[None]
-    return (indicatrix.shares[:, None] * lengths * jnp.where(long, by_antiderivative, by_trapezoid)).sum()
+def smeared_share_below(indicatrix: Indicatrix, edge: Array, width: Array, side: Real = 1.0) -> Array:
+    """∫ Φ((edge − θ)/width) dν, exact for θ linear between the nodes, so that any width is resolved.
+
+    With a `side` of −1 it is the share above the edge.
+    """
+    lengths = indicatrix.shares[:, None] * np.diff(_node_positions(indicatrix.angles.shape[1]))[None]
+    per_width = side * reciprocal(width)
+    z = (edge - indicatrix.angles) * per_width
+    return (lengths * _mean_cdf(z, -jnp.diff(indicatrix.angles) * per_width)).sum()
+
+
+def _in_cells(z: Array, step: Array) -> tuple[Array, Array, Array]:
+    """The mean of Φ from each z to the next, which is `step` further, and its slopes by those two ends."""
+    cdf, pdf = normal_cdf(z), normal_pdf(z)
+    (z0, z1), (cdf0, cdf1), (pdf0, pdf1) = ((each[:, :-1], each[:, 1:]) for each in (z, cdf, pdf))
+    is_long = (jnp.abs(step) > 0.1) & (jnp.minimum(z0, z1) < 8)
+    per_step = reciprocal(jnp.where(is_long, step, 1.0))
+    by_antiderivative = (z1 * cdf1 + pdf1 - (z0 * cdf0 + pdf0)) * per_step
+    by_trapezoid = (cdf0 + cdf1) / 2 - step * (pdf1 - pdf0) / 12
+    return (
+        jnp.where(is_long, by_antiderivative, by_trapezoid),
+        jnp.where(is_long, (by_antiderivative - cdf0) * per_step, pdf0 / 2 + (pdf1 - pdf0 - step * z0 * pdf0) / 12),
+        jnp.where(is_long, (cdf1 - by_antiderivative) * per_step, pdf1 / 2 - (pdf1 - pdf0 - step * z1 * pdf1) / 12),
+    )
+
+
+@jax.custom_jvp
+def _mean_cdf(z: Array, step: Array) -> Array:
+    """`step` holds the differences of z, with more digits."""
+    return _in_cells(z, step)[0]
+
+
+@_mean_cdf.defjvp
+def _mean_cdf_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    mean, by_start, by_end = _in_cells(*primals)
+    return mean, by_start * tangents[0][:, :-1] + by_end * tangents[0][:, 1:]
 
 
 def broad_profile(crystal: Crystal, beam: Beam, edges: Array, smearing: Array) -> Array:

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
+from vrjax.core.numerics import epsilon, in_float32, look_up, lowest_and_highest, reciprocal, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, require_even, rigidity
 from vrjax.potentials.curve import Curve, follow_turns
@@ -29,15 +29,21 @@ def parabola_of(crystal: Crystal, beam: Beam) -> tuple[Parabola, Array]:
     return Parabola(k, charge_sign(beam)), angle_for_energy(crystal.potential.depth, beam)
 
 
-def _tilted_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array, Array]:
+def _fixed_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array]:
+    """The potential's shape as this charge feels it, with no gradient, and its range."""
+    curve = lax.stop_gradient(crystal.potential).factored()[0].scaled(charge_sign(beam))
+    values = curve.sample()
+    lowest, highest = look_up(values, lowest_and_highest(values))
+    return curve, highest - lowest
+
+
+def _tilted_curve(crystal: Crystal, beam: Beam, height: Array) -> tuple[Curve, Array, Array]:
     """The potential over its own range, the tilt, and the unit of angle, which is close to θ_c."""
-    require_even(crystal)
     potential = crystal.potential
     curve, strength = potential.factored()
-    height = jnp.ptp(curve.sample())
     energy_unit = strength * height
-    tilt = rigidity(beam) * (potential.spacing * GeV) / (crystal.radius * energy_unit)
-    return curve.scaled(charge_sign(beam) / height), tilt, angle_for_energy(energy_unit, beam)
+    tilt = rigidity(beam) * (potential.spacing * GeV) * reciprocal(crystal.radius * energy_unit)
+    return curve.over(charge_sign(beam) * height), tilt, angle_for_energy(energy_unit, beam)
 
 
 def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> tuple[Terrain, Array]:
@@ -45,13 +51,15 @@ def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> t
 
     Averages over ν do not depend on where the turns of the slope lie, so they skip `moving_turns`.
     """
-    curve, tilt, unit = _tilted_curve(crystal, beam)
+    require_even(crystal)
+    fixed, height = _fixed_curve(crystal, beam)
+    curve, tilt, unit = _tilted_curve(crystal, beam, height)
     # For a positive charge this is `max_force`'s own search, which a program then runs once.
-    signed = crystal.potential.factored()[0].scaled(charge_sign(beam))
-    turns, complete = crystal.potential.slope_landmarks(signed)
+    turns, complete = crystal.potential.slope_landmarks(fixed)
     if moving_turns:
         turns = follow_turns(curve, turns)
-    return Terrain.survey(curve, turns, tilt, crystal.potential.nodes), nan_unless(complete, unit)
+    terrain = Terrain.survey(curve, fixed.over(height), turns, tilt, crystal.potential.nodes)
+    return terrain, nan_unless(complete, unit)
 
 
 def pocket_mean(crystal: Crystal, beam: Beam) -> Array:
@@ -82,7 +90,7 @@ def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     rims_and_unit, changes, (starts, spans) = jax.jvp(survey, primals, tangents, has_aux=True)
 
     def area(crystal: Crystal, beam: Beam, rims: Array, unit: Array) -> Array:
-        curve, tilt, _ = _tilted_curve(crystal, beam)
+        curve, tilt, _ = _tilted_curve(crystal, beam, _fixed_curve(crystal, beam)[1])
         banks = list(zip(starts, spans, rims, strict=True))
 
         # One node at a time, so that a batch of crystals never holds an array over the nodes.
@@ -122,7 +130,10 @@ class Indicatrix(NamedTuple):
     def weights(self) -> Array:
         return self.shares[:, None] * tanh_sinh(self.angles.shape[1])[1][None]
 
+    def mean(self) -> Array:
+        """In units of `unit`."""
+        return (self.weights() * self.angles).sum()
+
     def spread(self) -> Array:
-        """The rms about the mean, in units of `unit`."""
-        weights = self.weights()
-        return jnp.sqrt((weights * (self.angles - (weights * self.angles).sum()) ** 2).sum())
+        """The rms about the mean, likewise."""
+        return jnp.sqrt((self.weights() * (self.angles - self.mean()) ** 2).sum())
