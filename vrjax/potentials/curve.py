@@ -92,8 +92,11 @@ def cubic(count: int, coefficient: Callable[[int, Array], Array], by_x: int, x: 
     cell = lax.floor(scaled)
     t, index = scaled - cell, cell.astype(jnp.int32)
     index = index % count if count & (count - 1) else index & (count - 1)
-    terms = [math.perm(power, by_x) * float(count) ** by_x * coefficient(power, index) for power in range(by_x, 4)]
-    return functools.reduce(lambda total, term: total * t + term, reversed(terms))
+    total = coefficient(3, index)
+    for power in range(2, by_x - 1, -1):
+        ratio = (power + 1) / (power + 1 - by_x)
+        total = (total if ratio == 1 else ratio * total) * t + coefficient(power, index)
+    return total if by_x == 0 else math.factorial(by_x) * float(count) ** by_x * total
 
 
 def cubic_curve(rows: Rows) -> Curve:
@@ -189,10 +192,10 @@ def where_slope_is(curve: Curve, turns: Array, tilt: Array | float) -> tuple[Arr
 
     Wells and barriers alternate, starting with a well. Where there is none, the nearer turn stands in.
     """
-    rising = np.arange(turns.shape[0] - 1) % 2 == 0
-    peaks = jnp.where(rising, turns[1:], turns[:-1])
-    troughs = jnp.where(rising, turns[:-1], turns[1:])
-    steepest, gentlest = curve.slope(lax.stop_gradient(jnp.stack([peaks, troughs])))
+    before = np.arange(turns.shape[0] - 1)
+    is_rising = before % 2 == 0
+    ends = look_up(turns, np.stack([before + is_rising, before + ~is_rising]))
+    (peaks, troughs), (steepest, gentlest) = jnp.unstack(ends), curve.slope(lax.stop_gradient(ends))
     too_steep, too_gentle = steepest <= tilt, gentlest >= tilt
 
     def difference(x: Array) -> Array:

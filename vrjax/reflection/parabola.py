@@ -10,6 +10,7 @@ large cancels and the sum converges.
 import itertools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -57,6 +58,9 @@ class Parabola(NamedTuple):
     def angle(self, nu: Array) -> Array:
         """The thick-crystal angle."""
         return self.last_deflection(nu) + self.first_deflections(nu).sum(0) + self.tail(nu + DIRECT_TERMS)
+
+    def angles(self, nu: Array) -> Array:
+        return jax.vmap(self.angle)(nu)
 
     def fused_angle(self, nu: Array) -> Array:
         """The same with no axis for the terms: slower to compile, but one vectorised loop over many points."""

@@ -58,9 +58,9 @@ def _bin_probabilities(
     fine = refine(coarse)
     per_unit = reciprocal(fine.unit)
     width = smearing * per_unit
-    least = _NEGLIGIBLE_SMEARING * jax.lax.stop_gradient(coarse).spread()
+    rough = jax.lax.stop_gradient(coarse._replace(angles=coarse.angles[:, ::8]))
+    least, centre = _NEGLIGIBLE_SMEARING * rough.spread(), rough.mean()
     is_sharp = False if never_sharp else width <= least
-    centre = jax.lax.stop_gradient(coarse).mean()
 
     def share_below(edge: Array) -> tuple[Array, Array]:
         """As a whole number and a remainder, so that the upper tail keeps as many digits as the lower."""

@@ -125,7 +125,7 @@ class Indicatrix(NamedTuple):
         breaks = model.breaks()
         shares = jnp.diff(breaks)
         nu = breaks[:-1, None] + shares[:, None] * tanh_sinh(count)[0][None]
-        return cls(jax.vmap(model.angle)(nu.ravel()).reshape(nu.shape), shares, unit)
+        return cls(model.angles(nu.ravel()).reshape(nu.shape), shares, unit)
 
     def weights(self) -> Array:
         return self.shares[:, None] * tanh_sinh(self.angles.shape[1])[1][None]

@@ -43,9 +43,8 @@ class Terrain(NamedTuple):
     curve: Curve
     fixed: Curve  # the same with no gradient, for placing the nodes
     tilt: Array
-    barriers: Array  # pockets + 1 of them
-    wells: Array  # one between each pair of barriers
-    tops: Array  # U at the barriers
+    points: Array  # barriers, with a well between each pair
+    heights: Array  # U at them
     has_barrier: Array
     nodes: int
 
@@ -54,43 +53,30 @@ class Terrain(NamedTuple):
         extrema, real = where_slope_is(curve, turns, tilt)
         count = extrema.shape[0]
         # The barrier that is highest before tilting is never hidden behind another.
-        if count > 2:
-            first = 1 + 2 * jnp.argmax(fixed.value(lax.stop_gradient(extrema[1::2])))
-            order = first + np.arange(count + 1)
-            points = extrema[order % count] + order // count
-            barriers, wells, has_barrier = points[::2], points[1::2], real[first]
-        else:
-            well, barrier = jnp.split(extrema, 2)
-            barriers, wells, has_barrier = barrier + np.arange(2), well + 1, real[1]
-        return cls(curve, fixed, tilt, barriers, wells, curve.value(barriers) - tilt * barriers, has_barrier, nodes)
-
-    def _fixed_height(self, x: Array) -> Array:
-        x, tilt = lax.stop_gradient((x, self.tilt))
-        return self.fixed.value(x) - tilt * x
+        first = 1 + 2 * jnp.argmax(fixed.value(lax.stop_gradient(extrema[1::2]))) if count > 2 else 1
+        order = first + np.arange(count + 1)
+        points = look_up(extrema, order % count) + order // count
+        return cls(curve, fixed, tilt, points, curve.value(points) - tilt * points, real[first], nodes)
 
     def height(self, x: Array) -> Array:
         return self.curve.value(x) - self.tilt * x
 
     def rims(self) -> Array:
         """W: for each well, the highest barrier on the side that the particle comes from."""
-        count = self.wells.shape[0]
-        return largest(jnp.where(np.triu(np.ones((count, count), bool)), self.tops[None, 1:], -jnp.inf))
+        tops = self.heights[2::2]
+        return largest(jnp.where(np.tri(tops.size, dtype=bool).T, tops[None], -jnp.inf)) if tops.size > 1 else tops
 
-    def shore(self, barriers: Array, wells: Array, level: Array) -> Array:
-        """Where U falls to `level` on the way from each barrier to its well, or the end that is nearer to it."""
-
-        def above(x: Array) -> Array:
-            return self.height(x) - level
-
-        root = self.curve.root(above, barriers, wells)
-        at_barriers, at_wells = self._fixed_height(jnp.stack([barriers, wells]))
-        return jnp.where(at_wells >= level, wells, jnp.where(at_barriers <= level, barriers, root))
+    def _turning_points(self, level: Array) -> Array:
+        """Where U falls to `level`, (…, pockets), on the way from each barrier to the next well, if it does."""
+        barriers, wells = (jnp.broadcast_to(self.points[at:-1:2], level.shape) for at in (0, 1))
+        return self.curve.root(lambda x: self.height(x) - level, *lax.stop_gradient((barriers, wells)))
 
     def banks(self) -> tuple[Array, Array, Array]:
         """For each side of each pocket: where it starts, the way from there to its well, and the rim's height."""
-        rims = self.rims()
-        starts = jnp.concatenate([self.shore(self.barriers[:-1], self.wells, rims), self.barriers[1:]])
-        return starts, jnp.tile(self.wells, 2) - starts, jnp.tile(rims, 2)
+        rims, barriers, wells = self.rims(), self.points[::2], self.points[1::2]
+        shores = jnp.where(self.heights[:-1:2] <= rims, barriers[:-1], self._turning_points(rims))
+        starts = jnp.concatenate([jnp.where(self.heights[1::2] >= rims, wells, shores), barriers[1:]])
+        return starts, jnp.tile(wells, 2) - starts, jnp.tile(rims, 2)
 
     def pockets(self) -> tuple[Array, Array, Array]:
         """Nodes, weights and the speeds √(W − U) on the rim of the pockets."""
@@ -101,73 +87,71 @@ class Terrain(NamedTuple):
 
     def breaks(self) -> Array:
         """The values of ν at which the particle grazes a barrier, with 0 and 1."""
-        inner = jnp.sort(clamp((self.tops[1:-1] - self.tops[-1]) / self.tilt, 0.0, 1.0))
+        if self.points.size == 3:
+            return jnp.array([0.0, 1.0])
+        inner = jnp.sort(clamp((self.heights[2:-1:2] - self.heights[-1]) / self.tilt, 0.0, 1.0))
         return jnp.concatenate([jnp.zeros(1), inner, jnp.ones(1)])
 
-    def _nodes(self, starts: Array, wells: Array, head: Array) -> tuple[Array, Array, Array]:
+    def _nodes(self, starts: Array, span: Array, bottoms: Array, head: Array) -> tuple[Array, Array, Array]:
         """U at each start, and nodes and weights as shares of the way from there to its well, all with no gradient.
 
         x − start = 2a sinh²(s/2) takes out a turning point's square root and a barrier's logarithm alike,
         if a is roughly the distance to the nearest other zero of the speed. Its square is `head` at the start.
         """
-        starts, wells, head, tilt = lax.stop_gradient((starts, wells, head, self.tilt))
-        span = wells - starts
-        top = self._fixed_height(starts)
-        drop = at_least(top - self._fixed_height(wells), epsilon())
-        pull = jnp.abs((self.fixed.slope(starts + jnp.sign(span) * _NUDGE * epsilon()) - tilt) * span)
-        scale = jnp.where(head > 0, head, pull) / jnp.where(
-            head > 0, pull + jnp.sqrt(4 * head * drop) + epsilon(), 4 * drop
-        )
-        scale = clamp(scale, epsilon() ** 0.75, 1.0)[:, None]
+        starts, span, bottoms, head, tilt = lax.stop_gradient((starts, span, bottoms, head, self.tilt))
+        top = self.fixed.value(starts) - tilt * starts
+        drop = at_least(top - bottoms, epsilon())
+        pull = jnp.abs((self.fixed.slope(starts + jnp.sign(span) * (_NUDGE * epsilon())) - tilt) * span)
+        below = jnp.where(head > 0, pull + jnp.sqrt(4 * head * drop) + epsilon(), 4 * drop)
+        twice = 2 * clamp(jnp.where(head > 0, head, pull) / below, epsilon() ** 0.75, 1.0)  # 2a
 
-        t, rule = gauss_legendre(self.nodes)
-        t_max = jnp.log((1 + jnp.sqrt(1 + 2 * scale)) * lax.rsqrt(2 * scale))  # where 2a sinh² is 1
-        growth = jnp.expm1(t_max * t[None])
+        t, rule = (np.reshape(each, (1, 1, 1, -1)) for each in gauss_legendre(self.nodes))
+        t_max = jnp.log((1 + jnp.sqrt(1 + twice)) * lax.rsqrt(twice))  # where 2a sinh² is 1
+        growth = jnp.expm1(t_max * t)
         sinh = growth * (growth + 2) / (2 * (growth + 1))
-        return top, 2 * scale * sinh**2, 4 * scale * sinh * (growth + 1 - sinh) * t_max * rule[None]
+        return top, twice * sinh**2, 2 * twice * t_max * rule * sinh * (growth + 1 - sinh)
 
-    def _descend(self, starts: Array, wells: Array, head: Array, energy: Array) -> tuple[Array, Array]:
-        """Weights and squared speeds from each start down to its well. There they are `head`, or `energy` less U."""
-        top, places, weights = self._nodes(starts, wells, head)
-        span = (wells - starts)[:, None]
-        offsets = span * places
-        # The values count from the start, which keeps their digits. The derivatives count from the energy.
-        change = energy - lax.stop_gradient(energy)
-        squared = (lax.stop_gradient(head) + change)[:, None] + (top[:, None] - self.height(starts[:, None] + offsets))
-        if in_float32():
-            # Near the start that difference is all rounding, so integrate the force instead.
-            inside = starts[:, None] + jnp.sign(span) * _NUDGE * epsilon()
-            force = sum(self.tilt - self.curve.slope(inside + offsets * f) for f in gauss_legendre(2)[0].tolist()) / 2
-            squared = jnp.where(jnp.abs(offsets) < _NEAR_START, head[:, None] + force * offsets, squared)
-        return jnp.abs(span) * weights, at_least(squared, epsilon() ** 2 if in_float32() else epsilon())
-
-    def angle(self, nu: Array) -> Array:
+    def angles(self, nu: Array) -> Array:
         """tilt · Σ ∫ dx/√(E − U) over the periods, less the straight flight. ν = (E − U at the last top)/tilt.
 
-        Summed over the whole periods at fixed x, that is a Hurwitz zeta function.
+        Summed over the whole periods at fixed x, that is a Hurwitz zeta function. Arrays are over ν, the four kinds
+        of piece, the pockets and the nodes. A piece runs to a well from the barrier before it or after it, first in
+        the last period and then in the whole ones.
         """
-        count = self.wells.shape[0]
-        tilt = self.tilt
-        step = tilt * clamp(nu, epsilon() ** 2, 1.0)
-        # The pieces run from each barrier to the wells on either side: in the last period, and in the whole ones.
-        sides = np.tile(np.append(np.arange(count), np.arange(1, count + 1)), 2)
-        is_whole = np.arange(4 * count) >= 2 * count
-        # Each has the energy of `step` above a last top, and starts at its own.
-        last_tops, own_tops = jnp.unstack(look_up(self.tops, np.stack([np.where(is_whole, 0, count), sides])))
-        energy = self.tops[-1] + step
-        turning = self.shore(self.barriers[:-1], self.wells, energy)
-        starts = jnp.concatenate([turning, look_up(self.barriers, sides[count:])])
-        heads, energies = at_least(last_tops - own_tops + step, 0.0), last_tops + step
-        weights, squared = self._descend(starts, jnp.tile(self.wells, 4), heads, energies)
+        size, tilt = self.points.size, self.tilt
+        kinds, pockets = np.indices((1, 4, size // 2, 1))[1:3]
+        wells = 2 * pockets + 1
+        barriers, is_whole = wells + 2 * (kinds % 2) - 1, kinds >= 2
+        places = [barriers, wells, size + barriers, size + wells, size + (size - 1) * ~is_whole]
+        barriers, wells, tops, bottoms, last_tops = jnp.unstack(
+            look_up(jnp.concatenate([self.points, self.heights]), np.stack(places))
+        )
+        step = tilt * clamp(nu, epsilon() ** 2, 1.0)[:, None, None, None]
+        energies, heads = last_tops + step, at_least(last_tops - tops + step, 0.0)
+        energy = jnp.broadcast_to(energies[:, 0, :, 0], (nu.size, size // 2))
+        starts = jnp.where((kinds == 0) & (tops > energies), self._turning_points(energy)[:, None, :, None], barriers)
+        is_reached = is_whole | (self.rims()[None, None, :, None] <= energies)
 
-        is_reached = is_whole | jnp.tile(self.rims() <= energy, 4)
-        times = (weights * inverse_root(squared)).sum(1)
-        further = weights[2 * count :] * hurwitz_zeta(0.5, 1 + squared[2 * count :] * reciprocal(tilt))
-        return tilt * (jnp.where(is_reached, times, 0.0).sum() + inverse_root(tilt) * further.sum())
+        span = wells - starts
+        top, places, weights = self._nodes(starts, span, bottoms, heads)
+        offsets, weights = span * places, jnp.where(is_reached, jnp.abs(span), 0.0) * weights
+        # The squared speeds count from the start, which keeps their digits. Their derivatives count from the energy.
+        squared = lax.stop_gradient(heads) + (energies - lax.stop_gradient(energies))
+        squared += top - self.height(starts + offsets)
+        if in_float32():
+            # Near the start that difference is all rounding, so integrate the force instead.
+            inside = starts + jnp.sign(span) * _NUDGE * epsilon()
+            force = sum(tilt - self.curve.slope(inside + offsets * f) for f in gauss_legendre(2)[0].tolist()) / 2
+            squared = jnp.where(jnp.abs(offsets) < _NEAR_START, heads + force * offsets, squared)
+        squared = at_least(squared, epsilon() ** 2 if in_float32() else epsilon())
+
+        per_root = inverse_root(tilt)
+        further = weights[:, 2:] * hurwitz_zeta(0.5, 1 + squared[:, 2:] * per_root**2)
+        return tilt * ((weights * inverse_root(squared)).sum((1, 2, 3)) + per_root * further.sum((1, 2, 3)))
 
     def angle_at_public_nu(self, nu: Array) -> Array:
         """The same, but infinite where the particle comes to rest on a rounded top."""
         step = epsilon() ** 0.5
-        jump = self.curve.slope(self.barriers[0] - step) - self.curve.slope(self.barriers[0] + step)
+        jump = self.curve.slope(self.points[0] - step) - self.curve.slope(self.points[0] + step)
         orbits = self.has_barrier & (jump < _SHARPEST_ROUNDED_TOP * step) & ((nu == 0) | (nu == 1))
-        return jnp.where(orbits, jnp.inf, self.angle(nu))
+        return jnp.where(orbits, jnp.inf, self.angles(nu[None])[0])
