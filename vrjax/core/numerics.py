@@ -12,6 +12,7 @@ from jax import Array, lax
 from vrjax.core.pytree import Real
 
 Elementwise = Callable[[Array], Array]
+Shape = tuple[int, ...] | None
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -140,7 +141,8 @@ def normal_shares(z: Array) -> Array:
 
 
 def normal_pdf(z: Real) -> Array:
-    return jnp.exp(-z * z / 2) * (2 * np.pi) ** -0.5
+    scaled = -z * 2**-0.5  # as in `normal_cdf`, whose exponential then serves both
+    return jnp.exp(-(scaled * scaled)) * (2 * np.pi) ** -0.5
 
 
 def derivative(function: Elementwise) -> Elementwise:
@@ -153,51 +155,57 @@ def with_jacobian(function: Elementwise, at: Array, mode: Callable[..., Any]) ->
     return values, slopes
 
 
-def _halved(function: Elementwise, positive_end: Array, negative_end: Array, passes: int) -> tuple[Array, Array]:
-    """The start and the width of the bracket after three halvings for each pass."""
-    start, width = lax.stop_gradient((positive_end, negative_end - positive_end))
+def _halved(function: Elementwise, shape: tuple[int, ...], passes: int) -> Array:
+    """The start of a root's bracket between 0 and 1, after three halvings for each pass."""
 
-    def halve(start: Array, share: Array) -> tuple[Array, None]:
+    def halve(start: Array, width: Array) -> tuple[Array, None]:
         # Several halvings per pass of the loop let them fuse into one kernel.
         for part in (1 / 2, 1 / 4, 1 / 8):
-            middle = start + width * (share * part)
-            start = jnp.where(function(middle) > 0, middle, start)
+            middle = start + width * part
+            start = lax.select(function(middle) > 0, middle, start)
         return start, None
 
-    return lax.scan(halve, start, jnp.asarray(8.0 ** -np.arange(passes)))[0], width * 8.0**-passes
+    return lax.scan(halve, jnp.zeros(shape), jnp.asarray(8.0 ** -np.arange(passes)))[0]
 
 
-def bisect(function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
-    """Where `function` changes sign, to rounding. It may jump there. The result has no gradient."""
-    start, width = _halved(function, positive_end, negative_end, 8 if in_float32() else 17)
-    return start + width / 2
+def bisect(function: Elementwise, positive_end: Array, negative_end: Array, shape: Shape = None) -> Array:
+    """Where `function` changes sign, to rounding. It may jump there. The result has no gradient.
+
+    `shape` is that of its values, if the ends only broadcast to it.
+    """
+    start, span = lax.stop_gradient((positive_end, negative_end - positive_end))
+    passes = 8 if in_float32() else 17
+    share = _halved(lambda share: function(start + share * span), shape or span.shape, passes)
+    return start + share * span + span * (8.0**-passes / 2)
 
 
-def smooth_root(function: Elementwise, positive_end: Array, negative_end: Array) -> Array:
+def smooth_root(function: Elementwise, positive_end: Array, negative_end: Array, shape: Shape = None) -> Array:
     """`bisect` for a smooth function: twelve halvings, then Newton's method within what is left of the bracket."""
     if in_float32():
-        return bisect(function, positive_end, negative_end)
-    start, width = _halved(function, positive_end, negative_end, 4)
+        return bisect(function, positive_end, negative_end, shape)
+    start, span = lax.stop_gradient((positive_end, negative_end - positive_end))
+    low, width = _halved(lambda share: function(start + share * span), shape or span.shape, 4), 8.0**-4
 
-    def improve(_: int, share: Array) -> Array:
-        value, slope = lax.stop_gradient(jax.jvp(function, (start + share * width,), (width,)))
-        return clamp(share - safe_divide(value, slope), 0.0, 1.0)
+    def improve(_: int, step: Array) -> Array:
+        x = start + (low + width / 2 + step) * span
+        value, slope = lax.stop_gradient(jax.jvp(function, (x,), (jnp.broadcast_to(span, x.shape),)))
+        return clamp(step - safe_divide(value, slope), -width / 2, width / 2)
 
-    return start + width * lax.fori_loop(0, 3, improve, jnp.full_like(start, 0.5))
+    return start + (low + width / 2 + lax.fori_loop(0, 3, improve, jnp.zeros_like(low))) * span
 
 
-def implicit_root(function: Elementwise, like: Array, search: Callable[[], Array]) -> Array:
+def implicit_root(function: Elementwise, shape: tuple[int, ...], search: Callable[[], Array]) -> Array:
     """What `search` finds, with its derivatives of every order by the implicit function theorem."""
 
     def solve_linear(linear: Elementwise, y: Array) -> Array:
         return y * safe_divide(1.0, linear(jnp.ones_like(y)), epsilon() ** 1.5)
 
-    return lax.custom_root(function, lax.stop_gradient(like), lambda *_: search(), solve_linear)
+    return lax.custom_root(function, jnp.zeros(shape), lambda *_: search(), solve_linear)
 
 
 def follow_root(function: Elementwise, root: Array) -> Array:
     """`implicit_root` for one that is known."""
-    return implicit_root(function, root, lambda: lax.stop_gradient(root))
+    return implicit_root(function, jnp.shape(root), lambda: lax.stop_gradient(root))
 
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:

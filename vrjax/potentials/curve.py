@@ -52,11 +52,18 @@ class Curve(NamedTuple):
         return Curve(lambda x: self.value(x) / divisor, lambda x: self.slope(x) / divisor, self.is_smooth)
 
     def root(
-        self, function: Elementwise, positive_end: Array, negative_end: Array, followed: Elementwise | None = None
+        self,
+        function: Elementwise,
+        ends: tuple[Array, Array],
+        shape: tuple[int, ...],
+        followed: Elementwise | None = None,
     ) -> Array:
-        """Of a function that is as smooth as this curve. It moves with the root of `followed`, or else with its own."""
+        """Of a function as smooth as this curve, from its positive end to its negative one.
+
+        It moves with the root of `followed`, or else with its own.
+        """
         search = smooth_root if self.is_smooth else bisect
-        return implicit_root(followed or function, positive_end, lambda: search(function, positive_end, negative_end))
+        return implicit_root(followed or function, shape, lambda: search(function, *ends, shape))
 
     def on_grid(self) -> Array:
         """(2, `GRID`): its values and its second derivatives, evenly from 0 to just short of 1."""
@@ -203,5 +210,7 @@ def where_slope_is(curve: Curve, turns: Array, tilt: Array | float) -> tuple[Arr
         step = epsilon() ** 0.5
         return curve.value(x + step) - curve.value(x - step) - 2 * step * tilt
 
-    root = curve.root(lambda x: curve.slope(x) - tilt, peaks, troughs, None if curve.is_smooth else difference)
+    root = curve.root(
+        lambda x: curve.slope(x) - tilt, (peaks, troughs), peaks.shape, None if curve.is_smooth else difference
+    )
     return jnp.where(too_steep, peaks, jnp.where(too_gentle, troughs, root)), ~(too_steep | too_gentle)

@@ -22,6 +22,7 @@ from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, check_applies
 from vrjax.reflection.reduced import Indicatrix
+from vrjax.units import urad
 
 _EXACT_NODES = 129
 _FINE_NODES = 1025
@@ -54,10 +55,9 @@ def profile(crystal: Crystal, beam: Beam, edges: Real, smearing: Real = 0.0) -> 
 def _bin_probabilities(
     crystal: Crystal, beam: Beam, edges: Array, smearing: Array, *, never_smeared: bool, never_sharp: bool
 ) -> Array:
-    coarse = Indicatrix.sample(crystal, beam, _EXACT_NODES)
-    fine = refine(coarse)
-    per_unit = reciprocal(fine.unit)
-    width = smearing * per_unit
+    found = Indicatrix.sample(crystal, beam, _EXACT_NODES)
+    coarse = Indicatrix(found.angles * (found.unit / urad), found.shares, jnp.asarray(urad))
+    fine, width = refine(coarse), smearing / urad
     rough = jax.lax.stop_gradient(coarse._replace(angles=coarse.angles[:, ::8]))
     least, centre = _NEGLIGIBLE_SMEARING * rough.spread(), rough.mean()
     is_sharp = False if never_sharp else width <= least
@@ -71,12 +71,12 @@ def _bin_probabilities(
         tail = smeared_share_below(fine, edge, jnp.where(is_sharp, 1.0, at_least(width, least)), side)
         return jnp.where(is_sharp, 0.0, (1 - side) / 2), jnp.where(is_sharp, sharp, side * tail)
 
-    finite_edges = clamp(edges, -1.0, 1.0) * per_unit
+    finite_edges = clamp(edges, -1.0, 1.0) / urad
     if edges.shape[0] <= _EDGES_AT_ONCE:
         shares = jax.vmap(share_below)(finite_edges)
     else:
         shares = jax.lax.map(jax.checkpoint(share_below), finite_edges, batch_size=_EDGES_AT_ONCE)
-    valid = ANGULAR_WIDTH.holds(smearing) & (jnp.diff(edges) > 0) & jnp.isfinite(coarse.unit)
+    valid = ANGULAR_WIDTH.holds(smearing) & (jnp.diff(edges) > 0) & jnp.isfinite(found.unit)
     return nan_unless(valid, at_least(jnp.diff(shares[0]) + jnp.diff(shares[1]), 0.0))
 
 

@@ -66,15 +66,14 @@ class Terrain(NamedTuple):
         tops = self.heights[2::2]
         return largest(jnp.where(np.tri(tops.size, dtype=bool).T, tops[None], -jnp.inf)) if tops.size > 1 else tops
 
-    def _turning_points(self, level: Array) -> Array:
-        """Where U falls to `level`, (…, pockets), on the way from each barrier to the next well, if it does."""
-        barriers, wells = (jnp.broadcast_to(self.points[at:-1:2], level.shape) for at in (0, 1))
-        return self.curve.root(lambda x: self.height(x) - level, *lax.stop_gradient((barriers, wells)))
+    def _turning_points(self, barriers: Array, wells: Array, level: Array) -> Array:
+        """Where U falls to `level` on the way from each barrier to its well, if it does."""
+        return self.curve.root(lambda x: self.height(x) - level, (barriers, wells), level.shape)
 
     def banks(self) -> tuple[Array, Array, Array]:
         """For each side of each pocket: where it starts, the way from there to its well, and the rim's height."""
         rims, barriers, wells = self.rims(), self.points[::2], self.points[1::2]
-        shores = jnp.where(self.heights[:-1:2] <= rims, barriers[:-1], self._turning_points(rims))
+        shores = jnp.where(self.heights[:-1:2] <= rims, barriers[:-1], self._turning_points(barriers[:-1], wells, rims))
         starts = jnp.concatenate([jnp.where(self.heights[1::2] >= rims, wells, shores), barriers[1:]])
         return starts, jnp.tile(wells, 2) - starts, jnp.tile(rims, 2)
 
@@ -118,7 +117,10 @@ class Terrain(NamedTuple):
         of piece, the pockets and the nodes. A piece runs to a well from the barrier before it or after it, first in
         the last period and then in the whole ones.
         """
-        size, tilt = self.points.size, self.tilt
+        size = self.points.size
+        # With a tilt for each ν, a gradient sums over them once.
+        tilt = jnp.broadcast_to(self.tilt, (nu.size, 1, 1, 1))
+        terrain = self._replace(tilt=tilt)
         kinds, pockets = np.indices((1, 4, size // 2, 1))[1:3]
         wells = 2 * pockets + 1
         barriers, is_whole = wells + 2 * (kinds % 2) - 1, kinds >= 2
@@ -128,16 +130,16 @@ class Terrain(NamedTuple):
         )
         step = tilt * clamp(nu, epsilon() ** 2, 1.0)[:, None, None, None]
         energies, heads = last_tops + step, at_least(last_tops - tops + step, 0.0)
-        energy = jnp.broadcast_to(energies[:, 0, :, 0], (nu.size, size // 2))
-        starts = jnp.where((kinds == 0) & (tops > energies), self._turning_points(energy)[:, None, :, None], barriers)
+        turning = terrain._turning_points(barriers[:, :1], wells[:, :1], energies[:, :1])
+        starts = jnp.where((kinds == 0) & (tops > energies), turning, barriers)
         is_reached = is_whole | (self.rims()[None, None, :, None] <= energies)
 
         span = wells - starts
         top, places, weights = self._nodes(starts, span, bottoms, heads)
-        offsets, weights = span * places, jnp.where(is_reached, jnp.abs(span), 0.0) * weights
+        offsets, weights = span * places, jnp.where(is_reached, jnp.abs(span) * weights, 0.0)
         # The squared speeds count from the start, which keeps their digits. Their derivatives count from the energy.
         squared = lax.stop_gradient(heads) + (energies - lax.stop_gradient(energies))
-        squared += top - self.height(starts + offsets)
+        squared += top - terrain.height(starts + offsets)
         if in_float32():
             # Near the start that difference is all rounding, so integrate the force instead.
             inside = starts + jnp.sign(span) * _NUDGE * epsilon()
@@ -147,7 +149,8 @@ class Terrain(NamedTuple):
 
         per_root = inverse_root(tilt)
         further = weights[:, 2:] * hurwitz_zeta(0.5, 1 + squared[:, 2:] * per_root**2)
-        return tilt * ((weights * inverse_root(squared)).sum((1, 2, 3)) + per_root * further.sum((1, 2, 3)))
+        times, further = (each.sum((1, 2, 3), keepdims=True) for each in (weights * inverse_root(squared), further))
+        return (tilt * (times + per_root * further)).ravel()
 
     def angle_at_public_nu(self, nu: Array) -> Array:
         """The same, but infinite where the particle comes to rest on a rounded top."""
