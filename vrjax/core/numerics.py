@@ -155,17 +155,13 @@ def with_jacobian(function: Elementwise, at: Array, mode: Callable[..., Any]) ->
     return values, slopes
 
 
-def _halved(function: Elementwise, shape: tuple[int, ...], passes: int) -> Array:
-    """The start of a root's bracket between 0 and 1, after three halvings for each pass."""
+def _halved(function: Elementwise, shape: tuple[int, ...], count: int) -> Array:
+    """The middle of a root's bracket, after so many halvings of −1/2 to 1/2. `function` is positive at the lower end."""
 
-    def halve(start: Array, width: Array) -> tuple[Array, None]:
-        # Several halvings per pass of the loop let them fuse into one kernel.
-        for part in (1 / 2, 1 / 4, 1 / 8):
-            middle = start + width * part
-            start = lax.select(function(middle) > 0, middle, start)
-        return start, None
+    def halve(middle: Array, move: Array) -> tuple[Array, None]:
+        return middle + jnp.where(function(middle) > 0, move, -move), None
 
-    return lax.scan(halve, jnp.zeros(shape), jnp.asarray(8.0 ** -np.arange(passes)))[0]
+    return lax.scan(halve, jnp.zeros(shape), jnp.asarray(0.25 * 0.5 ** np.arange(count)))[0]
 
 
 def bisect(function: Elementwise, positive_end: Array, negative_end: Array, shape: Shape = None) -> Array:
@@ -173,25 +169,24 @@ def bisect(function: Elementwise, positive_end: Array, negative_end: Array, shap
 
     `shape` is that of its values, if the ends only broadcast to it.
     """
-    start, span = lax.stop_gradient((positive_end, negative_end - positive_end))
-    passes = 8 if in_float32() else 17
-    share = _halved(lambda share: function(start + share * span), shape or span.shape, passes)
-    return start + share * span + span * (8.0**-passes / 2)
+    middle, span = lax.stop_gradient(((positive_end + negative_end) / 2, negative_end - positive_end))
+    share = _halved(lambda share: function(middle + share * span), shape or span.shape, 24 if in_float32() else 51)
+    return middle + share * span
 
 
 def smooth_root(function: Elementwise, positive_end: Array, negative_end: Array, shape: Shape = None) -> Array:
     """`bisect` for a smooth function: twelve halvings, then Newton's method within what is left of the bracket."""
     if in_float32():
         return bisect(function, positive_end, negative_end, shape)
-    start, span = lax.stop_gradient((positive_end, negative_end - positive_end))
-    low, width = _halved(lambda share: function(start + share * span), shape or span.shape, 4), 8.0**-4
+    middle, span = lax.stop_gradient(((positive_end + negative_end) / 2, negative_end - positive_end))
+    share, reach = _halved(lambda share: function(middle + share * span), shape or span.shape, 12), 2.0**-13
 
     def improve(_: int, step: Array) -> Array:
-        x = start + (low + width / 2 + step) * span
+        x = middle + (share + step) * span
         value, slope = lax.stop_gradient(jax.jvp(function, (x,), (jnp.broadcast_to(span, x.shape),)))
-        return clamp(step - safe_divide(value, slope), -width / 2, width / 2)
+        return clamp(step - safe_divide(value, slope), -reach, reach)
 
-    return start + (low + width / 2 + lax.fori_loop(0, 3, improve, jnp.zeros_like(low))) * span
+    return middle + (share + lax.fori_loop(0, 3, improve, jnp.zeros_like(share))) * span
 
 
 def implicit_root(function: Elementwise, shape: tuple[int, ...], search: Callable[[], Array]) -> Array:

@@ -172,12 +172,12 @@ def _evaluate_jvp(planes: _Planes, by_variance: int, by_x: int, primals: Any, ta
     (table, variance, x), (_, d_variance, d_x) = primals, tangents
     change = jnp.zeros_like(x)
     if not isinstance(d_x, SymbolicZero) and by_x < 3:
-        slope = _evaluated(planes, by_variance, by_x + 1, table, variance, apart(x))
-        # The selection keeps the look-ups in one kernel. XLA would hand the arithmetic between them to a library.
-        change += jnp.where(jnp.isfinite(x), slope, jnp.nan) * d_x
+        change += _evaluated(planes, by_variance, by_x + 1, table, variance, apart(x)) * d_x
     if not isinstance(d_variance, SymbolicZero):
         following = _table(planes, by_variance + 1, jax.lax.stop_gradient(variance))
-        change += _evaluated(planes, by_variance + 1, by_x, following, variance, apart(x)) * d_variance
+        slope = _evaluated(planes, by_variance + 1, by_x, following, variance, apart(x))
+        # A selection keeps the look-ups in one kernel. XLA would hand the arithmetic between them to a library.
+        change += jnp.where(jnp.isfinite(x), slope, jnp.nan) * d_variance
     return _evaluated(planes, by_variance, by_x, table, variance, x), change
 
 

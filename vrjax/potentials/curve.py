@@ -74,9 +74,7 @@ class Curve(NamedTuple):
 
     def sample(self) -> Array:
         """Its values on an even grid from 0 to 1 inclusive, without a gradient."""
-        if self.table:
-            return lax.stop_gradient(self.table())[0, np.arange(GRID + 1) % GRID]
-        return lax.stop_gradient(self.value(jnp.arange(GRID + 1, dtype=float) / GRID))
+        return lax.stop_gradient(self.value(jnp.asarray(np.linspace(0, 1, GRID + 1))))
 
 
 def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Rows:
