@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vrjax.core.arguments import checks_objects
@@ -164,7 +164,7 @@ def _on_grid(planes: _Planes, variance: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _evaluate(planes: _Planes, by_variance: int, by_x: int, table: Array, variance: Array, x: Array) -> Array:
     """Its derivative by u² is a look-up in the next table, so a gradient does not run an FFT for every point."""
-    return cubic(GRID, lambda power, cells: look_up(table, cells + power * GRID), by_x, x)
+    return cubic(GRID, lambda power, cells: look_up(table, lax.add(cells, np.int32(power * GRID))), by_x, x)
 
 
 @functools.partial(_evaluate.defjvp, symbolic_zeros=True)
@@ -174,7 +174,7 @@ def _evaluate_jvp(planes: _Planes, by_variance: int, by_x: int, primals: Any, ta
     if not isinstance(d_x, SymbolicZero) and by_x < 3:
         change += _evaluated(planes, by_variance, by_x + 1, table, variance, apart(x)) * d_x
     if not isinstance(d_variance, SymbolicZero):
-        following = _table(planes, by_variance + 1, jax.lax.stop_gradient(variance))
+        following = _table(planes, by_variance + 1, lax.stop_gradient(variance))
         slope = _evaluated(planes, by_variance + 1, by_x, following, variance, apart(x))
         # A selection keeps the look-ups in one kernel. XLA would hand the arithmetic between them to a library.
         change += jnp.where(jnp.isfinite(x), slope, jnp.nan) * d_variance

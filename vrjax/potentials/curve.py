@@ -39,6 +39,8 @@ class Curve(NamedTuple):
     table: Callable[[], Array] | None = None  # a shorter way to `on_grid`
 
     def scaled(self, factor: Array | float) -> "Curve":
+        if isinstance(factor, int | float) and factor == 1:
+            return self
         table = self.table
         return Curve(
             lambda x: factor * self.value(x),
@@ -92,16 +94,19 @@ def cubic_factors(count: int) -> np.ndarray:
 
 
 def cubic(count: int, coefficient: Callable[[int, Array], Array], by_x: int, x: Array) -> Array:
-    """That derivative of cubics on `count` cells. `coefficient` takes a power of t and the cells."""
-    scaled = x * count
+    """That derivative of cubics on `count` cells. `coefficient` takes a power of t and the cells.
+
+    A program traces this for a dozen shapes, so it is written in `lax`, which takes a fifth of the time.
+    """
+    scaled = lax.mul(x, float(count))
     cell = lax.floor(scaled)
-    t, index = scaled - cell, cell.astype(jnp.int32)
-    index = index % count if count & (count - 1) else index & (count - 1)
+    t, index = lax.sub(scaled, cell), lax.convert_element_type(cell, np.int32)
+    index = index % count if count & (count - 1) else lax.bitwise_and(index, np.int32(count - 1))
     total = coefficient(3, index)
     for power in range(2, by_x - 1, -1):
-        ratio = (power + 1) / (power + 1 - by_x)
-        total = (total if ratio == 1 else ratio * total) * t + coefficient(power, index)
-    return total if by_x == 0 else math.factorial(by_x) * float(count) ** by_x * total
+        scaled = lax.mul(total, (power + 1) / (power + 1 - by_x)) if by_x else total
+        total = lax.add(lax.mul(scaled, t), coefficient(power, index))
+    return lax.mul(total, math.factorial(by_x) * float(count) ** by_x) if by_x else total
 
 
 def cubic_curve(rows: Rows) -> Curve:

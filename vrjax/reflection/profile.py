@@ -1,5 +1,7 @@
 """The reflected beam's profile, from the distribution function of θ(ν)."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,20 +64,21 @@ def _bin_probabilities(
     least, centre = _NEGLIGIBLE_SMEARING * rough.spread(), rough.mean()
     is_sharp = False if never_sharp else width <= least
 
-    def share_below(edge: Array) -> tuple[Array, Array]:
-        """As a whole number and a remainder, so that the upper tail keeps as many digits as the lower."""
-        sharp = jnp.zeros(()) if never_sharp else _sharp_share_below(fine, edge)
+    def shares_below(edges: Array) -> tuple[Array, Array]:
+        """As whole numbers and remainders, so that the upper tail keeps as many digits as the lower."""
+        sharp = jnp.zeros_like(edges) if never_sharp else jax.vmap(_sharp_share_below, (None, 0))(fine, edges)
         if never_smeared:
             return jnp.zeros_like(sharp), sharp
-        side = jnp.where(edge > centre, -1.0, 1.0)
-        tail = smeared_share_below(fine, edge, jnp.where(is_sharp, 1.0, at_least(width, least)), side)
-        return jnp.where(is_sharp, 0.0, (1 - side) / 2), jnp.where(is_sharp, sharp, side * tail)
+        sides = jnp.where(edges > centre, -1.0, 1.0)
+        tails = smeared_shares_below(fine, edges, jnp.where(is_sharp, 1.0, at_least(width, least)), sides)
+        return jnp.where(is_sharp, 0.0, (1 - sides) / 2), jnp.where(is_sharp, sharp, sides * tails)
 
-    finite_edges = clamp(edges, -1.0, 1.0) / urad
-    if edges.shape[0] <= _EDGES_AT_ONCE:
-        shares = jax.vmap(share_below)(finite_edges)
+    count, finite_edges = edges.shape[0], clamp(edges, -1.0, 1.0) / urad
+    if count <= _EDGES_AT_ONCE:
+        shares = shares_below(finite_edges)
     else:
-        shares = jax.lax.map(jax.checkpoint(share_below), finite_edges, batch_size=_EDGES_AT_ONCE)
+        batches = jnp.pad(finite_edges, (0, -count % _EDGES_AT_ONCE)).reshape(-1, _EDGES_AT_ONCE)
+        shares = jax.tree.map(lambda each: each.ravel()[:count], jax.lax.map(jax.checkpoint(shares_below), batches))
     valid = ANGULAR_WIDTH.holds(smearing) & (jnp.diff(edges) > 0) & jnp.isfinite(found.unit)
     return nan_unless(valid, at_least(jnp.diff(shares[0]) + jnp.diff(shares[1]), 0.0))
 
@@ -128,42 +131,58 @@ def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:
     return (indicatrix.shares[:, None] * lengths * below).sum()
 
 
-def smeared_share_below(indicatrix: Indicatrix, edge: Array, width: Array, side: Real = 1.0) -> Array:
-    """∫ Φ((edge − θ)/width) dν, exact for θ linear between the nodes, so that any width is resolved.
+def smeared_shares_below(indicatrix: Indicatrix, edges: Array, width: Array, sides: Real = 1.0) -> Array:
+    """∫ Φ((edge − θ)/width) dν for each edge, exact for θ linear between the nodes, so that any width is resolved.
 
-    With a `side` of −1 it is the share above the edge.
+    With a side of −1 it is the share above that edge.
     """
     lengths = indicatrix.shares[:, None] * np.diff(_node_positions(indicatrix.angles.shape[1]))[None]
-    per_width = side * reciprocal(width)
-    z = (edge - indicatrix.angles) * per_width
-    return (lengths * _mean_cdf(z, -jnp.diff(indicatrix.angles) * per_width)).sum()
+    per_width = jnp.reshape(sides * reciprocal(width), (-1, 1, 1))
+    z = (edges[:, None, None] - indicatrix.angles[None]) * per_width
+    return _integral_of_cdf(z, -jnp.diff(indicatrix.angles)[None] * per_width, lengths[None])
 
 
-def _in_cells(z: Array, step: Array) -> tuple[Array, Array, Array]:
-    """The mean of Φ from each z to the next, which is `step` further, and its slopes by those two ends."""
-    cdf, pdf = normal_cdf(z), normal_pdf(z)
-    (z0, z1), (cdf0, cdf1), (pdf0, pdf1) = ((each[:, :-1], each[:, 1:]) for each in (z, cdf, pdf))
-    is_long = (jnp.abs(step) > 0.1) & (jnp.minimum(z0, z1) < 8)
-    per_step = reciprocal(jnp.where(is_long, step, 1.0))
-    by_antiderivative = (z1 * cdf1 + pdf1 - (z0 * cdf0 + pdf0)) * per_step
-    by_trapezoid = (cdf0 + cdf1) / 2 - step * (pdf1 - pdf0) / 12
-    return (
-        jnp.where(is_long, by_antiderivative, by_trapezoid),
-        jnp.where(is_long, (by_antiderivative - cdf0) * per_step, pdf0 / 2 + (pdf1 - pdf0 - step * z0 * pdf0) / 12),
-        jnp.where(is_long, (cdf1 - by_antiderivative) * per_step, pdf1 / 2 - (pdf1 - pdf0 - step * z1 * pdf1) / 12),
-    )
+class _Cells(NamedTuple):
+    """Φ and its density φ at the two ends of each cell, and Φ's mean over it."""
+
+    cdf: tuple[Array, Array]
+    pdf: tuple[Array, Array]
+    is_long: Array
+    per_step: Array
+    mean: Array
+
+    @classmethod
+    def of(cls, z: Array, step: Array) -> "_Cells":
+        (z0, z1), cdf, pdf = map(_ends, (z, normal_cdf(z), normal_pdf(z)))
+        is_long = (jnp.abs(step) > 0.1) & (jnp.minimum(z0, z1) < 8)
+        per_step = 1 / jnp.where(is_long, step, 1.0)
+        by_antiderivative = (z1 * cdf[1] + pdf[1] - (z0 * cdf[0] + pdf[0])) * per_step
+        by_trapezoid = (cdf[0] + cdf[1]) / 2 - step * (pdf[1] - pdf[0]) / 12
+        return cls(cdf, pdf, is_long, per_step, jnp.where(is_long, by_antiderivative, by_trapezoid))
+
+
+def _ends(values: Array) -> tuple[Array, Array]:
+    return values[..., :-1], values[..., 1:]
 
 
 @jax.custom_jvp
-def _mean_cdf(z: Array, step: Array) -> Array:
-    """`step` holds the differences of z, with more digits."""
-    return _in_cells(z, step)[0]
+def _integral_of_cdf(z: Array, step: Array, lengths: Array) -> Array:
+    """Over the cells of the last two axes. `step` holds the differences of z, with more digits."""
+    return (lengths * _Cells.of(z, step).mean).sum((1, 2))
 
 
-@_mean_cdf.defjvp
-def _mean_cdf_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    mean, by_start, by_end = _in_cells(*primals)
-    return mean, by_start * tangents[0][:, :-1] + by_end * tangents[0][:, 1:]
+@_integral_of_cdf.defjvp
+def _integral_of_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """The slopes of both formulas by a cell's ends, gathered at each node."""
+    (z, step, lengths), (d_z, _, d_lengths) = primals, tangents
+    (cdf0, cdf1), (pdf0, pdf1), is_long, per_step, mean = _Cells.of(z, step)
+    z0, z1 = _ends(z)
+    by_start = jnp.where(is_long, (mean - cdf0) * per_step, pdf0 / 2 + (pdf1 - pdf0 - step * z0 * pdf0) / 12)
+    by_end = jnp.where(is_long, (cdf1 - mean) * per_step, pdf1 / 2 - (pdf1 - pdf0 - step * z1 * pdf1) / 12)
+    at_nodes = jnp.pad(lengths * by_start, ((0, 0), (0, 0), (0, 1))) + jnp.pad(
+        lengths * by_end, ((0, 0), (0, 0), (1, 0))
+    )
+    return (lengths * mean).sum((1, 2)), (at_nodes * d_z).sum((1, 2)) + (mean * d_lengths).sum((1, 2))
 
 
 def broad_profile(crystal: Crystal, beam: Beam, edges: Array, smearing: Array) -> Array:

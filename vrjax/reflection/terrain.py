@@ -54,8 +54,7 @@ class Terrain(NamedTuple):
         count = extrema.shape[0]
         # The barrier that is highest before tilting is never hidden behind another.
         first = 1 + 2 * jnp.argmax(fixed.value(lax.stop_gradient(extrema[1::2]))) if count > 2 else 1
-        order = first + np.arange(count + 1)
-        points = look_up(extrema, order % count) + order // count
+        points = lax.dynamic_slice(jnp.concatenate([extrema, extrema + 1]), [first], [count + 1])
         return cls(curve, fixed, tilt, points, curve.value(points) - tilt * points, real[first], nodes)
 
     def height(self, x: Array) -> Array:

@@ -19,7 +19,7 @@ from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Real
 from vrjax.crystal import Crystal, check_applies, critical_angle, require_length
 from vrjax.errors import InputError
-from vrjax.reflection.profile import smeared_share_below
+from vrjax.reflection.profile import smeared_shares_below
 from vrjax.reflection.reduced import Indicatrix
 from vrjax.scattering.amorphous import scattering_angle, survival, warn_if_radiating
 from vrjax.scattering.capture import Pockets
@@ -141,7 +141,7 @@ class _Passage(NamedTuple):
 
     def outcomes(self, edges: Array, width: Array) -> tuple[Array, Array]:
         """The bins' shares of a particle that is reflected, and of one that is only scattered."""
-        below = jax.vmap(lambda edge: smeared_share_below(self.indicatrix, edge, width))(edges[1:])
+        below = smeared_shares_below(self.indicatrix, edges[1:], width)
         spectrum = self.bins.transform(jnp.diff(below, prepend=0.0)) * self.bins.transform(self.capture)
         return jnp.fft.irfft(spectrum)[: 2 * self.bins.half], jnp.diff(normal_cdf(edges[1:] / width), prepend=0.0)
 
