@@ -91,9 +91,14 @@ def recomputed(function: Function) -> Function:
     return cast(Function, functools.wraps(function)(jax.checkpoint(function)))
 
 
-def apart(x: Array) -> Array:
+def apart(x: Real) -> Array:
     """The same values, from which XLA works out anew what it would otherwise keep, each step in a kernel of its own."""
     return lax.optimization_barrier(x)
+
+
+def stored(x: Array) -> Array:
+    """The same values, worked out once. XLA keeps a quotient, but repeats a chain of cheap steps for each use."""
+    return lax.div(x, apart(np.ones((), x.dtype)))
 
 
 def lowest_and_highest(x: Array) -> Array:
@@ -156,7 +161,7 @@ def with_jacobian(function: Elementwise, at: Array, mode: Callable[..., Any]) ->
 
 
 def _halved(function: Elementwise, shape: tuple[int, ...], count: int) -> Array:
-    """The middle of a root's bracket, after so many halvings of −1/2 to 1/2. `function` is positive at the lower end."""
+    """The middle of a root's bracket, after so many halvings of ±1/2. `function` is positive at the lower end."""
 
     def halve(middle: Array, move: Array) -> tuple[Array, None]:
         return middle + jnp.where(function(middle) > 0, move, -move), None

@@ -108,6 +108,11 @@ class AtomicPotential(Potential):
     def factored(self) -> tuple[Curve, Real]:
         return self.replace(scale=1.0).as_curve(), self.scale
 
+    def _rough_range(self) -> Real:
+        """That of atoms at rest."""
+        at_rest, _ = _series(_Planes(type(self), self.material, self.plane))
+        return GRID * float(np.ptp(np.fft.irfft(at_rest, GRID)))
+
     def extrema(self, curve: Curve) -> tuple[Array, Array]:
         """Evenly spaced planes have them on the planes and midway."""
         return (jnp.array([0.5, 0.0]), jnp.array(True)) if self.pockets == 1 else super().extrema(curve)
@@ -170,14 +175,17 @@ def _evaluate(planes: _Planes, by_variance: int, by_x: int, table: Array, varian
 @functools.partial(_evaluate.defjvp, symbolic_zeros=True)
 def _evaluate_jvp(planes: _Planes, by_variance: int, by_x: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (table, variance, x), (_, d_variance, d_x) = primals, tangents
+
+    def slope(by_variance: int, by_x: int, table: Array) -> Array:
+        # A selection keeps the look-ups in one kernel. XLA would hand the arithmetic between them to a library.
+        return jnp.where(lax.is_finite(x), _evaluated(planes, by_variance, by_x, table, variance, apart(x)), jnp.nan)
+
     change = jnp.zeros_like(x)
     if not isinstance(d_x, SymbolicZero) and by_x < 3:
-        change += _evaluated(planes, by_variance, by_x + 1, table, variance, apart(x)) * d_x
+        change += slope(by_variance, by_x + 1, table) * d_x
     if not isinstance(d_variance, SymbolicZero):
         following = _table(planes, by_variance + 1, lax.stop_gradient(variance))
-        slope = _evaluated(planes, by_variance + 1, by_x, following, variance, apart(x))
-        # A selection keeps the look-ups in one kernel. XLA would hand the arithmetic between them to a library.
-        change += jnp.where(jnp.isfinite(x), slope, jnp.nan) * d_variance
+        change += slope(by_variance + 1, by_x, following) * d_variance
     return _evaluated(planes, by_variance, by_x, table, variance, x), change
 
 

@@ -164,6 +164,10 @@ class Potential(Node):
         """`as_curve` as a curve times a positive number, whose gradient then needs no further look at the curve."""
         return self.as_curve(), 1.0
 
+    def _rough_range(self) -> Real:
+        """Of the `factored` curve, with no gradient."""
+        return jnp.ptp(self.factored()[0].sample())
+
     def slope_landmarks(self, curve: Curve) -> Landmarks:
         """Where the slope of `curve`, a multiple of `as_curve()`, turns."""
         return find_landmarks(curve, self.pockets, verify=not self._knows_pockets)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from vrjax.core.numerics import (
     Elementwise,
+    apart,
     bisect,
     derivative,
     epsilon,
@@ -22,6 +23,7 @@ from vrjax.core.numerics import (
     safe_divide,
     smooth_root,
 )
+from vrjax.core.pytree import Real
 
 GRID = 1024
 # A wiggle of the force smaller than this share of its range counts as noise, not as a pocket.
@@ -49,8 +51,9 @@ class Curve(NamedTuple):
             table and (lambda: factor * table()),
         )
 
-    def over(self, divisor: Array) -> "Curve":
+    def over(self, divisor: Real) -> "Curve":
         """`scaled` by the reciprocal. XLA keeps a quotient, but would repeat a product's look-ups for each use."""
+        divisor = apart(jnp.asarray(divisor, float))
         return Curve(lambda x: self.value(x) / divisor, lambda x: self.slope(x) / divisor, self.is_smooth)
 
     def root(

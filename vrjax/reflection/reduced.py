@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import epsilon, in_float32, look_up, lowest_and_highest, reciprocal, safe_sqrt, tanh_sinh
+from vrjax.core.numerics import epsilon, in_float32, reciprocal, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, require_even, rigidity
 from vrjax.potentials.curve import Curve, follow_turns
@@ -29,18 +29,11 @@ def parabola_of(crystal: Crystal, beam: Beam) -> tuple[Parabola, Array]:
     return Parabola(k, charge_sign(beam)), angle_for_energy(crystal.potential.depth, beam)
 
 
-def _fixed_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array]:
-    """The potential's shape as this charge feels it, with no gradient, and its range."""
-    curve = lax.stop_gradient(crystal.potential).factored()[0].scaled(charge_sign(beam))
-    values = curve.sample()
-    lowest, highest = look_up(values, lowest_and_highest(values))
-    return curve, highest - lowest
-
-
-def _tilted_curve(crystal: Crystal, beam: Beam, height: Array) -> tuple[Curve, Array, Array]:
-    """The potential over its own range, the tilt, and the unit of angle, which is close to θ_c."""
+def _tilted_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array, Array]:
+    """The potential over about its own range, the tilt, and the unit of angle, which is close to θ_c."""
     potential = crystal.potential
     curve, strength = potential.factored()
+    height = potential._rough_range()
     energy_unit = strength * height
     tilt = rigidity(beam) * (potential.spacing * GeV) * reciprocal(crystal.radius * energy_unit)
     return curve.over(charge_sign(beam) * height), tilt, angle_for_energy(energy_unit, beam)
@@ -52,13 +45,13 @@ def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> t
     Averages over ν do not depend on where the turns of the slope lie, so they skip `moving_turns`.
     """
     require_even(crystal)
-    fixed, height = _fixed_curve(crystal, beam)
-    curve, tilt, unit = _tilted_curve(crystal, beam, height)
+    curve, tilt, unit = _tilted_curve(crystal, beam)
+    fixed = lax.stop_gradient(crystal.potential).factored()[0].scaled(charge_sign(beam))
     # For a positive charge this is `max_force`'s own search, which a program then runs once.
     turns, complete = crystal.potential.slope_landmarks(fixed)
     if moving_turns:
         turns = follow_turns(curve, turns)
-    terrain = Terrain.survey(curve, fixed.over(height), turns, tilt, crystal.potential.nodes)
+    terrain = Terrain.survey(curve, fixed.over(crystal.potential._rough_range()), turns, tilt, crystal.potential.nodes)
     return terrain, nan_unless(complete, unit)
 
 
@@ -90,7 +83,7 @@ def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     rims_and_unit, changes, (starts, spans) = jax.jvp(survey, primals, tangents, has_aux=True)
 
     def area(crystal: Crystal, beam: Beam, rims: Array, unit: Array) -> Array:
-        curve, tilt, _ = _tilted_curve(crystal, beam, _fixed_curve(crystal, beam)[1])
+        curve, tilt, _ = _tilted_curve(crystal, beam)
         banks = list(zip(starts, spans, rims, strict=True))
 
         # One node at a time, so that a batch of crystals never holds an array over the nodes.
@@ -123,9 +116,9 @@ class Indicatrix(NamedTuple):
     def sample(cls, crystal: Crystal, beam: Beam, count: int) -> "Indicatrix":
         model, unit = reduce(crystal, beam)
         breaks = model.breaks()
-        shares = jnp.diff(breaks)
+        shares = breaks[1:] - breaks[:-1]
         nu = breaks[:-1, None] + shares[:, None] * tanh_sinh(count)[0][None]
-        return cls(model.angles(nu.ravel()).reshape(nu.shape), shares, unit)
+        return cls(model.angles(jnp.asarray(nu.ravel())).reshape(nu.shape), jnp.asarray(shares), unit)
 
     def weights(self) -> Array:
         return self.shares[:, None] * tanh_sinh(self.angles.shape[1])[1][None]

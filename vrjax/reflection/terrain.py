@@ -20,9 +20,10 @@ from vrjax.core.numerics import (
     inverse_root,
     largest,
     look_up,
-    reciprocal,
     safe_sqrt,
+    stored,
 )
+from vrjax.core.pytree import Real
 from vrjax.core.special import hurwitz_zeta
 from vrjax.potentials.curve import Curve, where_slope_is
 
@@ -54,7 +55,7 @@ class Terrain(NamedTuple):
         count = extrema.shape[0]
         # The barrier that is highest before tilting is never hidden behind another.
         first = 1 + 2 * jnp.argmax(fixed.value(lax.stop_gradient(extrema[1::2]))) if count > 2 else 1
-        points = lax.dynamic_slice(jnp.concatenate([extrema, extrema + 1]), [first], [count + 1])
+        points = stored(lax.dynamic_slice(jnp.concatenate([extrema, extrema + 1]), [first], [count + 1]))
         return cls(curve, fixed, tilt, points, curve.value(points) - tilt * points, real[first], nodes)
 
     def height(self, x: Array) -> Array:
@@ -83,10 +84,10 @@ class Terrain(NamedTuple):
         x = starts[:, None] + spans[:, None] * places[None]
         return x, jnp.abs(spans)[:, None] * weights[None], safe_sqrt(rims[:, None] - self.height(x), 4 * epsilon())
 
-    def breaks(self) -> Array:
+    def breaks(self) -> Real:
         """The values of ν at which the particle grazes a barrier, with 0 and 1."""
         if self.points.size == 3:
-            return jnp.array([0.0, 1.0])
+            return np.array([0.0, 1.0])
         inner = jnp.sort(clamp((self.heights[2:-1:2] - self.heights[-1]) / self.tilt, 0.0, 1.0))
         return jnp.concatenate([jnp.zeros(1), inner, jnp.ones(1)])
 
@@ -130,7 +131,7 @@ class Terrain(NamedTuple):
         step = tilt * clamp(nu, epsilon() ** 2, 1.0)[:, None, None, None]
         energies, heads = last_tops + step, at_least(last_tops - tops + step, 0.0)
         turning = terrain._turning_points(barriers[:, :1], wells[:, :1], energies[:, :1])
-        starts = jnp.where((kinds == 0) & (tops > energies), turning, barriers)
+        starts = stored(jnp.where((kinds == 0) & (tops > energies), turning, barriers))
         is_reached = is_whole | (self.rims()[None, None, :, None] <= energies)
 
         span = wells - starts
@@ -138,7 +139,7 @@ class Terrain(NamedTuple):
         offsets, weights = span * places, jnp.where(is_reached, jnp.abs(span) * weights, 0.0)
         # The squared speeds count from the start, which keeps their digits. Their derivatives count from the energy.
         squared = lax.stop_gradient(heads) + (energies - lax.stop_gradient(energies))
-        squared += top - terrain.height(starts + offsets)
+        squared += top - terrain.height(stored(starts + offsets))
         if in_float32():
             # Near the start that difference is all rounding, so integrate the force instead.
             inside = starts + jnp.sign(span) * _NUDGE * epsilon()
