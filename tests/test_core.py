@@ -9,9 +9,9 @@ import vrjax as vr
 from tests.support import count_compilations, differences
 from vrjax.core import numerics, programs
 from vrjax.core.minimise import Coordinates
-from vrjax.core.numerics import bisect, smooth_root
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import program_key
+from vrjax.core.roots import bisect, smooth_root
 from vrjax.core.trust_region import Box, Quadratic, descend
 from vrjax.text.setting import Default
 from vrjax.transport.scales import scales_of

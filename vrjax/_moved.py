@@ -30,7 +30,7 @@ MOVED = {
     "measured.regions": "measuring.regions",
     "measurements": "measured.measurements",
     "minimise": "core.minimise",
-    "numerics": "core.numerics",
+    "numerics": "core.numerics core.roots",
     "particles": "matter.particles",
     "pointwise": "core.pointwise",
     "progress": "text.progress",

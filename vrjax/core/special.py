@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import apart, in_float32
+from vrjax.core.lean import apart
+from vrjax.core.numerics import in_float32
 from vrjax.core.pytree import Real
 from vrjax.errors import InputError
 

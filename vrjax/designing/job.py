@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import bisect, follow_root
 from vrjax.core.programs import kept, kept_jit
 from vrjax.core.pytree import Real
+from vrjax.core.roots import bisect, follow_root
 from vrjax.crystal import Crystal
 from vrjax.designing.demand import Demand, Design
 from vrjax.potentials.base import Potential

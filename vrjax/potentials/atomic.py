@@ -11,13 +11,14 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import apart, look_up
+from vrjax.core.lean import apart, look_up
 from vrjax.core.pytree import POSITIVE, Range, Real, checks_magnitudes, is_concrete
 from vrjax.errors import InputError
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
 from vrjax.matter.materials import MATERIALS, Material, material_symbol, plane_name
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import GRID, Curve, cubic, cubic_factors
+from vrjax.potentials.cubics import cubic, cubic_factors
+from vrjax.potentials.curve import GRID, Curve
 from vrjax.potentials.strengths import Strengths
 from vrjax.text.quantities import show
 from vrjax.units import angstrom
@@ -102,7 +103,11 @@ class AtomicPotential(Potential):
         variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
         # The table keeps its own gradient, for where JAX drops `_evaluate`'s rule: in a loop's second derivative.
         table = _table(planes, 0, variance)
-        value, slope = (functools.partial(_evaluated, planes, 0, by_x, table, variance) for by_x in (0, 1))
+
+        def evaluate(by_x: int, x: Array) -> Array:
+            return _evaluated(planes, 0, by_x, table, variance, jnp.asarray(x, float))
+
+        value, slope = (functools.partial(evaluate, by_x) for by_x in (0, 1))
         return Curve(value, slope, True, functools.partial(_on_grid, planes, variance)).scaled(self.scale)
 
     def factored(self) -> tuple[Curve, Real]:

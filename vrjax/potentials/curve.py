@@ -1,7 +1,5 @@
 """One period of a potential as a function, and the landmarks of its slope."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,27 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import (
-    Elementwise,
-    apart,
-    bisect,
-    derivative,
-    epsilon,
-    follow_root,
-    implicit_root,
-    in_float32,
-    look_up,
-    lowest_and_highest,
-    safe_divide,
-    smooth_root,
-)
+from vrjax.core.lean import apart, look_up
+from vrjax.core.numerics import Elementwise, derivative, epsilon, in_float32, safe_divide
 from vrjax.core.pytree import Real
+from vrjax.core.roots import Shape, bisect, follow_root, implicit_root, smooth_root
 
 GRID = 1024
 # A wiggle of the force smaller than this share of its range counts as noise, not as a pocket.
 _NEGLIGIBLE_WIGGLE = 0.03
-# One array for each power of t. Look-ups in separate arrays fuse with the arithmetic around them.
-Rows = list[Array]
 
 
 class Curve(NamedTuple):
@@ -56,19 +41,9 @@ class Curve(NamedTuple):
         divisor = apart(jnp.asarray(divisor, float))
         return Curve(lambda x: self.value(x) / divisor, lambda x: self.slope(x) / divisor, self.is_smooth)
 
-    def root(
-        self,
-        function: Elementwise,
-        ends: tuple[Array, Array],
-        shape: tuple[int, ...],
-        followed: Elementwise | None = None,
-    ) -> Array:
-        """Of a function as smooth as this curve, from its positive end to its negative one.
-
-        It moves with the root of `followed`, or else with its own.
-        """
-        search = smooth_root if self.is_smooth else bisect
-        return implicit_root(followed or function, shape, lambda: search(function, *ends, shape))
+    def root(self, function: Elementwise, positive_end: Array, negative_end: Array, shape: Shape = None) -> Array:
+        """Of a function that is as smooth as this curve. It has no gradient."""
+        return (smooth_root if self.is_smooth else bisect)(function, positive_end, negative_end, shape)
 
     def on_grid(self) -> Array:
         """(2, `GRID`): its values and its second derivatives, evenly from 0 to just short of 1."""
@@ -80,50 +55,6 @@ class Curve(NamedTuple):
     def sample(self) -> Array:
         """Its values on an even grid from 0 to 1 inclusive, without a gradient."""
         return lax.stop_gradient(self.value(jnp.asarray(np.linspace(0, 1, GRID + 1))))
-
-
-def cubic_rows(values: Array, start_excess: Array, end_excess: Array) -> Rows:
-    """Cubics through evenly spaced values. An excess is a cell's slope at one end minus its chord's, per cell."""
-    chord = jnp.roll(values, -1) - values
-    return [values, chord + start_excess, -2 * start_excess - end_excess, start_excess + end_excess]
-
-
-def cubic_factors(count: int) -> np.ndarray:
-    """(4, harmonics): from a real FFT to those of the `cubic_rows` that have its function's values and slopes."""
-    slope = 2j * np.pi / count * np.arange(count // 2 + 1)
-    chord = np.expm1(slope)
-    start_excess, end_excess = slope - chord, slope * (1 + chord) - chord
-    return np.stack([np.ones_like(slope), slope, -2 * start_excess - end_excess, start_excess + end_excess])
-
-
-def cubic(count: int, coefficient: Callable[[int, Array], Array], by_x: int, x: Array) -> Array:
-    """That derivative of cubics on `count` cells. `coefficient` takes a power of t and the cells.
-
-    A program traces this for a dozen shapes, so it is written in `lax`, which takes a fifth of the time.
-    """
-    scaled = lax.mul(x, float(count))
-    cell = lax.floor(scaled)
-    t, index = lax.sub(scaled, cell), lax.convert_element_type(cell, np.int32)
-    index = index % count if count & (count - 1) else lax.bitwise_and(index, np.int32(count - 1))
-    total = coefficient(3, index)
-    for power in range(2, by_x - 1, -1):
-        scaled = lax.mul(total, (power + 1) / (power + 1 - by_x)) if by_x else total
-        total = lax.add(lax.mul(scaled, t), coefficient(power, index))
-    return lax.mul(total, math.factorial(by_x) * float(count) ** by_x) if by_x else total
-
-
-def cubic_curve(rows: Rows) -> Curve:
-    """From `cubic_rows`."""
-    either = functools.partial(cubic, rows[0].size, lambda power, cells: look_up(rows[power], cells))
-    return Curve(functools.partial(either, 0), functools.partial(either, 1))
-
-
-def spectral_excesses(values: Array, spectrum: Array) -> tuple[Array, Array]:
-    """The excesses of `cubic_rows` for a function whose real FFT is `spectrum`."""
-    count = values.shape[0]
-    slopes = jnp.fft.irfft(spectrum * (2j * np.pi / count * np.arange(count // 2 + 1)), count)
-    chord = jnp.roll(values, -1) - values
-    return slopes - chord, jnp.roll(slopes, -1) - chord
 
 
 class Landmarks(NamedTuple):
@@ -163,7 +94,7 @@ def _zoom(slope: Elementwise, turns: Array) -> Array:
 def find_landmarks(curve: Curve, pockets: int, *, verify: bool = True) -> Landmarks:
     """The `pockets` most prominent peaks of the slope, and the troughs between them. They have no gradient."""
     slopes = jnp.diff(curve.sample())
-    origin, steepest = lowest_and_highest(slopes)
+    origin, steepest = jnp.argmax(slopes[None] * np.array([[-1.0], [1.0]]), 1)
     cells = jnp.stack([0, (steepest - origin) % GRID, GRID])
     if pockets > 1 or verify:
         slopes = slopes[(origin + jnp.arange(GRID + 1)) % GRID]
@@ -211,12 +142,14 @@ def where_slope_is(curve: Curve, turns: Array, tilt: Array | float) -> tuple[Arr
     (peaks, troughs), (steepest, gentlest) = jnp.unstack(ends), curve.slope(lax.stop_gradient(ends))
     too_steep, too_gentle = steepest <= tilt, gentlest >= tilt
 
+    def excess(x: Array) -> Array:
+        return curve.slope(x) - tilt
+
     def difference(x: Array) -> Array:
         """Equal heights on either side define a smooth extremum and a corner alike."""
         step = epsilon() ** 0.5
         return curve.value(x + step) - curve.value(x - step) - 2 * step * tilt
 
-    root = curve.root(
-        lambda x: curve.slope(x) - tilt, (peaks, troughs), peaks.shape, None if curve.is_smooth else difference
-    )
+    followed = excess if curve.is_smooth else difference
+    root = implicit_root(followed, peaks.shape, lambda: curve.root(excess, peaks, troughs))
     return jnp.where(too_steep, peaks, jnp.where(too_gentle, troughs, root)), ~(too_steep | too_gentle)

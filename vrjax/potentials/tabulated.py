@@ -10,7 +10,8 @@ from jax import Array
 from vrjax.core.pytree import FINITE, POSITIVE, Range, Real, static
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
-from vrjax.potentials.curve import Curve, cubic_curve, cubic_rows, spectral_excesses
+from vrjax.potentials.cubics import cubic_curve, cubic_rows, spectral_excesses
+from vrjax.potentials.curve import Curve
 from vrjax.text.setting import Default
 
 _FEWEST_VALUES = 8

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, bisect, follow_root, largest, safe_divide, safe_sqrt
+from vrjax.core.numerics import at_least, largest, safe_divide, safe_sqrt
+from vrjax.core.roots import bisect, follow_root
 from vrjax.transport.scales import SAMPLES
 
 _NODES = 128  # across a pocket

@@ -1,7 +1,5 @@
 """The reflected beam's profile, from the distribution function of θ(ν)."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,18 +10,15 @@ from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import (
     at_least,
     clamp,
-    normal_cdf,
-    normal_pdf,
     normal_shares,
-    reciprocal,
     safe_divide,
     safe_sqrt,
-    tanh_sinh,
 )
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGULAR_WIDTH, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, check_applies
 from vrjax.reflection.reduced import Indicatrix
+from vrjax.reflection.smearing import smeared_shares_below
 from vrjax.units import urad
 
 _EXACT_NODES = 129
@@ -58,6 +53,7 @@ def _bin_probabilities(
     crystal: Crystal, beam: Beam, edges: Array, smearing: Array, *, never_smeared: bool, never_sharp: bool
 ) -> Array:
     found = Indicatrix.sample(crystal, beam, _EXACT_NODES)
+    # In µrad, so that the edges need no unit that a gradient would follow.
     coarse = Indicatrix(found.angles * (found.unit / urad), found.shares, jnp.asarray(urad))
     fine, width = refine(coarse), smearing / urad
     rough = jax.lax.stop_gradient(coarse._replace(angles=coarse.angles[:, ::8]))
@@ -100,14 +96,9 @@ def refine(coarse: Indicatrix) -> Indicatrix:
     return coarse._replace(angles=jnp.inner(coarse.angles, matrix))
 
 
-def _node_positions(count: int) -> np.ndarray:
-    nodes = tanh_sinh(count)[0]
-    return (nodes - nodes[0]) / (nodes[-1] - nodes[0])
-
-
 def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:
     """The length in ν over which θ < edge, with θ a parabola in each cell, so that a rainbow is resolved."""
-    nu = _node_positions(indicatrix.angles.shape[1])
+    nu = indicatrix.positions()
     lengths = np.diff(nu[::2])[None]
     middle = (nu[1::2] - nu[:-1:2])[None] / lengths
     start = indicatrix.angles[:, :-1:2]
@@ -129,60 +120,6 @@ def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:
     starts_below = (c < 0) | ((c == 0) & (b < 0))
     below = starts_below + falling * (beyond(c, q) - beyond(q, a))
     return (indicatrix.shares[:, None] * lengths * below).sum()
-
-
-def smeared_shares_below(indicatrix: Indicatrix, edges: Array, width: Array, sides: Real = 1.0) -> Array:
-    """∫ Φ((edge − θ)/width) dν for each edge, exact for θ linear between the nodes, so that any width is resolved.
-
-    With a side of −1 it is the share above that edge.
-    """
-    lengths = indicatrix.shares[:, None] * np.diff(_node_positions(indicatrix.angles.shape[1]))[None]
-    per_width = jnp.reshape(sides * reciprocal(width), (-1, 1, 1))
-    z = (edges[:, None, None] - indicatrix.angles[None]) * per_width
-    return _integral_of_cdf(z, -jnp.diff(indicatrix.angles)[None] * per_width, lengths[None])
-
-
-class _Cells(NamedTuple):
-    """Φ and its density φ at the two ends of each cell, and Φ's mean over it."""
-
-    cdf: tuple[Array, Array]
-    pdf: tuple[Array, Array]
-    is_long: Array
-    per_step: Array
-    mean: Array
-
-    @classmethod
-    def of(cls, z: Array, step: Array) -> "_Cells":
-        (z0, z1), cdf, pdf = map(_ends, (z, normal_cdf(z), normal_pdf(z)))
-        is_long = (jnp.abs(step) > 0.1) & (jnp.minimum(z0, z1) < 8)
-        per_step = 1 / jnp.where(is_long, step, 1.0)
-        by_antiderivative = (z1 * cdf[1] + pdf[1] - (z0 * cdf[0] + pdf[0])) * per_step
-        by_trapezoid = (cdf[0] + cdf[1]) / 2 - step * (pdf[1] - pdf[0]) / 12
-        return cls(cdf, pdf, is_long, per_step, jnp.where(is_long, by_antiderivative, by_trapezoid))
-
-
-def _ends(values: Array) -> tuple[Array, Array]:
-    return values[..., :-1], values[..., 1:]
-
-
-@jax.custom_jvp
-def _integral_of_cdf(z: Array, step: Array, lengths: Array) -> Array:
-    """Over the cells of the last two axes. `step` holds the differences of z, with more digits."""
-    return (lengths * _Cells.of(z, step).mean).sum((1, 2))
-
-
-@_integral_of_cdf.defjvp
-def _integral_of_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """The slopes of both formulas by a cell's ends, gathered at each node."""
-    (z, step, lengths), (d_z, _, d_lengths) = primals, tangents
-    (cdf0, cdf1), (pdf0, pdf1), is_long, per_step, mean = _Cells.of(z, step)
-    z0, z1 = _ends(z)
-    by_start = jnp.where(is_long, (mean - cdf0) * per_step, pdf0 / 2 + (pdf1 - pdf0 - step * z0 * pdf0) / 12)
-    by_end = jnp.where(is_long, (cdf1 - mean) * per_step, pdf1 / 2 - (pdf1 - pdf0 - step * z1 * pdf1) / 12)
-    at_nodes = jnp.pad(lengths * by_start, ((0, 0), (0, 0), (0, 1))) + jnp.pad(
-        lengths * by_end, ((0, 0), (0, 0), (1, 0))
-    )
-    return (lengths * mean).sum((1, 2)), (at_nodes * d_z).sum((1, 2)) + (mean * d_lengths).sum((1, 2))
 
 
 def broad_profile(crystal: Crystal, beam: Beam, edges: Array, smearing: Array) -> Array:

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.numerics import epsilon, in_float32, reciprocal, safe_sqrt, tanh_sinh
+from vrjax.core.lean import reciprocal
+from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, require_even, rigidity
 from vrjax.potentials.curve import Curve, follow_turns
@@ -119,6 +121,11 @@ class Indicatrix(NamedTuple):
         shares = breaks[1:] - breaks[:-1]
         nu = breaks[:-1, None] + shares[:, None] * tanh_sinh(count)[0][None]
         return cls(model.angles(jnp.asarray(nu.ravel())).reshape(nu.shape), jnp.asarray(shares), unit)
+
+    def positions(self) -> np.ndarray:
+        """Of the nodes in a branch, stretched to run from 0 to 1."""
+        nodes = tanh_sinh(self.angles.shape[1])[0]
+        return (nodes - nodes[0]) / (nodes[-1] - nodes[0])
 
     def weights(self) -> Array:
         return self.shares[:, None] * tanh_sinh(self.angles.shape[1])[1][None]

@@ -11,19 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import (
-    at_least,
-    clamp,
-    epsilon,
-    gauss_legendre,
-    in_float32,
-    inverse_root,
-    largest,
-    look_up,
-    safe_sqrt,
-    stored,
-)
+from vrjax.core.lean import inverse_root, look_up, stored
+from vrjax.core.numerics import at_least, clamp, epsilon, gauss_legendre, in_float32, largest, safe_sqrt
 from vrjax.core.pytree import Real
+from vrjax.core.roots import implicit_root
 from vrjax.core.special import hurwitz_zeta
 from vrjax.potentials.curve import Curve, where_slope_is
 
@@ -36,6 +27,17 @@ def bank_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
     """x = t² takes out the root at a pocket's end. What is left is smoother than a time, and needs fewer nodes."""
     t, weights = gauss_legendre(nodes * 3 // 4)
     return t**2, 2 * t * weights
+
+
+class _Pieces(NamedTuple):
+    """Each runs from a barrier down to a well. Arrays have axes for ν, the kind, the pocket and the node."""
+
+    kinds: np.ndarray  # barrier before or after the well: 0 and 1 in the last period, 2 and 3 in a whole one
+    barriers: Array
+    wells: Array
+    tops: Array  # U at the barriers
+    bottoms: Array
+    last_tops: Array  # U at the barrier from which the energy counts
 
 
 class Terrain(NamedTuple):
@@ -68,7 +70,11 @@ class Terrain(NamedTuple):
 
     def _turning_points(self, barriers: Array, wells: Array, level: Array) -> Array:
         """Where U falls to `level` on the way from each barrier to its well, if it does."""
-        return self.curve.root(lambda x: self.height(x) - level, (barriers, wells), level.shape)
+
+        def above(x: Array) -> Array:
+            return self.height(x) - level
+
+        return implicit_root(above, level.shape, lambda: self.curve.root(above, barriers, wells, level.shape))
 
     def banks(self) -> tuple[Array, Array, Array]:
         """For each side of each pocket: where it starts, the way from there to its well, and the rim's height."""
@@ -110,43 +116,43 @@ class Terrain(NamedTuple):
         sinh = growth * (growth + 2) / (2 * (growth + 1))
         return top, twice * sinh**2, 2 * twice * t_max * rule * sinh * (growth + 1 - sinh)
 
-    def angles(self, nu: Array) -> Array:
-        """tilt · Σ ∫ dx/√(E − U) over the periods, less the straight flight. ν = (E − U at the last top)/tilt.
-
-        Summed over the whole periods at fixed x, that is a Hurwitz zeta function. Arrays are over ν, the four kinds
-        of piece, the pockets and the nodes. A piece runs to a well from the barrier before it or after it, first in
-        the last period and then in the whole ones.
-        """
+    def _pieces(self) -> _Pieces:
         size = self.points.size
-        # With a tilt for each ν, a gradient sums over them once.
-        tilt = jnp.broadcast_to(self.tilt, (nu.size, 1, 1, 1))
-        terrain = self._replace(tilt=tilt)
         kinds, pockets = np.indices((1, 4, size // 2, 1))[1:3]
         wells = 2 * pockets + 1
-        barriers, is_whole = wells + 2 * (kinds % 2) - 1, kinds >= 2
-        places = [barriers, wells, size + barriers, size + wells, size + (size - 1) * ~is_whole]
-        barriers, wells, tops, bottoms, last_tops = jnp.unstack(
-            look_up(jnp.concatenate([self.points, self.heights]), np.stack(places))
-        )
-        step = tilt * clamp(nu, epsilon() ** 2, 1.0)[:, None, None, None]
-        energies, heads = last_tops + step, at_least(last_tops - tops + step, 0.0)
-        turning = terrain._turning_points(barriers[:, :1], wells[:, :1], energies[:, :1])
-        starts = stored(jnp.where((kinds == 0) & (tops > energies), turning, barriers))
-        is_reached = is_whole | (self.rims()[None, None, :, None] <= energies)
+        barriers = wells + 2 * (kinds % 2) - 1
+        places = np.stack([barriers, wells, size + barriers, size + wells, np.where(kinds < 2, 2 * size - 1, size)])
+        return _Pieces(kinds, *jnp.unstack(look_up(jnp.concatenate([self.points, self.heights]), places)))
 
-        span = wells - starts
-        top, places, weights = self._nodes(starts, span, bottoms, heads)
-        offsets, weights = span * places, jnp.where(is_reached, jnp.abs(span) * weights, 0.0)
-        # The squared speeds count from the start, which keeps their digits. Their derivatives count from the energy.
+    def _descend(self, pieces: _Pieces, step: Array) -> tuple[Array, Array]:
+        """Weights and squared speeds along the pieces, for an energy that lies `step` above their last tops."""
+        energies, heads = pieces.last_tops + step, at_least(pieces.last_tops - pieces.tops + step, 0.0)
+        turning = self._turning_points(pieces.barriers[:, :1], pieces.wells[:, :1], energies[:, :1])
+        starts = stored(jnp.where((pieces.kinds == 0) & (pieces.tops > energies), turning, pieces.barriers))
+        span = pieces.wells - starts
+        top, places, weights = self._nodes(starts, span, pieces.bottoms, heads)
+        offsets = span * places
+        # The values count from the start, which keeps their digits. The derivatives count from the energy.
         squared = lax.stop_gradient(heads) + (energies - lax.stop_gradient(energies))
-        squared += top - terrain.height(stored(starts + offsets))
+        squared += top - self.height(stored(starts + offsets))
         if in_float32():
             # Near the start that difference is all rounding, so integrate the force instead.
             inside = starts + jnp.sign(span) * _NUDGE * epsilon()
-            force = sum(tilt - self.curve.slope(inside + offsets * f) for f in gauss_legendre(2)[0].tolist()) / 2
+            force = sum(self.tilt - self.curve.slope(inside + offsets * f) for f in gauss_legendre(2)[0].tolist()) / 2
             squared = jnp.where(jnp.abs(offsets) < _NEAR_START, heads + force * offsets, squared)
-        squared = at_least(squared, epsilon() ** 2 if in_float32() else epsilon())
+        is_reached = (pieces.kinds >= 2) | (self.rims()[None, None, :, None] <= energies)
+        least = epsilon() ** 2 if in_float32() else epsilon()
+        return jnp.where(is_reached, jnp.abs(span) * weights, 0.0), at_least(squared, least)
 
+    def angles(self, nu: Array) -> Array:
+        """tilt · Σ ∫ dx/√(E − U) over the periods, less the straight flight. ν = (E − U at the last top)/tilt.
+
+        Summed over the whole periods at fixed x, that is a Hurwitz zeta function.
+        """
+        # With a tilt for each ν, a gradient sums over them once.
+        tilt = jnp.broadcast_to(self.tilt, (nu.size, 1, 1, 1))
+        step = tilt * clamp(nu, epsilon() ** 2, 1.0)[:, None, None, None]
+        weights, squared = self._replace(tilt=tilt)._descend(self._pieces(), step)
         per_root = inverse_root(tilt)
         further = weights[:, 2:] * hurwitz_zeta(0.5, 1 + squared[:, 2:] * per_root**2)
         times, further = (each.sum((1, 2, 3), keepdims=True) for each in (weights * inverse_root(squared), further))

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp, derivative, gauss_legendre, normal_pdf, reciprocal
+from vrjax.core.lean import reciprocal
+from vrjax.core.numerics import at_least, clamp, derivative, gauss_legendre, normal_pdf
 from vrjax.core.pytree import Real
 from vrjax.matter.constants import CHARGE_SQUARED, ELECTRON_MASS, FINE_STRUCTURE, HBAR_C
 from vrjax.matter.materials import MATERIALS, Material

@@ -19,8 +19,8 @@ from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Real
 from vrjax.crystal import Crystal, check_applies, critical_angle, require_length
 from vrjax.errors import InputError
-from vrjax.reflection.profile import smeared_shares_below
 from vrjax.reflection.reduced import Indicatrix
+from vrjax.reflection.smearing import smeared_shares_below
 from vrjax.scattering.amorphous import scattering_angle, survival, warn_if_radiating
 from vrjax.scattering.capture import Pockets
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import at_least, clamp, look_up, normal_cdf, normal_pdf, running_argmax, safe_sqrt
+from vrjax.core.lean import look_up, running_argmax
+from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_sqrt
 from vrjax.core.pytree import Node, Real, static
 from vrjax.transport.grid import Grid, harmonics, shift
 from vrjax.transport.scales import per_angle

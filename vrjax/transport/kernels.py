@@ -16,7 +16,8 @@ from jax import Array, lax
 from numpy.polynomial import chebyshev
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, reciprocal, recomputed, spread_together
+from vrjax.core.lean import reciprocal, recomputed, spread_together
+from vrjax.core.numerics import at_least
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths

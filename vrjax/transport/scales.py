@@ -10,7 +10,8 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, in_float32, reciprocal, recomputed
+from vrjax.core.lean import reciprocal, recomputed
+from vrjax.core.numerics import at_least, in_float32
 from vrjax.core.pointwise import pointwise
 from vrjax.core.programs import rehearsal
 from vrjax.core.pytree import Real, is_concrete

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, inverse_root, reciprocal
+from vrjax.core.lean import inverse_root, reciprocal
+from vrjax.core.numerics import at_least
 from vrjax.transport.averaged.grid import Zone
 from vrjax.transport.averaged.orbits import Orbits
 

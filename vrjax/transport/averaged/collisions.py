@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import at_least, gauss_legendre, inverse_root, reciprocal, safe_sqrt
+from vrjax.core.lean import inverse_root, reciprocal, stored
+from vrjax.core.numerics import at_least, gauss_legendre, safe_sqrt
 from vrjax.scattering.collisions import Collisions
 from vrjax.transport.averaged.cells import Cells
 from vrjax.transport.averaged.grid import Zone
@@ -147,7 +148,7 @@ def energy_step(orbits: Orbits, scatterers: Scatterers, collisions: Collisions, 
     variances = scatterers.strengths * (jnp.log1p(ratios) - ratios * reciprocal(1 + ratios)) * (per_depth / 2)
     places = orbits.shares.shape[1]
     roots = np.append(np.linspace(0, 1, places), 0)  # of each place, over the fastest
-    return safe_sqrt(8 * orbits.fastest * (variances * roots[None, None]).sum((0, 2)), 1e-20)
+    return safe_sqrt(8 * orbits.fastest * (stored(variances) * roots[None, None]).sum((0, 2)), 1e-20)
 
 
 def junction_conductances(step: Array, bend: Array, depth: Array, least_resistance: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.beam import Beam
+from vrjax.core.lean import stored
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal, angle_for_energy, share_of_bend
@@ -30,7 +31,7 @@ class Medium(NamedTuple):
 @kept("least")
 def medium_of(crystal: Crystal, beam: Beam, effects: Effects, unit: Real, zone: Zone) -> Medium:
     """Atomic planes part a positive charge's pockets. A negative charge's wells count as one."""
-    energies, curvatures = jnp.unstack(crystal.potential.as_curve().on_grid())
+    energies, curvatures = map(stored, jnp.unstack(crystal.potential.as_curve().on_grid()))
     scales = Scales.of(crystal, beam, unit, energies)
     potential = charge_sign(beam) * (angle_for_energy(1.0, beam) * per_angle(scales.unit)) ** 2 * energies
     if beam.charge > 0:

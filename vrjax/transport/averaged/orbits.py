@@ -14,17 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import (
-    at_least,
-    clamp,
-    cubic_weights,
-    epsilon,
-    inverse_root,
-    look_up,
-    reciprocal,
-    recomputed,
-    running_argmax,
-)
+from vrjax.core.lean import inverse_root, look_up, reciprocal, recomputed, running_argmax, stored
+from vrjax.core.numerics import at_least, clamp, cubic_weights, epsilon
 from vrjax.transport.averaged.grid import Zone
 from vrjax.transport.averaged.medium import Medium
 from vrjax.transport.scales import SAMPLES
@@ -63,9 +54,9 @@ class Orbits(NamedTuple):
         weights = (tops - shores)[:, None] * (np.sin(angles) / np.sin(angles).sum())[None]
         logarithms = targets.electrons * targets.log_starts
         table = jnp.stack([sunk, jnp.ones(SAMPLES), targets.nuclei, targets.electrons, logarithms], 1)
-        at_nodes = _interpolated(table, nodes)
+        at_nodes = _interpolated(table, stored(nodes))
         speeds = _rounded_root(at_nodes[..., 0], _ROUNDED_ROOT)
-        fastest = _summit(speeds) + _SHALLOWEST**0.5
+        fastest = stored(_summit(speeds) + _SHALLOWEST**0.5)
         places = cubic_weights(speeds * (count * reciprocal(fastest))[:, None], count)
         inside = jnp.einsum("pnd,pnk->pkd", at_nodes * weights[..., None], places)
         is_outside = np.arange(len(inside) * (count + 1)).reshape(-1, count + 1, 1) == 0

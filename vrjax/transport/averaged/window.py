@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, in_float32, reciprocal
+from vrjax.core.lean import reciprocal
+from vrjax.core.numerics import at_least, in_float32
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
 from vrjax.transport.averaged import collisions
