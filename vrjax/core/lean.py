@@ -57,6 +57,11 @@ def stored(x: Array) -> Array:
     return lax.div(x, apart(np.ones((), x.dtype)))
 
 
+def in_one_kernel(x: Array) -> Array:
+    """Finite values as they are. Before a sum, XLA would hand the arithmetic to a library, and split up the rest."""
+    return jnp.where(lax.is_finite(x), x, jnp.nan)
+
+
 def spread_together(scalars: list[Real], count: int) -> tuple[Array, ...]:
     """Each as a row of equal values. A gradient then sums over all the rows in one kernel."""
     return jnp.unstack(jnp.broadcast_to(jnp.array(scalars)[:, None], (len(scalars), count)))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.lean import reciprocal
+from vrjax.core.lean import reciprocal, stored
 from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
 from vrjax.crystal import Crystal, angle_for_energy, critical_radius, require_even, rigidity
@@ -38,7 +38,7 @@ def _tilted_curve(crystal: Crystal, beam: Beam) -> tuple[Curve, Array, Array]:
     height = potential._rough_range()
     energy_unit = strength * height
     tilt = rigidity(beam) * (potential.spacing * GeV) * reciprocal(crystal.radius * energy_unit)
-    return curve.over(charge_sign(beam) * height), tilt, angle_for_energy(energy_unit, beam)
+    return curve.over(charge_sign(beam) * height), stored(tilt), angle_for_energy(energy_unit, beam)
 
 
 def terrain_of(crystal: Crystal, beam: Beam, *, moving_turns: bool = False) -> tuple[Terrain, Array]:

@@ -142,7 +142,7 @@ class Terrain(NamedTuple):
             squared = jnp.where(jnp.abs(offsets) < _NEAR_START, heads + force * offsets, squared)
         is_reached = (pieces.kinds >= 2) | (self.rims()[None, None, :, None] <= energies)
         least = epsilon() ** 2 if in_float32() else epsilon()
-        return jnp.where(is_reached, jnp.abs(span) * weights, 0.0), at_least(squared, least)
+        return stored(jnp.where(is_reached, jnp.abs(span) * weights, 0.0)), at_least(squared, least)
 
     def angles(self, nu: Array) -> Array:
         """tilt · Σ ∫ dx/√(E − U) over the periods, less the straight flight. ν = (E − U at the last top)/tilt.
