@@ -20,10 +20,7 @@ from vrjax.transport.distribution import bin_shares
 def test_the_lean_operations_keep_their_values_and_two_derivatives():
     def ours(x):
         (spread,) = lean.spread_together([x[0]], 3)
-        return (
-            lean.recomputed(lean.reciprocal)(lean.apart(x))
-            + lean.inverse_root(lean.stored(lean.in_one_kernel(x))) * spread
-        )
+        return lean.recomputed(lean.reciprocal)(lean.apart(x)) + lean.inverse_root(lean.stored(lean.fenced(x))) * spread
 
     def plain(x):
         return 1 / x + x[0] / jnp.sqrt(x)

@@ -57,8 +57,12 @@ def stored(x: Array) -> Array:
     return lax.div(x, apart(np.ones((), x.dtype)))
 
 
-def in_one_kernel(x: Array) -> Array:
-    """Finite values as they are. Before a sum, XLA would hand the arithmetic to a library, and split up the rest."""
+def fenced(x: Array) -> Array:
+    """Finite values as they are, where XLA's library for sums and products cannot reach past them.
+
+    That library takes the arithmetic around a sum, and leaves each look-up a kernel of its own. With a product and a
+    sum in one kernel it can also be wrong, as docs/validation.md records.
+    """
     return jnp.where(lax.is_finite(x), x, jnp.nan)
 
 

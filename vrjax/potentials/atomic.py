@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vrjax.core.arguments import checks_objects
-from vrjax.core.lean import apart, in_one_kernel, look_up
+from vrjax.core.lean import apart, fenced, look_up
 from vrjax.core.pytree import POSITIVE, Range, Real, checks_magnitudes, is_concrete
 from vrjax.errors import InputError
 from vrjax.matter.constants import BOHR_RADIUS, CHARGE_SQUARED, MOLIERE_RATES, MOLIERE_WEIGHTS
@@ -182,7 +182,7 @@ def _evaluate_jvp(planes: _Planes, by_variance: int, by_x: int, primals: Any, ta
     (table, variance, x), (_, d_variance, d_x) = primals, tangents
 
     def slope(by_variance: int, by_x: int, table: Array) -> Array:
-        return in_one_kernel(_evaluated(planes, by_variance, by_x, table, variance, apart(x)))
+        return fenced(_evaluated(planes, by_variance, by_x, table, variance, apart(x)))
 
     change = jnp.zeros_like(x)
     if not isinstance(d_x, SymbolicZero) and by_x < 3:

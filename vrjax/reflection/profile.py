@@ -7,6 +7,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
+from vrjax.core.lean import fenced
 from vrjax.core.numerics import (
     at_least,
     clamp,
@@ -93,7 +94,7 @@ def refine(coarse: Indicatrix) -> Indicatrix:
     )
     matrix = np.zeros((_FINE_NODES, count))
     np.put_along_axis(matrix, stencil, lagrange, 1)
-    return coarse._replace(angles=jnp.inner(coarse.angles, matrix))
+    return coarse._replace(angles=fenced(jnp.inner(fenced(coarse.angles), matrix)))
 
 
 def _sharp_share_below(indicatrix: Indicatrix, edge: Array) -> Array:

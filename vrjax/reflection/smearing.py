@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.lean import in_one_kernel, reciprocal
+from vrjax.core.lean import fenced, reciprocal
 from vrjax.core.numerics import normal_cdf, normal_pdf
 from vrjax.core.pytree import Real
 from vrjax.reflection.reduced import Indicatrix
@@ -64,4 +64,4 @@ def _integral_of_cdf_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]
     at_nodes = jnp.pad(lengths * by_start, ((0, 0), (0, 0), (0, 1))) + jnp.pad(
         lengths * by_end, ((0, 0), (0, 0), (1, 0))
     )
-    return (lengths * mean).sum((1, 2)), (in_one_kernel(at_nodes) * d_z).sum((1, 2)) + (mean * d_lengths).sum((1, 2))
+    return (lengths * mean).sum((1, 2)), (fenced(at_nodes) * d_z).sum((1, 2)) + (mean * d_lengths).sum((1, 2))

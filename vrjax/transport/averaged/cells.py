@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.lean import inverse_root, reciprocal
+from vrjax.core.lean import fenced, inverse_root, reciprocal
 from vrjax.core.numerics import at_least
 from vrjax.transport.averaged.grid import Zone
 from vrjax.transport.averaged.orbits import Orbits
@@ -52,7 +52,7 @@ class Cells(NamedTuple):
         bound_nodes, bound_edges = jnp.split(orbits.fastest[:, None, None] * bound[None], 2, -1)
         edge_speeds = jnp.concatenate([at_edges, bound_edges], -1)
         below = (jnp.stack([orbits.shares, orbits.nuclei])[..., None] * edge_speeds[None]).sum(2)
-        masses, nuclei = jnp.unstack(jnp.inner(below.reshape(2, -1), _layers(pockets, grid).sum(0)))
+        masses, nuclei = jnp.unstack(jnp.inner(fenced(below).reshape(2, -1), _layers(pockets, grid).sum(0)))
         return cls(
             free_edges=actions[: zone - 1 : -1],
             bound_areas=2 * below[0, :, zone + 1 :],

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.lean import inverse_root, reciprocal, stored
+from vrjax.core.lean import fenced, inverse_root, reciprocal, stored
 from vrjax.core.numerics import at_least, gauss_legendre, safe_sqrt
 from vrjax.scattering.collisions import Collisions
 from vrjax.transport.averaged.cells import Cells
@@ -71,12 +71,12 @@ def _over_segments(speeds: Array, slopes: Array, strengths: Array, screenings: A
     a triangle of each shares one rectangle, as in `_partners`.
     """
     count = speeds.shape[-1]
-    distances = jnp.tensordot(speeds, np.eye(count)[:, :, None] + _partners(count, -1), 1)
+    distances = fenced(jnp.tensordot(speeds, np.eye(count)[:, :, None] + _partners(count, -1), 1))
     terms = strengths[..., None, None] * kernel(distances[None], screenings[..., None, None])
     nuclear, electronic = jnp.unstack(terms)  # as a reduction, XLA would take the logarithms into a slower kernel
     # One difference is a product, or XLA would work out each logarithm again for each of its neighbours.
     differences = jnp.diff((nuclear + electronic) @ np.diff(np.eye(count + 3)), axis=-2)
-    return -differences * slopes[..., None] * jnp.tensordot(slopes, _partners(count - 1, 1), 1)
+    return -differences * fenced(slopes)[..., None] * jnp.tensordot(slopes, _partners(count - 1, 1), 1)
 
 
 def _unpacking(segments: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.lean import reciprocal
+from vrjax.core.lean import fenced, reciprocal
 from vrjax.core.numerics import at_least, in_float32
 from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
@@ -57,7 +57,7 @@ def _circulant(factor: Array, size: int) -> Array:
     rows = weights * waves * factor.real[None, None]
     if jnp.iscomplexobj(factor):
         rows += weights * turned * factor.imag[None, None]
-    return rows.reshape(size, -1) @ waves.reshape(size, -1).T
+    return fenced(rows).reshape(size, -1) @ waves.reshape(size, -1).T
 
 
 def _exponential_less_one(generator: Array) -> Array:
