@@ -1,4 +1,4 @@
-"""Two faults of XLA on the CPU, which docs/validation.md describes."""
+"""Three faults of XLA on the CPU, which docs/validation.md describes."""
 
 import itertools
 import re
@@ -79,3 +79,20 @@ def test_the_search_for_that_pattern_finds_it_where_the_result_is_wrong():
     points = np.random.default_rng(0).random((20_000, 3))
     compiled = jax.jit(jax.vmap(lambda point: jnp.sum((jnp.eye(3) @ point) ** 2))).lower(points).compile()
     assert np.allclose(compiled(points), (points**2).sum(1)) or has_product_and_sum_in_one_kernel(compiled)
+
+
+@pytest.mark.slow
+def test_a_gradient_over_three_axes_runs_in_float32():
+    """A sum over seven axes would end the process: jax-ml/jax#40412."""
+    scales, edges = np.array([[1.0], [1.05]]), np.linspace(-40e-6, 160e-6, 21)
+    crystal = vr.Crystal(vr.DoyleTurner("Si", "110", scale=scales), np.array([10.0, 11.0, 12.0]), 1e-3)
+    beam = vr.Beam(np.array([400e9, 410e9])[:, None, None], divergence=5e-6)
+    grid = vr.OrbitGrid.covering(crystal, beam, 0.0)
+
+    def squares(crystal):
+        profiles = vr.exit_profile(crystal, beam, 0.0, edges, grid), vr.profile(crystal, beam, edges / 4, 1e-6)
+        return sum((each**2).sum() for each in profiles)
+
+    with jax.enable_x64(False):
+        single = np.asarray(jax.jit(jax.grad(squares))(crystal).radius)
+    assert_allclose(single, jax.jit(jax.grad(squares))(crystal).radius, rtol=0.01, atol=1e-5)

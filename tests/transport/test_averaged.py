@@ -229,13 +229,13 @@ def test_a_pencil_is_conserved_where_the_zone_meets_the_line():
 
 def test_the_packed_sum_over_segments_is_the_plain_one():
     random = np.random.default_rng(0)
-    speeds, slopes, strengths, screenings = map(random.random, [(2, 3, 6), (2, 3, 5), (2, 2, 3), (2, 2, 3)])
-    distances = speeds[..., None] + np.multiply.outer([-1, 1], speeds[:, :, None])
+    speeds, slopes, strengths, screenings = map(random.random, [(3, 6), (3, 5), (2, 3), (2, 3)])
+    distances = speeds[..., None] + np.multiply.outer([-1, 1], speeds[:, None])
     terms = kernel(*np.broadcast_arrays(distances, screenings[:, None, ..., None, None]))
     steps = -np.diff(np.diff(terms), axis=-2)
-    plain = np.einsum("tpk,tspkab,pka,pkb->pksab", strengths, steps, slopes, slopes)
+    plain = np.einsum("tk,tskab,ka,kb->ksab", strengths, steps, slopes, slopes)
     triangles, columns = _unpacking(5)
-    half = np.asarray(jax.jit(_over_segments)(speeds, slopes, strengths, screenings))[:, :, None] * triangles @ columns
+    half = np.asarray(jax.jit(_over_segments)(speeds, slopes, strengths, screenings))[:, None] * triangles @ columns
     assert_allclose(half + half.swapaxes(-1, -2), plain, atol=1e-14)
 
 

@@ -51,7 +51,7 @@ class Cells(NamedTuple):
         bound = np.sqrt(np.maximum(np.linspace(0, 1, places)[:, None] ** 2 - roots[None] ** 2, 0))
         bound_nodes, bound_edges = jnp.split(orbits.fastest[:, None, None] * bound[None], 2, -1)
         edge_speeds = jnp.concatenate([at_edges, bound_edges], -1)
-        below = (jnp.stack([orbits.shares, orbits.nuclei])[..., None] * edge_speeds[None]).sum(2)
+        below = jnp.stack([_over_places(each, edge_speeds) for each in (orbits.shares, orbits.nuclei)])
         masses, nuclei = jnp.unstack(jnp.inner(fenced(below).reshape(2, -1), _layers(pockets, grid).sum(0)))
         return cls(
             free_edges=actions[: zone - 1 : -1],
@@ -74,10 +74,17 @@ def over_cells(shares: Array, antiderivative: Array, functions: int, grid: Zone)
             is zero.
     """
     given = antiderivative.shape[-1]
-    below = (shares[..., None, None] * antiderivative).sum(1).reshape(-1, given)
+    below = _over_places(shares, antiderivative).reshape(-1, given)
     placed = np.eye(functions)[functions - given :]
     outward, inward = _layers(len(shares), grid)
     return np.hstack([outward, inward]) @ jnp.vstack([below @ placed, below @ placed[:, ::-1]])
+
+
+def _over_places(weights: Array, values: Array) -> Array:
+    """(pockets, …): the weighted sum in each pocket, of values that start with axes for the pocket and the place."""
+    rest = tuple(range(1, values.ndim - 1))
+    pockets = zip(jnp.unstack(weights), jnp.unstack(values), strict=True)
+    return jnp.stack([(jnp.expand_dims(weight, rest) * each).sum(0) for weight, each in pockets])
 
 
 def _layers(pockets: int, grid: Zone) -> np.ndarray:

@@ -65,7 +65,7 @@ def _partners(count: int, sign: int) -> np.ndarray:
 
 
 def _over_segments(speeds: Array, slopes: Array, strengths: Array, screenings: Array) -> Array:
-    """(pockets, places, segments, segments + 3): −Δ_a Δ_b of Σ S Γ₂, times both slopes.
+    """(places, segments, segments + 3): −Δ_a Δ_b of Σ S Γ₂, times both slopes.
 
     It is between speeds on the same side, and between opposite sides. Both are symmetric and logarithms are slow, so
     a triangle of each shares one rectangle, as in `_partners`.
@@ -131,12 +131,16 @@ def stiffnesses(cells: Cells, scatterers: Scatterers, grid: Zone) -> Array:
     speeds = jnp.concatenate([cells.node_speeds, np.tile(flat, (pockets, 1, 1))], 1)
     per_energy = reciprocal(cells.node_energies @ -steps.T)[:, None]
     slopes = (speeds @ np.abs(steps).T) * jnp.where(is_flat[None, :, None], per_flat[None, None], per_energy)  # 2θ/ΔE
-    by_place = _over_segments(speeds, slopes, *scatterers)
-    packed = jnp.einsum("mk,pkab->mpab", np.array([~is_flat, is_flat], float), by_place)
+    # The pockets' places make one axis. XLA can crash on a sum over an array with seven, as a batch would have.
+    speeds, slopes = (each.reshape(-1, each.shape[-1]) for each in (speeds, slopes))
+    by_place = _over_segments(speeds, slopes, *(each.reshape(2, -1) for each in scatterers))
+    sums = np.vstack([np.kron(np.eye(pockets), each) for each in (~is_flat, is_flat)])
+    packed = jnp.tensordot(sums, by_place, 1)
     triangles, columns = _unpacking(nodes - 1)
+    sides = jnp.concatenate([packed * each[None] for each in triangles], -1).reshape(2, pockets, nodes - 1, -1)
     differences = _segment_differences(pockets, grid)
-    partners = np.einsum("sbc,sphcj->pshbj", columns, np.stack([differences, differences[:, ::-1]]))
-    half = jnp.einsum("phai,mpsab,pshbj->mij", differences, packed[:, :, None] * triangles[None, None], partners)
+    partners = np.einsum("sbc,sphcj->phsbj", columns, np.stack([differences, differences[:, ::-1]]))
+    half = jnp.einsum("phai,mpab,phbj->mij", differences, sides, partners.reshape(pockets, 2, -1, partners.shape[-1]))
     return half + half.swapaxes(1, 2)
 
 
