@@ -194,7 +194,7 @@ def _evaluate_jvp(planes: _Planes, by_variance: int, by_x: int, primals: Any, ta
 
 
 # Under `jit`, a program that uses it dozens of times traces it once for each shape.
-_evaluated = jax.jit(_evaluate, static_argnums=(0, 1, 2))
+_evaluated = jax.jit(_evaluate, static_argnums=(0, 1, 2), inline=True)
 
 
 class Moliere(AtomicPotential):
