@@ -13,6 +13,7 @@ import vrjax as vr
 from tests.support import PROTONS
 from vrjax.core.devices import on_every_core
 from vrjax.core.numerics import matmul
+from vrjax.core.pointwise import pointwise
 from vrjax.transport import maps
 from vrjax.transport.kernels import Effects
 from vrjax.transport.response import Response
@@ -82,10 +83,11 @@ def test_the_search_for_that_pattern_finds_it_where_the_result_is_wrong():
 
 
 @pytest.mark.slow
-def test_a_gradient_over_three_axes_runs_in_float32():
+def test_a_gradient_over_four_axes_runs_in_float32():
     """A sum over seven axes would end the process: jax-ml/jax#40412."""
     scales, edges = np.array([[1.0], [1.05]]), np.linspace(-40e-6, 160e-6, 21)
-    crystal = vr.Crystal(vr.DoyleTurner("Si", "110", scale=scales), np.array([10.0, 11.0, 12.0]), 1e-3)
+    lengths = np.array([1e-3, 1.1e-3])[:, None, None, None]
+    crystal = vr.Crystal(vr.DoyleTurner("Si", "110", scale=scales), np.array([10.0, 11.0, 12.0]), lengths)
     beam = vr.Beam(np.array([400e9, 410e9])[:, None, None], divergence=5e-6)
     grid = vr.OrbitGrid.covering(crystal, beam, 0.0)
 
@@ -96,3 +98,14 @@ def test_a_gradient_over_three_axes_runs_in_float32():
     with jax.enable_x64(False):
         single = np.asarray(jax.jit(jax.grad(squares))(crystal).radius)
     assert_allclose(single, jax.jit(jax.grad(squares))(crystal).radius, rtol=0.01, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_float32_broadcasts_over_many_axes_as_numpy_does(seed):
+    random = np.random.default_rng(seed)
+    shape = np.array([2, 1, 3, 4, 1, 2, 3])
+    a, b = (random.random(np.where(random.random(7) < 0.6, shape, 1)[first:]) for first in (0, 2))
+    vector = random.random((2, 1, 1, 4, 1, 2, 3, 5))
+    with jax.enable_x64(False):
+        found = pointwise(lambda a, b, c, vector: (a + 2 * b) * vector + c, vectors=(3,))(a, b, 0.5, vector)
+    assert_allclose(found, (a + 2 * b)[..., None] * vector + 0.5, rtol=1e-6)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from vrjax.core.arguments import checks_objects
+from vrjax.core.numerics import in_float32
 from vrjax.core.programs import Effort, kept_jit
 from vrjax.core.pytree import Node, all_of, is_concrete, static
 from vrjax.errors import InputError
@@ -18,6 +19,7 @@ from vrjax.errors import InputError
 P = ParamSpec("P")
 R = TypeVar("R")
 _TILE = 1024  # points
+_MOST_FLOAT32_AXES = 3  # with a model's own three, a sum over more would end the process: jax-ml/jax#40412
 
 
 class _Plan(Node):
@@ -64,6 +66,14 @@ def _in_tiles(function: Callable[..., Any], axes: tuple[int | None, ...], most_r
     return tiled
 
 
+def _merged(leaf: jax.Array, rank: int, outer: tuple[int, ...]) -> jax.Array:
+    """Raised to this rank, with one axis in place of the `outer` ones. It has length 1 if they all had."""
+    shape = (1,) * (rank - leaf.ndim) + leaf.shape
+    own, inner = shape[: len(outer)], shape[len(outer) :]
+    whole = own if math.prod(own) == 1 else outer
+    return jnp.broadcast_to(leaf, whole + inner).reshape(math.prod(whole), *inner)
+
+
 def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: list[int], tiled: bool) -> Any:
     """Nested `vmap`s that map a leaf only along the axes it has, so shared work is done once."""
     leaves, structure = jax.tree.flatten(arguments)
@@ -73,6 +83,12 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
     except ValueError:
         raise InputError(f"array-valued inputs must broadcast together, not {[b for b in batches if b]}") from None
     padded = [(1,) * (len(shape) - len(batch)) + batch for batch in batches]
+    used = [axis for axis, n in enumerate(shape) if n != 1]
+    if len(used) > _MOST_FLOAT32_AXES and in_float32():
+        outer = shape[: used[1 - _MOST_FLOAT32_AXES]]
+        merged = [_merged(leaf, len(shape) + rank, outer) for leaf, rank in zip(leaves, ranks, strict=True)]
+        found = _broadcast(function, jax.tree.unflatten(structure, merged), ranks, tiled)
+        return jax.tree.map(lambda out: out.reshape(outer + out.shape[1:]), found)
 
     def mapped(*flat: jax.Array) -> Any:
         return function(*jax.tree.unflatten(structure, flat))
@@ -92,8 +108,7 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
         leaf.reshape(tuple(n for n in batch if n != 1) + leaf.shape[len(batch) :])
         for leaf, batch in zip(leaves, batches, strict=True)
     ]
-    used = sum(n != 1 for n in shape)
-    return jax.tree.map(lambda out: out.reshape(shape + out.shape[used:]), mapped(*squeezed))
+    return jax.tree.map(lambda out: out.reshape(shape + out.shape[len(used) :]), mapped(*squeezed))
 
 
 def _broadcast_checked(arguments: tuple[Any, ...], plan: _Plan) -> Any:
