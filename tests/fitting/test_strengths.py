@@ -120,6 +120,26 @@ def test_derived_intervals_are_those_of_the_free_parameters_and_of_minos():
     assert 0.55 < free.toys(100, intervals="max_force").coverage("max_force") < 0.8
 
 
+@pytest.mark.slow
+def test_an_interval_that_meets_the_limit_of_the_shape_is_that_of_a_direct_scan():
+    data = vr.read_measurements("ua9-si110")
+    found = vr.fit(data, model="doyle-turner", free=["depth", "max_force"])
+    shapes = SILICON.replace(thermal_amplitude=np.linspace(0.05e-10, 0.5e-10, 451)[:, None])
+    for end in found.interval("max_force"):
+        angles = vr.mean_angle(vr.Crystal(shapes.replace(scale=end / shapes.max_force), data.radius), PROTONS)
+        least = (((np.asarray(angles) - data.angle) / data.angle_error) ** 2).sum(1).min()
+        assert least == pytest.approx(found.chi2 + 1, abs=0.01)
+    assert not found.flags
+
+
+@pytest.mark.slow
+def test_such_an_interval_is_flagged_if_a_strength_is_bounded():
+    found = vr.fit("ua9-si110", model="doyle-turner", free=["max_force"], bounds={"depth": (5.0, 60.0)})
+    with pytest.warns(vr.ModelWarning, match="no thermal amplitude gives"):
+        found.interval("max_force")
+    assert "profile_beyond_the_shape" in found.flags
+
+
 class Rounded(vr.Potential):
     depth_of_parabola: float
     spacing: float

@@ -15,7 +15,6 @@ from vrjax.fitting.result_fields import Estimate
 from vrjax.fitting.search import Solution
 from vrjax.io.files import plain
 from vrjax.matter.particles import species
-from vrjax.potentials.atomic import AtomicPotential
 from vrjax.potentials.catalogue import to_record
 from vrjax.text.quantities import base_unit, show
 from vrjax.version import __version__
@@ -157,9 +156,7 @@ def _undescribed(problem: Problem, values: dict[str, float]) -> dict[str, str]:
 
 def _beyond_the_shape(problem: Problem, values: dict[str, float]) -> dict[str, str]:
     family = problem.likelihood.family
-    if not (isinstance(first := family.templates[0], AtomicPotential) and set(family.names) == {"depth", "max_force"}):
-        return {}
-    reason = first._beyond_reach(values["depth"], values["max_force"] * np.array([0.9999, 1.0001]))
+    reason = family.beyond_reach([values[name] for name in family.names])
     return {"beyond_the_shape": f"the data ask for another shape: {reason}. Try the free-form model"} if reason else {}
 
 

@@ -115,7 +115,7 @@ class Likelihood(Node):
     def uses_solver(self) -> bool:
         return any(block.uses_solver for block in self.blocks)
 
-    def with_free(self, free_values: Array) -> Array:
+    def with_free(self, free_values: Real) -> Array:
         return jnp.asarray(self.all_values).at[self.free_at].set(free_values)
 
     def values_at(self, point: Array) -> Array:

@@ -64,6 +64,13 @@ class Choices:
         ]
         return Choices([name for name in self.free if name in names], *kept)  # type: ignore[arg-type]
 
+    def by_amplitude(self) -> "Choices | None":
+        """With the scale and the thermal amplitude free in place of V₀ and F_max. None if either is held or bounded."""
+        if any(name in self.fixed or name in self.bounds for name in _STRENGTHS):
+            return None
+        others = self.among({*self.free, *self.fixed, *self.start, *self.bounds} - {*_STRENGTHS})
+        return replace(others, free=[*others.free, *_ATOMIC])
+
     def apply(self, parameter: Parameter, constrained: Collection[str]) -> Parameter:
         name = parameter.name
         allowed = POSITIVE if parameter.size is None else FINITE
@@ -110,6 +117,12 @@ class Family(Node):
             for name in (*_STRENGTHS, *_ATOMIC * is_by_strengths)
             if name not in self.names
         ]
+
+    def beyond_reach(self, values: Any) -> str:
+        """Why no atomic potential has this V₀ and F_max, if none does. `potential` then has another F_max."""
+        if not (isinstance(first := self.templates[0], AtomicPotential) and self.names == _STRENGTHS):
+            return ""
+        return first._beyond_reach(values[0], values[1] * np.array([0.9999, 1.0001]))
 
     def derived_values(self, values: Any) -> Array:
         return jnp.array([getattr(self.potential(values, index), name) for _, index, name in self.derived()], float)

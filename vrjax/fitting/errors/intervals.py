@@ -14,10 +14,10 @@ from vrjax.core.numerics import inverse_diagonal
 from vrjax.core.pytree import check_seed
 from vrjax.errors import InputError
 from vrjax.fitting.errors.derived import Follower, check_contour, check_moving
-from vrjax.fitting.errors.ray import Ray
+from vrjax.fitting.errors.ray import BEYOND_THE_SHAPE, Ray
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.minimum import PROFILE_TOLERANCE, Inspection, ProfilePoint, descend, minimum_from, profiled
-from vrjax.fitting.problem import Problem
+from vrjax.fitting.problem import Problem, build_problem
 
 ONE_SIGMA = math.erf(2**-0.5)
 MOST_TOYS = 1_000_000
@@ -91,7 +91,7 @@ class Neighbourhood:
             return profiled(self.problem, start, tuple(at), self.best)
 
         ray = Ray(profile, self.values, self.best, rise)
-        return self._end(ray, at, direction), ray.doubts(" and ".join(self.names[i] for i in at))
+        return self._end(ray, at, direction), ray.doubts(" and ".join(self.names[i] for i in at), self.likelihood)
 
     def _end(self, ray: Ray, at: list[int], direction: np.ndarray) -> np.ndarray:
         """The ray stops at a bound."""
@@ -137,7 +137,23 @@ class Neighbourhood:
         else:
             follower = self._follower(names)
             found = [follower.crossing(each, rise) for each in directions]
-        return np.array([end for end, _ in found]), {flag: text for _, flags in found for flag, text in flags.items()}
+        doubts = {flag: text for _, flags in found for flag, text in flags.items()}
+        if BEYOND_THE_SHAPE in doubts and (same := self._by_amplitude()):
+            return same._crossings(names, directions, rise)
+        return np.array([end for end, _ in found]), doubts
+
+    def _by_amplitude(self) -> "Neighbourhood | None":
+        """The same fit in the scale and the thermal amplitude, where the limits of the shape are plain bounds."""
+        request = self.problem.request
+        # A new problem would lack the solver's corrections.
+        if self.likelihood.uses_solver or not (choices := request.choices.by_amplitude()):
+            return None
+        problem = build_problem(replace(request, choices=choices))
+        problem = problem.with_blocks(
+            [block.sharpened(None, problem.likelihood.family) for block in problem.likelihood.blocks]
+        )
+        best = minimum_from(problem, self.quantities[[self.problem.names.index(each.name) for each in problem.free]])
+        return Neighbourhood(problem, best) if best.is_minimum() else None
 
     def _follower(self, names: list[str]) -> Follower:
         check_moving(self.problem, names)

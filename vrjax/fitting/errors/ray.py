@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.minimum import Inspection, ProfilePoint
 
+BEYOND_THE_SHAPE = "profile_beyond_the_shape"
 _LOWER = 1.0  # of the cost. A search through the solver may stop nearly this far above its minimum
 
 
@@ -30,7 +32,7 @@ class Ray:
         risen = self.points[distance].cost - self.least
         return math.sqrt(max(risen, 0.0) if math.isfinite(risen) else 4 * self.rise) - math.sqrt(self.rise)
 
-    def doubts(self, names: str) -> dict[str, str]:
+    def doubts(self, names: str, likelihood: Likelihood) -> dict[str, str]:
         """Flags. A search that stops short overstates the cost, so only the first point beyond the end can mislead."""
         found = {}
         beyond = [distance for distance in self.points if self.excess(distance) > 0]
@@ -42,5 +44,11 @@ class Ray:
             found["lower_minimum"] = (
                 f"the profile of {names} found a cost {fall:.3g} below the fit's, so the fit is at a local minimum. "
                 "Fit again from another start"
+            )
+        inside = (point.free_values for distance, point in self.points.items() if distance not in beyond)
+        if any(likelihood.family.beyond_reach(np.asarray(likelihood.with_free(each))) for each in inside):
+            found[BEYOND_THE_SHAPE] = (
+                f"the profile of {names} reaches a V₀ and an F_max that no thermal amplitude gives, so its interval or "
+                "contour may be wrong. Free scale and thermal_amplitude in their place"
             )
         return found
