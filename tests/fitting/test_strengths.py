@@ -140,6 +140,16 @@ def test_such_an_interval_is_flagged_if_a_strength_is_bounded():
     assert "profile_beyond_the_shape" in found.flags
 
 
+@pytest.mark.slow
+def test_a_contour_that_misses_the_arm_of_a_valley_is_flagged():
+    found = vr.fit("ua9-si110", model="doyle-turner", free=["depth", "max_force"])
+    with pytest.warns(vr.ModelWarning, match="too far from an ellipse"):
+        found.contour("depth", "max_force", 0.95)
+    parabola = vr.fit("ua9-si110")
+    parabola.contour("depth", "max_force", 0.95)
+    assert "contour_has_gap" in found.flags and not parabola.flags
+
+
 class Rounded(vr.Potential):
     depth_of_parabola: float
     spacing: float

@@ -23,6 +23,7 @@ ONE_SIGMA = math.erf(2**-0.5)
 MOST_TOYS = 1_000_000
 _FURTHEST = 200  # times the parabolic estimate
 _POINTS_AT_ONCE = 100_000
+_LONGEST_SIDE = 8  # of a contour, over that of a circle with as many points. At 48 that is half the region's width
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,13 @@ def rise_for(level: float, dimensions: int) -> float:
     if not 0 < level < 1:
         raise InputError(f"level must be a probability between 0 and 1, not {level}")
     return float(chdtri(dimensions, 1 - level))
+
+
+def _has_gap(outline: np.ndarray) -> bool:
+    """Rays from the minimum pass by the arm of a curved valley, and leave one long side across it."""
+    with np.errstate(invalid="ignore", divide="ignore"):  # an open region has infinite points
+        sides = np.linalg.norm((outline - np.roll(outline, 1, 0)) / np.ptp(outline, axis=0), axis=1)
+    return bool(sides.max() > _LONGEST_SIDE * np.pi / len(outline))
 
 
 class Neighbourhood:
@@ -126,7 +134,14 @@ class Neighbourhood:
     def contour(self, first: str, second: str, level: float, count: int) -> tuple[np.ndarray, dict[str, str]]:
         check_contour(self.problem, first, second)
         turns = 2 * np.pi * np.arange(count) / count
-        return self._crossings([first, second], np.column_stack([np.cos(turns), np.sin(turns)]), rise_for(level, 2))
+        directions = np.column_stack([np.cos(turns), np.sin(turns)])
+        outline, doubts = self._crossings([first, second], directions, rise_for(level, 2))
+        if _has_gap(outline):
+            doubts["contour_has_gap"] = (
+                f"the region of {first} and {second} is too far from an ellipse to trace from the minimum, so its "
+                "contour may leave out a part. Use their intervals"
+            )
+        return outline, doubts
 
     def _crossings(self, names: list[str], directions: np.ndarray, rise: float) -> tuple[np.ndarray, dict[str, str]]:
         """`directions` are in units of the errors."""
