@@ -18,6 +18,22 @@ def test_moliere_silicon_has_the_papers_depth_and_force():
 
 
 @pytest.mark.parametrize("plane", ["110", "111"])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_turns_of_an_atomic_force_are_the_extremes_around_them(plane, sign):
+    """A cold plane's peak is a few cells wide and lopsided, so that its cell is easy to miss."""
+
+    def shortfalls(amplitude):
+        potential = vr.Moliere("Ge", plane, amplitude)
+        curve = potential.as_curve().scaled(sign)
+        turns = potential.slope_landmarks(curve).turns[:-1, None]
+        directions = np.resize([-1, 1], turns.shape)
+        around = directions * curve.slope(turns + np.linspace(-3e-3, 3e-3, 601)[None])
+        return (around.max(1) - around[:, 300]) / abs(around).max()
+
+    assert jax.jit(jax.vmap(shortfalls))(np.geomspace(0.005, 0.2, 60) * angstrom).max() < 1e-12
+
+
+@pytest.mark.parametrize("plane", ["110", "111"])
 def test_doyle_turner_matches_a_sum_of_gaussians_in_real_space(plane):
     energy, period = oracles.silicon(plane)
     x, potential = np.linspace(0, 1, 20001), vr.DoyleTurner("Si", plane)

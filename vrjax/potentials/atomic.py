@@ -108,7 +108,8 @@ class AtomicPotential(Potential):
             return _evaluated(planes, 0, by_x, table, variance, jnp.asarray(x, float))
 
         value, slope = (functools.partial(evaluate, by_x) for by_x in (0, 1))
-        return Curve(value, slope, True, functools.partial(_on_grid, planes, variance)).scaled(self.scale)
+        on_grid = functools.partial(_on_grid, planes, variance)
+        return Curve(value, slope, True, on_grid, table.reshape(4, GRID)).scaled(self.scale)
 
     def factored(self) -> tuple[Curve, Real]:
         return self.replace(scale=1.0).as_curve(), self.scale

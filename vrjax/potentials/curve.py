@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.core.lean import apart, look_up
-from vrjax.core.numerics import Elementwise, derivative, epsilon, in_float32, safe_divide
+from vrjax.core.numerics import Elementwise, clamp, derivative, epsilon, in_float32, safe_divide
 from vrjax.core.pytree import Real
 from vrjax.core.roots import Shape, bisect, follow_root, implicit_root, smooth_root
 
@@ -24,6 +24,7 @@ class Curve(NamedTuple):
     slope: Elementwise
     is_smooth: bool = False  # known to have no corner
     table: Callable[[], Array] | None = None  # a shorter way to `on_grid`
+    cubics: Array | None = None  # (4, GRID), by rising powers of a cell's share, if it is one cubic in each cell
 
     def scaled(self, factor: Array | float) -> "Curve":
         if isinstance(factor, int | float) and factor == 1:
@@ -34,6 +35,7 @@ class Curve(NamedTuple):
             lambda x: factor * self.slope(x),
             self.is_smooth,
             table and (lambda: factor * table()),
+            None if self.cubics is None else factor * self.cubics,
         )
 
     def over(self, divisor: Real) -> "Curve":
@@ -79,9 +81,14 @@ def _largest_reversal(slopes: Array, turns: Array) -> tuple[Array, Array]:
     return fall[stretch, end], jnp.stack([start, end])
 
 
+def _directions(turns: Array) -> np.ndarray:
+    """−1 for each trough, and 1 for each peak."""
+    return -((-1.0) ** np.arange(turns.shape[0]))
+
+
 def _zoom(slope: Elementwise, turns: Array) -> Array:
     """Refine each turn by search, which unlike Newton's method also closes in on a corner."""
-    direction = -((-1.0) ** np.arange(turns.shape[0]))[:, None]
+    direction = _directions(turns)[:, None]
 
     def narrow(centres: Array, reach: Array) -> tuple[Array, None]:
         trials = centres[:, None] + np.linspace(-1, 1, 17)[None] * reach
@@ -91,9 +98,19 @@ def _zoom(slope: Elementwise, turns: Array) -> Array:
     return lax.scan(narrow, turns, jnp.asarray(reaches))[0]
 
 
+def _inflections(cubics: Array, nodes: Array) -> Array:
+    """The turns beside these nodes, with no search: a cell's slope c₁ + 2c₂t + 3c₃t² turns at t = −c₂/3c₃."""
+    cells = nodes[None] - np.array([[1], [0]])  # before each node, and after it
+    c1, c2, c3 = look_up(cubics.ravel(), (cells & (GRID - 1))[None] + GRID * np.arange(1, 4)[:, None, None])
+    t = clamp(safe_divide(c2, -3 * c3), 0.0, 1.0)
+    before, after = _directions(nodes)[None] * (c1 + t * (2 * c2 + 3 * c3 * t))
+    return (nodes + jnp.where(before > after, t[0] - 1, t[1])) / GRID
+
+
 def find_landmarks(curve: Curve, pockets: int, *, verify: bool = True) -> Landmarks:
     """The `pockets` most prominent peaks of the slope, and the troughs between them. They have no gradient."""
-    slopes = jnp.diff(curve.sample())
+    cubics = lax.stop_gradient(curve.cubics)
+    slopes = jnp.diff(curve.sample()) if cubics is None else cubics[1]
     origin, steepest = jnp.argmax(slopes[None] * np.array([[-1.0], [1.0]]), 1)
     cells = jnp.stack([0, (steepest - origin) % GRID, GRID])
     if pockets > 1 or verify:
@@ -101,7 +118,8 @@ def find_landmarks(curve: Curve, pockets: int, *, verify: bool = True) -> Landma
     for _ in range(pockets - 1):
         cells = jnp.sort(jnp.concatenate([cells, _largest_reversal(slopes, cells)[1]]))
     complete = _largest_reversal(slopes, cells)[0] <= _NEGLIGIBLE_WIGGLE * jnp.ptp(slopes) if verify else True
-    turns = _zoom(curve.slope, (origin + cells[:-1] + 0.5) / GRID)
+    cells = origin + cells[:-1]
+    turns = _zoom(curve.slope, (cells + 0.5) / GRID) if cubics is None else _inflections(cubics, cells)
     in_order = jnp.where(np.tri(turns.size + 1, dtype=bool), jnp.append(turns, turns[0] + 1)[None], -jnp.inf).max(1)
     return Landmarks(in_order, jnp.asarray(complete))
 

@@ -30,10 +30,10 @@ def bank_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Pieces(NamedTuple):
-    """Each runs from a barrier down to a well. Arrays have axes for ν, the piece and the node.
+    """Each runs from a barrier down to a well. Arrays have axes for the piece, the node and ν.
 
     There are four for each pocket: from the barrier before it and from the one after, in the last period and then in
-    a whole one. Those of one kind lie together.
+    a whole one. Those of one kind lie together. ν comes last, since the compiler would unroll a short last axis.
     """
 
     kinds: np.ndarray
@@ -114,7 +114,7 @@ class Terrain(NamedTuple):
         below = jnp.where(head > 0, pull + jnp.sqrt(4 * head * drop) + epsilon(), 4 * drop)
         twice = 2 * clamp(jnp.where(head > 0, head, pull) / below, epsilon() ** 0.75, 1.0)  # 2a
 
-        t, rule = (np.reshape(each, (1, 1, -1)) for each in gauss_legendre(self.nodes))
+        t, rule = (np.reshape(each, (1, -1, 1)) for each in gauss_legendre(self.nodes))
         t_max = jnp.log((1 + jnp.sqrt(1 + twice)) * lax.rsqrt(twice))  # where 2a sinh² is 1
         growth = jnp.expm1(t_max * t)
         sinh = growth * (growth + 2) / (2 * (growth + 1))
@@ -122,7 +122,7 @@ class Terrain(NamedTuple):
 
     def _pieces(self) -> _Pieces:
         size = self.points.size
-        kinds, pockets = np.indices((4, size // 2)).reshape(2, 1, -1, 1)
+        kinds, pockets = np.indices((4, size // 2)).reshape(2, -1, 1, 1)
         wells = 2 * pockets + 1
         barriers = wells + 2 * (kinds % 2) - 1
         places = np.stack([barriers, wells, size + barriers, size + wells, np.where(kinds < 2, 2 * size - 1, size)])
@@ -131,10 +131,10 @@ class Terrain(NamedTuple):
     def _descend(self, pieces: _Pieces, step: Array) -> tuple[Array, Array]:
         """Weights and squared speeds along the pieces, for an energy that lies `step` above their last tops."""
         energies, heads = pieces.last_tops + step, at_least(pieces.last_tops - pieces.tops + step, 0.0)
-        first = np.s_[:, : self.points.size // 2]
+        first = np.s_[: self.points.size // 2]
         turning = self._turning_points(pieces.barriers[first], pieces.wells[first], energies[first])
         is_turning = (pieces.kinds == 0) & (pieces.tops > energies)
-        starts = stored(jnp.where(is_turning, jnp.concatenate([turning] * 4, 1), pieces.barriers))
+        starts = stored(jnp.where(is_turning, jnp.concatenate([turning] * 4), pieces.barriers))
         span = pieces.wells - starts
         top, places, weights = self._nodes(starts, span, pieces.bottoms, heads)
         offsets = span * places
@@ -146,7 +146,7 @@ class Terrain(NamedTuple):
             inside = starts + jnp.sign(span) * _NUDGE * epsilon()
             force = sum(self.tilt - self.curve.slope(inside + offsets * f) for f in gauss_legendre(2)[0].tolist()) / 2
             squared = jnp.where(jnp.abs(offsets) < _NEAR_START, heads + force * offsets, squared)
-        is_reached = (pieces.kinds >= 2) | (jnp.tile(self.rims(), 4)[None, :, None] <= energies)
+        is_reached = (pieces.kinds >= 2) | (jnp.tile(self.rims(), 4)[:, None, None] <= energies)
         least = epsilon() ** 2 if in_float32() else epsilon()
         return stored(jnp.where(is_reached, jnp.abs(span) * weights, 0.0)), at_least(squared, least)
 
@@ -156,12 +156,12 @@ class Terrain(NamedTuple):
         Summed over the whole periods at fixed x, that is a Hurwitz zeta function.
         """
         # With a tilt for each ν, a gradient sums over them once.
-        tilt = jnp.broadcast_to(self.tilt, (nu.size, 1, 1))
-        step = tilt * clamp(nu, epsilon() ** 2, 1.0)[:, None, None]
+        tilt = jnp.broadcast_to(self.tilt, (1, 1, nu.size))
+        step = tilt * clamp(nu, epsilon() ** 2, 1.0)[None, None]
         weights, squared = self._replace(tilt=tilt)._descend(self._pieces(), step)
-        per_root, whole = inverse_root(tilt), np.s_[:, self.points.size - 1 :]
+        per_root, whole = inverse_root(tilt), np.s_[self.points.size - 1 :]
         further = weights[whole] * hurwitz_zeta(0.5, 1 + squared[whole] * per_root**2)
-        times, further = (each.sum((1, 2), keepdims=True) for each in (weights * inverse_root(squared), further))
+        times, further = (each.sum((0, 1), keepdims=True) for each in (weights * inverse_root(squared), further))
         return (tilt * (times + per_root * further)).ravel()
 
     def angle_at_public_nu(self, nu: Array) -> Array:
