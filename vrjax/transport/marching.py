@@ -22,7 +22,7 @@ from vrjax.transport.resolved.equation import Equation, State, in_single_precisi
 from vrjax.transport.response import Response, row_width
 
 T = TypeVar("T")
-_BLOCKS_AT_ONCE = 8  # between two reports, where no table grows
+_BLOCKS_AT_ONCE = 8  # that a pair of rows goes through before it waits for the others
 _PAIRS_AT_ONCE = 8  # even on fewer cores, which otherwise idle while XLA hands a small transform to its own threads
 
 
@@ -72,6 +72,10 @@ def _single(tree: T) -> T:
     return jax.tree.map(lambda each: in_single_precision(np.asarray(each)), tree)
 
 
+def _in_groups(items: Sequence[T], size: int) -> list[Sequence[T]]:
+    return [items[first : first + size] for first in range(0, len(items), size)]
+
+
 class _Front(NamedTuple):
     """The beams at one depth, in float32."""
 
@@ -89,20 +93,23 @@ def _through(front: _Front, equation: Equation, blocks: range, is_even: bool, do
     at_once = equation.grid._blocks_at_once(equation.scales) if is_even else _BLOCKS_AT_ONCE
     equation = jax.device_put(equation)
 
-    def advanced(stretch: range, row: tuple[np.ndarray, State]) -> tuple[State, np.ndarray]:
-        pair, state = row
-        for block in stretch:
-            leaves = np.array(block == (stretch if is_even else blocks)[-1])
-            state, spectra = _advanced(equation, state, turns[block], bends[block] - pair, leaves)
-        return state, np.asarray(spectra)
+    def advanced(stretches: Sequence[Sequence[int]], row: tuple[np.ndarray, State]) -> tuple[State, np.ndarray]:
+        """Its spectra have an axis for the stretches."""
+        (pair, state), leaving = row, []
+        for stretch in stretches:
+            for block in stretch:
+                leaves = np.array(block == (stretch if is_even else blocks)[-1])
+                state, spectra = _advanced(equation, state, turns[block], bends[block] - pair, leaves)
+            leaving.append(spectra)
+        return state, np.array(leaving)
 
     each: Any = map if is_rehearsal() else partial(on_every_core, at_once=_PAIRS_AT_ONCE)
-    for stretch in (blocks[first : first + at_once] for first in range(0, len(blocks), at_once)):
-        found = list(each(partial(advanced, stretch), zip(pairs, states, strict=True)))
+    for stretches in _in_groups(_in_groups(blocks, at_once), max(_BLOCKS_AT_ONCE // at_once, 1)):
+        found = list(each(partial(advanced, stretches), zip(pairs, states, strict=True)))
         states = [state for state, _ in found]
-        spectra = np.concatenate([spectra for _, spectra in found])[:solves]
-        table = _longer_table(equation, table, spectra, np.float32(len(stretch))) if is_even else spectra
-        done(len(stretch))
+        for stretch, spectra in zip(stretches, np.hstack([spectra for _, spectra in found])[:, :solves], strict=True):
+            table = _longer_table(equation, table, spectra, np.float32(len(stretch))) if is_even else spectra
+            done(len(stretch))
     return _Front(pairs, states, table)
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.numpy.fft import fft, ifft, irfft, rfft
+from jax.numpy.fft import fft, fft2, ifft, ifft2, irfft, rfft
 
 from vrjax.beam import Beam
 from vrjax.core.numerics import at_least, clamp, derivative, normal_cdf
@@ -56,6 +56,27 @@ def _low_pass(count: int, power: int) -> np.ndarray:
 def _with_negative_wavenumbers(factor: Array) -> Array:
     """A real operator's factor on `rfft`, as its factor on `fft`."""
     return jnp.concatenate([factor[:, :-1], factor[:, -1:].real, factor[:, -2:0:-1].conj()], 1)
+
+
+def _steps_of_one(near: Array, kick: Array, turned: Array, drift: Array) -> Array:
+    x_cells, cells = near.shape
+
+    def step(f: Array, turn: Array) -> tuple[Array, None]:
+        f = irfft(rfft(f) * kick * turn[None], cells)
+        return irfft(rfft(f.T) * drift, x_cells).T, None
+
+    return jax.lax.scan(step, near, turned)[0]
+
+
+def _steps_of_a_pair(near: Array, *factors: Array) -> Array:
+    """The same with no transpose. Transforming twice mirrors an axis, so `fft2` leads from (x, κ) to (harmonic, −θ)."""
+    kick, turned, drift = map(_with_negative_wavenumbers, factors)
+    mirrored = jnp.roll(drift[::-1], 1, 0).T
+
+    def step(spectrum: Array, turn: Array) -> tuple[Array, None]:
+        return ifft2(fft2(spectrum * kick * turn[None]) * mirrored), None
+
+    return ifft(jax.lax.scan(step, fft(near), turned)[0])
 
 
 def in_single_precision(values: Real) -> Real:
@@ -181,23 +202,10 @@ class Equation(Node):
 
     def _steps(self, near: Array, turns: Array) -> Array:
         """A kick and a drift for each turn. Both are real operators, so a complex `near` carries two beams."""
-        cells = self.grid.near_cells
-        x_cells = self.grid.x_cells
-        factors = self.kick, shift(self.grid.wavenumbers(cells)[None], turns[:, None]), self.drift
-        forwards = rfft
-        backwards = irfft
-        if jnp.iscomplexobj(near):
-            factors = jax.tree.map(_with_negative_wavenumbers, factors)
-            forwards = fft
-            backwards = ifft
+        factors = self.kick, shift(self.grid.wavenumbers(self.grid.near_cells)[None], turns[:, None]), self.drift
         cast = in_single_precision if self.grid.single else jnp.asarray
-        (kick, turned, drift), start = jax.tree.map(cast, (factors, near))
-
-        def step(f: Array, turn: Array) -> tuple[Array, None]:
-            f = backwards(forwards(f) * kick * turn[None], cells)
-            return backwards(forwards(f.T) * drift, x_cells).T, None
-
-        return jax.lax.scan(step, start, turned)[0].astype(near.dtype)
+        steps = _steps_of_a_pair if jnp.iscomplexobj(near) else _steps_of_one
+        return steps(*map(cast, (near, *factors))).astype(near.dtype)
 
     def advance(self, state: State, turns: Array, direction: Array) -> State:
         """One block, for one beam or for a pair along the first axis. A pair costs a third less than two."""
