@@ -67,7 +67,11 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
         yield
         return
     own = folder / hashlib.sha256((platform.machine() + _processor()).encode()).hexdigest()[:12]
-    settings = {"jax_compilation_cache_dir": str(own), "jax_persistent_cache_min_compile_time_secs": 0.0}
+    settings = {
+        "jax_compilation_cache_dir": str(own),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+        "jax_traceback_in_locations_limit": 0,  # each operation's source lines are slow to write, and go unread
+    }
     before = {name: jax.config.values[name] for name in settings}
     show = warnings.showwarning
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least
+from vrjax.core.numerics import at_least, with_jacobian
 from vrjax.core.programs import kept, kept_jit
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
@@ -144,7 +144,8 @@ def _shares_and_slopes(bins: Bins, response: Response, slopes: Array, values: Ar
 
     spectrum = response.table.spectrum
     by_solve = jax.vmap(lambda slope: jax.jvp(lambda at: shares(at, values), (spectrum,), (slope,))[1], out_axes=-1)
-    return shares(spectrum, values), jnp.concatenate([by_solve(slopes), jax.jacfwd(shares, 1)(spectrum, values)], -1)
+    found, by_values = with_jacobian(lambda at: shares(spectrum, at), values, jax.jacfwd)
+    return found, jnp.concatenate([by_solve(slopes), by_values], -1)
 
 
 class MapBlock(Block):
