@@ -37,6 +37,12 @@ def draw_pulls(axes: Any, result: FitResult, about: dict[str, Any]) -> None:
     )
 
 
+def _plain_decades(axis: Any) -> None:
+    """Minor ticks and typeset powers would take over a third of the time to draw the figure."""
+    axis.minorticks_off()
+    axis.set_major_formatter("{x:.8g}")
+
+
 def draw_map_fit(panels: list[Any], result: FitResult, about: dict[str, Any]) -> None:
     x, y, observed, expected, _ = arrays_of(result, about)
     for axes, counts, title in zip(
@@ -44,7 +50,7 @@ def draw_map_fit(panels: list[Any], result: FitResult, about: dict[str, Any]) ->
     ):
         mesh = draw_map(axes, x, y, counts)
         axes.set_title(title)
-    panels[1].figure.colorbar(mesh, ax=panels[1], label="share of the column").minorticks_off()
+    _plain_decades(panels[1].figure.colorbar(mesh, ax=panels[1], label="share of the column").ax.yaxis)
     draw_pulls(panels[2], result, about)
     centres = (x[1:] + x[:-1]) / 2
     aligned = about["alignment"] or 0.0
@@ -62,5 +68,5 @@ def draw_map_fit(panels: list[Any], result: FitResult, about: dict[str, Any]) ->
         axes.stairs(expected[rows].sum(0), y / urad, color="C3", label="model")
         title = f"{name}: {x[rows[0]] / urad:.3g} to {x[rows[-1] + 1] / urad:.3g} µrad"
         axes.set(xlabel="deflection [µrad]", ylabel="entries per bin", yscale="log", ylim=(0.5, None), title=title)
-        axes.minorticks_off()  # they take a third of the time to draw the figure
+        _plain_decades(axes.yaxis)
         axes.legend(fontsize=8)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, with_jacobian
+from vrjax.core.numerics import at_least
 from vrjax.core.programs import kept, kept_jit
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
@@ -125,7 +125,7 @@ _binned = kept_jit(Bins.shares, "least")
 
 def _response_and_slopes(solve: Solve, values: Array, directions: Array, grid: Grid) -> tuple[Response, Array]:
     def along(direction: Array) -> tuple[Response, Array]:
-        response, change = jax.jvp(lambda at: solve.response(at, grid), (values,), (direction,))
+        response, change = jax.jvp(jax.jit(lambda at: solve.response(at, grid)), (values,), (direction,))
         return response, change.table.spectrum
 
     return jax.vmap(along, out_axes=(None, 0))(directions)
@@ -139,13 +139,15 @@ _solve_with_slopes = {True: kept_jit(_response_and_slopes, "least"), False: kept
 def _shares_and_slopes(bins: Bins, response: Response, slopes: Array, values: Array) -> tuple[Array, Array]:
     """The slopes are along each of the response's, and then by each of `values`."""
 
+    @jax.jit  # whose plain operations JAX differentiates faster than it does the Python
     def shares(spectrum: Array, values: Array) -> Array:
         return bins.shares(response.replace(table=response.table.replace(spectrum=spectrum)), values)
 
-    spectrum = response.table.spectrum
-    by_solve = jax.vmap(lambda slope: jax.jvp(lambda at: shares(at, values), (spectrum,), (slope,))[1], out_axes=-1)
-    found, by_values = with_jacobian(lambda at: shares(spectrum, at), values, jax.jacfwd)
-    return found, jnp.concatenate([by_solve(slopes), by_values], -1)
+    def along(*changes: Real) -> tuple[Array, Array]:
+        return jax.jvp(shares, (response.table.spectrum, values), changes)
+
+    of_values = np.eye(len(slopes) + values.size)[:, len(slopes) :]
+    return jax.vmap(along, out_axes=(None, -1))(jnp.pad(slopes, ((0, values.size), (0, 0), (0, 0))), of_values)
 
 
 class MapBlock(Block):
