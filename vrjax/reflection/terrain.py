@@ -30,10 +30,10 @@ def bank_rule(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Pieces(NamedTuple):
-    """Each runs from a barrier down to a well. Arrays have axes for the piece, the node and ν.
+    """Each runs from a barrier down to a well. Arrays have axes for the piece, ν and the node.
 
     There are four for each pocket: from the barrier before it and from the one after, in the last period and then in
-    a whole one. Those of one kind lie together. ν comes last, since the compiler would unroll a short last axis.
+    a whole one. Those of one kind lie together. They come first, since XLA unrolls a short inner axis.
     """
 
     kinds: np.ndarray
@@ -114,7 +114,7 @@ class Terrain(NamedTuple):
         below = jnp.where(head > 0, pull + jnp.sqrt(4 * head * drop) + epsilon(), 4 * drop)
         twice = 2 * clamp(jnp.where(head > 0, head, pull) / below, epsilon() ** 0.75, 1.0)  # 2a
 
-        t, rule = (np.reshape(each, (1, -1, 1)) for each in gauss_legendre(self.nodes))
+        t, rule = (np.reshape(each, (1, 1, -1)) for each in gauss_legendre(self.nodes))
         t_max = jnp.log((1 + jnp.sqrt(1 + twice)) * lax.rsqrt(twice))  # where 2a sinh² is 1
         growth = jnp.expm1(t_max * t)
         sinh = growth * (growth + 2) / (2 * (growth + 1))
@@ -156,12 +156,12 @@ class Terrain(NamedTuple):
         Summed over the whole periods at fixed x, that is a Hurwitz zeta function.
         """
         # With a tilt for each ν, a gradient sums over them once.
-        tilt = jnp.broadcast_to(self.tilt, (1, 1, nu.size))
-        step = tilt * clamp(nu, epsilon() ** 2, 1.0)[None, None]
+        tilt = jnp.broadcast_to(self.tilt, (1, nu.size, 1))
+        step = tilt * clamp(nu, epsilon() ** 2, 1.0)[None, :, None]
         weights, squared = self._replace(tilt=tilt)._descend(self._pieces(), step)
         per_root, whole = inverse_root(tilt), np.s_[self.points.size - 1 :]
         further = weights[whole] * hurwitz_zeta(0.5, 1 + squared[whole] * per_root**2)
-        times, further = (each.sum((0, 1), keepdims=True) for each in (weights * inverse_root(squared), further))
+        times, further = (each.sum((0, 2), keepdims=True) for each in (weights * inverse_root(squared), further))
         return (tilt * (times + per_root * further)).ravel()
 
     def angle_at_public_nu(self, nu: Array) -> Array:
