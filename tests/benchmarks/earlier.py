@@ -85,16 +85,15 @@ def first_calls(commit, older):
 
 
 def twice(names, commands, commit, older):
-    """A first command from an empty cache and a second after it, each beside the earlier commit's first."""
+    """A first command from an empty cache and a second after it, each beside the same of the earlier commit."""
 
-    def from_empty(tree, words):
+    def from_empty(tree):
         with tempfile.TemporaryDirectory() as cache:
-            return [command(each, tree, XDG_CACHE_HOME=cache) for each in words]
+            return [command(each, tree, XDG_CACHE_HOME=cache) for each in commands]
 
-    rounds = [from_empty(str(ROOT), commands) + from_empty(older, commands[:1]) for _ in range(FIRST_ROUNDS)]
-    *ours, (theirs, _) = np.min(rounds, 0)
-    for name, (seconds, memory) in zip(names, ours, strict=True):
-        yield Row(f"{name}, in {memory:.1f} GB", seconds, commit, theirs)
+    ours, theirs = np.min([[from_empty(tree) for tree in (str(ROOT), older)] for _ in range(FIRST_ROUNDS)], 0)
+    for name, (seconds, memory), (their_seconds, _) in zip(names, ours, theirs, strict=True):
+        yield Row(f"{name}, in {memory:.1f} GB", seconds, commit, their_seconds)
 
 
 def design(commit, older):
@@ -113,8 +112,7 @@ def maps(commit, older, name, folder):
     with tempfile.TemporaryDirectory() as scratch:
         rows = [f"{folder.resolve() / each}.root,{MAPS[each]}" for each in (MAPS if name == "joint" else [name])]
         (table := Path(scratch, "maps.csv")).write_text("\n".join([MAP_COLUMNS, *rows]))
-        commands = [f"fit --maps {table}", f"fit --maps {table} --method averaged"]
-        yield from twice([f"a first fit of {name}", "a second, averaged"], commands, commit, older)
+        yield from twice([f"a first fit of {name}", "the same, compiled"], [f"fit --maps {table}"] * 2, commit, older)
 
 
 GROUPS = {group.__name__: group for group in (works, first_calls, design, element)}
