@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vrjax as vr
-from tests.support import PARABOLA, PROTONS, run, run_json
+from tests.support import PARABOLA, PROTONS, ROOT, run, run_json
 from tests.synthetic import simple_run
 
 
@@ -114,3 +115,20 @@ def test_sigterm_during_a_write_leaves_nothing():
         assert os.listdir()
         process.terminate()
     assert abs(process.returncode) in (signal.SIGTERM, 128 + signal.SIGTERM) and not os.listdir()
+
+
+@pytest.mark.slow
+def test_a_type_checker_sees_the_names():
+    Path("user.py").write_text(
+        "import vrjax as vr\nreveal_type(vr.critical_angle)\nreveal_type(vr.plots.plot_fit)\nvr.mean_angel\n"
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--config-file=",
+        "--follow-imports=silent",
+        str(Path("user.py").resolve()),
+    ]
+    found = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert "crystal: vrjax.crystal.Crystal" in found and "Figure" in found and 'no attribute "mean_angel"' in found

@@ -1,27 +1,16 @@
 import inspect
 import json
-import os
 import re
 import subprocess
-import sys
-from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
-import uproot
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import vrjax as vr
+from tests.manual import PAGES, shell_commands, users_environment, write_inputs
 from tests.support import ROOT, run_json
 
-PAGES = [
-    ROOT / "README.md",
-    ROOT / "CONTRIBUTING.md",
-    ROOT / "CHANGELOG.md",
-    ROOT / "data/README.md",
-    *sorted((ROOT / "docs").glob("*.md")),
-]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
@@ -47,41 +36,10 @@ def test_examples_run(page):
         reset_cache()
 
 
-def shell_commands(page):
-    """Those of the `sh` blocks, and of a table whose rows each start with one."""
-    text = page.read_text("utf-8")
-    blocks = "".join(re.findall(r"```sh\n(.*?)```", text, re.S)).replace("\\\n", "")
-    return blocks.splitlines() + re.findall(r"^\| `(vrjax [^`]*)` \|", text * (page.name == "commands.md"), re.M)
-
-
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    """With the files that the manual names. All are synthetic."""
-    folder = tmp_path_factory.mktemp("manual")
-    crystal = vr.Crystal(vr.DoyleTurner("Si", "110"), 5.0, 0.6e-3)
-    run = vr.simulate_run(
-        crystal, vr.Beam(400e9, divergence=1e-5), 50_000, (-70e-6, 190e-6), beam_line=vr.BeamLine(0.01, 5e-6)
-    )
-    run.save_raw(folder / "run.csv")
-    tracks = run.tracks
-    (folder / "ring.toml").write_text(
-        re.findall(r"```toml\n(.*?)```", (ROOT / "docs/ring.md").read_text("utf-8"), re.S)[0]
-    )
-    before, after = np.random.default_rng(0).normal(0, 3.5, (2, 50_000))
-    angles = 1e6 * tracks.incidence - before, 1e6 * tracks.deflection + before + after
-    with uproot.recreate(folder / "run.root") as file:
-        file["map"] = np.histogram2d(*angles, (np.arange(-54.0, 175, 3), np.arange(-60.0, 170, 2)))
-    (folder / "mine.csv").write_text("radius [m],angle [urad],error [urad]\n3,-9.5,0.5\n8,-13,0.5\n15,-14,0.5\n")
-    header = "particle,momentum [GeV/c],length [mm],radius [m],angle [urad],error [urad]"
-    (folder / "pions.csv").write_text(f"{header}\npi-,150,0.4,3,-11,0.5\npi-,150,0.5,4,-11.4,0.5\n")
+    write_inputs(folder := tmp_path_factory.mktemp("manual"))
     return folder
-
-
-def users_environment(folder):
-    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX", "XLA", "VRJAX"))}
-    environment["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment["XDG_CACHE_HOME"] = str(folder / "cache")
-    return environment
 
 
 @pytest.mark.slow

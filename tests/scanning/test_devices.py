@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PARABOLA, PROTONS, assert_exports, run
-from vrjax.fitting import minimum, uncertainties
+from vrjax.fitting import minimum
+from vrjax.fitting.errors import intervals
 from vrjax.scanning.observables import OBSERVABLES, evaluate_blocks
 from vrjax.tracking.medium import build_medium
 from vrjax.tracking.stepping import cross
@@ -157,7 +158,7 @@ def test_the_model_exports_for_cuda(potential):
 def test_the_fit_and_the_tracker_export_for_cuda():
     likelihood, start = vr.cost_function()._likelihood, (np.zeros(2), np.eye(2))
     assert_exports(minimum.descend, likelihood, *start, 1e-6)
-    assert_exports(lambda *given: uncertainties._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
+    assert_exports(lambda *given: intervals._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
     medium = build_medium(vr.Crystal(PARABOLA, 1.0, 1e-4), PROTONS, None)[0]
     state = np.arange(4, dtype=np.uint64), np.zeros(4), np.zeros(4)
     assert_exports(lambda *given: cross(*given, 100, True, True), medium, *state)

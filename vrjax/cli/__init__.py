@@ -1,7 +1,5 @@
 """The `vrjax` command. Its modules import JAX only once a command runs."""
 
-from typing import Any
-
 from vrjax.interrupts import exit_on_interrupt
 
 
@@ -12,11 +10,3 @@ def main(arguments: list[str] | None = None) -> None:
     from vrjax.cli.application import run
 
     run(arguments)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "app":
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from vrjax.cli.application import app
-
-    return app

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax._moved import retired
 from vrjax.core.pytree import Real
 
 Elementwise = Callable[[Array], Array]
@@ -131,6 +130,3 @@ def inverse_diagonal(matrix: Array) -> Array:
 
     size = matrix.shape[0]
     return jnp.diag(lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:])
-
-
-__getattr__ = retired(__name__, bisect="core.roots", smooth_root="core.roots", follow_root="core.roots")

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from vrjax._moved import retired
 from vrjax.core.devices import on_every_core
 from vrjax.core.trust_region import Box, Quadratic, descend
 from vrjax.designing.job import LOGARITHMS, PERCENT, Job, bend_at, design_at
@@ -197,6 +196,3 @@ def maximise(
     ]
     best = int(np.nanargmax(merits))
     return [tried[best], *ascents[best]][-1]._replace(evaluations=len(goals.known))
-
-
-__getattr__ = retired(__name__, Task="designing.quick")

@@ -8,7 +8,7 @@ from jax import Array
 from vrjax.core.numerics import in_float32
 from vrjax.core.pytree import Real, is_concrete
 from vrjax.errors import InputError
-from vrjax.fitting.likelihood import Block, Likelihood
+from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.problem import Problem
 from vrjax.text.quantities import field_unit
 
@@ -40,11 +40,6 @@ class CostFunction:
         self.bounds = [(max(each.low, 0.0) if each.size is None else each.low, each.high) for each in problem.free]
 
     def __call__(self, *values: Real) -> Array:
-        if not all(isinstance(block, Block) for block in self._likelihood.blocks):
-            raise InputError(
-                "this cost holds release 0.2's linear stand-in for the solver, and not its data. "
-                "Take the `cost` of the pickled fit, or make it again with cost_function"
-            )
         with jax.enable_x64(is_concrete(values) or not in_float32()):
             point = jnp.asarray(values, float).ravel()
             if point.size != len(self.names):

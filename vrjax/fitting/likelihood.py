@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._moved import retired
 from vrjax.beam import Beam
 from vrjax.core.minimise import Coordinates
 from vrjax.core.numerics import at_least, with_jacobian
@@ -107,10 +106,6 @@ class Likelihood(Node):
     free_at: Real
     coordinates: Coordinates
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Before 0.3 no count had a weight."""
-        vars(self).update({"weights": 1.0, "offsets": 0.0} | state)
-
     @property
     def uses_solver(self) -> bool:
         return any(block.uses_solver for block in self.blocks)
@@ -186,12 +181,3 @@ def _derived(family: Family, values: Array, moving: _Places) -> tuple[Array, Arr
     if not moving.at:
         return (found := derived(jnp.zeros(0))), jnp.zeros((found.size, 0))
     return with_jacobian(derived, values[np.array(moving.at)], jax.jacfwd)
-
-
-__getattr__ = retired(
-    __name__,
-    AngleBlock="fitting.costs.tables",
-    WidthBlock="fitting.costs.tables",
-    ConstraintBlock="fitting.costs.constraint",
-    HistogramBlock="fitting.costs.profile",
-)

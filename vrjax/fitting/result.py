@@ -14,7 +14,6 @@ from vrjax.core.pytree import any_magnitude
 from vrjax.errors import InputError, ModelWarning, warn_of_data
 from vrjax.fitting.callable_cost import CostFunction
 from vrjax.fitting.errors.intervals import ONE_SIGMA, Neighbourhood, Toys
-from vrjax.fitting.older import fitted_again
 from vrjax.fitting.result_fields import Estimate, FitFields
 from vrjax.fitting.result_tables import tables_of
 from vrjax.fitting.result_text import describe
@@ -40,7 +39,6 @@ class FitResult(FitFields):
     """
 
     _neighbourhood: Neighbourhood | None = field(default=None, repr=False)
-    _fitted_again: Neighbourhood | None = field(default=None, repr=False)  # for a pickle of 0.1 or 0.2
 
     @property
     def potential(self) -> Potential:
@@ -83,11 +81,7 @@ class FitResult(FitFields):
     def _live(self) -> Neighbourhood:
         if self._neighbourhood is None:
             raise InputError("a loaded result holds no likelihood. Fit its inputs again for this")
-        if hasattr(self._neighbourhood.problem, "request"):
-            return self._neighbourhood
-        if self._fitted_again is None:
-            self._fitted_again = fitted_again(self._neighbourhood, self.options)
-        return self._fitted_again
+        return self._neighbourhood
 
     def _flag(self, doubts: dict[str, str]) -> None:
         """The report may have been read already, so they are warnings too."""

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from vrjax._moved import retired
 from vrjax.measured.histogram import Histogram, Window
 
 if TYPE_CHECKING:
@@ -112,6 +111,3 @@ def gaussian_bins(edges: np.ndarray, centre: float, sigma: float) -> tuple[np.nd
     pdf = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     shares = np.maximum(np.diff(ndtr(z)), 1e-300)
     return shares, np.stack([shares, -np.diff(pdf), -np.diff(z * pdf)], 1)
-
-
-__getattr__ = retired(__name__, measure_peak="measuring.peak")

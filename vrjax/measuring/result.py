@@ -112,9 +112,6 @@ class DataSheet(Record):
     flags: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"systematics": {}, "perfect": {}, "windows": {}, "flags": {}, "notes": []} | state)
-
     def to_dict(self) -> dict[str, Any]:
         """A sheet that was made in format 1 stays in it."""
         record = super().to_dict()

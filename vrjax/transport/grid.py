@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax._moved import retired
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Node, Range, Real
@@ -172,6 +171,3 @@ class Grid(Node):
 
     def map_seconds(self, is_even: bool) -> float:
         return self.seconds(self.rows(is_even).solves)
-
-
-__getattr__ = retired(__name__, PhaseGrid="transport.resolved.grid")

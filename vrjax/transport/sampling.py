@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from vrjax._moved import retired
 from vrjax.beam import Beam
 from vrjax.core.programs import kept
 from vrjax.crystal import Crystal
@@ -177,6 +176,3 @@ class QuantileTable:
     def draw_amorphous(self, count: int, random: np.random.Generator) -> np.ndarray:
         levels = random.random(count)
         return self._with_tails(self._quantile(0, levels), levels)
-
-
-__getattr__ = retired(__name__, "DeflectionTable")

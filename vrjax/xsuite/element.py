@@ -370,15 +370,8 @@ class BentCrystal(XcollCrystal):
         return {"crystal": self.crystal, "beam": self.beam, "optics": optics_of(self)} | self._state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "format" in state:
-            self._restore(state["crystal"], state["beam"], state)
-            set_optics(self, state["optics"])
-        else:  # as release 0.2 pickled it
-            options = {name: state[name] for name in ("tilt", "side", "x_range", "y_range")}
-            BentCrystal.__init__(
-                self, state["crystal"], state["beam"], **options, absorption=state["_table"].fields[3].min() < 1
-            )
-            self._random = state["_random"]
+        self._restore(state["crystal"], state["beam"], state)
+        set_optics(self, state["optics"])
 
     def copy(self, **storage: Any) -> "BentCrystal":
         """It shares the table, and draws numbers of its own."""

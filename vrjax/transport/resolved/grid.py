@@ -78,12 +78,6 @@ class PhaseGrid(Grid):
     method: ClassVar[str] = "resolved"
 
     @classmethod
-    def for_scales(
-        cls, scales: Scales, incidence: Real, refinement: float, positive: bool, blur: float = 0.0
-    ) -> "PhaseGrid":
-        return cls.meeting(Needs(scales, positive, incidence, refinement, blur))
-
-    @classmethod
     def _recipe(cls, needs: Needs) -> "PhaseGrid":
         scales, positive, incidence, refinement, blur, spread = needs
         speed = math.ceil(np.max(_top_speed(scales)) * 10) / 10
