@@ -27,7 +27,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def _optimised_tracker():
     """Its loop runs five times as fast that way, and takes hardly longer to compile."""
     module = import_module("vrjax.tracking.track")
-    static, options = ("scattering", "corners", "tile"), {"xla_backend_optimization_level": 2}
+    static, options = ("scattering", "corners", "tile", "unrolled"), {"xla_backend_optimization_level": 2}
     module.cross = jax.jit(module.cross.__wrapped__, static_argnames=static, compiler_options=options)
 
 

@@ -1,29 +1,32 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize
 
 import vrjax as vr
-from tests.support import count_compilations, differences
-from vrjax.core import numerics, programs
+from tests.support import differences
+from vrjax.core import numerics
+from vrjax.core.devices import Tile, on_every_core
 from vrjax.core.minimise import Coordinates
 from vrjax.core.pointwise import pointwise
-from vrjax.core.programs import program_key
 from vrjax.core.roots import bisect, smooth_root
+from vrjax.core.sparse import Sparse
+from vrjax.core.special import cosine_and_sine
 from vrjax.core.trust_region import Box, Quadratic, descend
-from vrjax.text.setting import Default
-from vrjax.transport.scales import scales_of
 
 
 def test_tiles_give_the_same_values_and_gradients():
     def function(a, b):
         return jnp.sin(a) * b
 
+    in_tiles = pointwise(function, tile=lambda: Tile(1024, 8))
     a, b = np.random.default_rng(0).normal(size=(2, 20_011))
     for shapes in ((a, b), (a[:9000], b[:9000]), (a[:7001, None], b[:3]), (a[:3, None], b)):
-        tiled = jax.value_and_grad(lambda *given: pointwise(function, tiled=True)(*given).sum(), (0, 1))(*shapes)
+        tiled = jax.value_and_grad(lambda *given: in_tiles(*given).sum(), (0, 1))(*shapes)
         plain = jax.value_and_grad(lambda *given: function(*jnp.broadcast_arrays(*given)).sum(), (0, 1))(*shapes)
         jax.tree.map(lambda found, expected: assert_allclose(found, expected, atol=1e-9), tiled, plain)
 
@@ -32,24 +35,6 @@ def test_the_quick_root_is_the_bisected_one():
     levels, ends = np.geomspace(1e-6, 0.999, 50), (np.zeros(50), np.full(50, np.pi / 2))
     for find in (bisect, smooth_root):
         assert_allclose(find(lambda x: jnp.cos(x) - 1 + levels, *ends), np.arccos(1 - levels), atol=1e-12)
-
-
-def test_a_program_is_kept_only_under_a_key_that_no_other_can_have():
-    assert program_key(numerics.normal_pdf) not in (None, program_key(numerics.normal_cdf))
-    assert program_key(vr.mean_angle) != program_key(vr.mean_angle.__wrapped__)
-    assert program_key(numerics.normal_pdf, "Si") != program_key(numerics.normal_pdf, Default("Si"))
-    lookalikes = jax.grad(numerics.normal_pdf), jax.vmap(numerics.normal_pdf), numerics.derivative(numerics.normal_pdf)
-    assert [program_key(each) for each in lookalikes] == [None] * 3
-    assert program_key(numerics.normal_pdf, lookalikes[0]) is None
-
-
-def test_a_function_and_its_gradient_share_no_kept_program(monkeypatch, tmp_path):
-    monkeypatch.setattr(programs, "folder", tmp_path)
-    for _ in range(2):
-        value = programs.kept_jit(numerics.normal_cdf)(0.0)
-        slope = programs.kept_jit(jax.grad(numerics.normal_cdf))(0.0)
-        np.testing.assert_allclose([value, slope], [0.5, (2 * np.pi) ** -0.5])
-    assert len(list(tmp_path.glob("traced-*"))) == 1
 
 
 @pytest.mark.parametrize("learns", [False, True])
@@ -81,26 +66,6 @@ def test_a_search_that_cannot_reach_a_minimum_says_so():
     assert not next(descend(evaluate, np.array([2.0]), box)).converged
 
 
-@pytest.mark.parametrize("is_kept", [False, True])
-def test_a_rehearsal_compiles_each_stage_once_and_changes_no_result(monkeypatch, tmp_path, is_kept):
-    monkeypatch.setattr(programs, "folder", tmp_path if is_kept else None)
-    first, second = (programs.kept_jit(each, "least") for each in (numerics.normal_cdf, numerics.normal_pdf))
-    points = np.linspace(-1, 1, 5 + is_kept)
-    with count_compilations() as compiled:
-        with programs.rehearsal():
-            assert not second(first(points)).any()
-        found = second(first(points))
-    assert len(compiled) == 2
-    assert_allclose(found, stats.norm.pdf(stats.norm.cdf(points)))
-
-
-def test_what_a_rehearsal_asks_of_the_scales_is_true():
-    crystal = vr.Crystal(vr.Parabolic(22.7, 6e11), 7.125, 1e-3)
-    with programs.rehearsal():
-        scales = scales_of(crystal, vr.Beam(400e9))
-    assert_allclose(scales.unit, vr.critical_angle(crystal, vr.Beam(400e9)), 1e-5)
-
-
 def test_the_derivatives_of_a_fits_coordinates_for_every_kind_of_bound():
     bounds = [(0.5, 3.0), (0.5, np.inf), (-np.inf, 3.0), (-np.inf, np.inf)] * 2
     coordinates = Coordinates.of([True] * 4 + [False] * 4, [1.5] * 8, bounds)
@@ -108,3 +73,41 @@ def test_the_derivatives_of_a_fits_coordinates_for_every_kind_of_bound():
     slope = numerics.derivative(coordinates.values)
     assert_allclose(coordinates.values(point), 2.0)
     assert_allclose(coordinates.derivatives(point), [slope(point), numerics.derivative(slope)(point)], atol=1e-12)
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_the_series_for_a_cosine_and_a_sine(is_wide):
+    angles = np.append(np.random.default_rng(0).uniform(-400, 400, 2000), np.pi / 4 * np.arange(-9, 10))
+    with jax.enable_x64(is_wide):
+        angles = jnp.asarray(angles)
+        found = jax.jvp(cosine_and_sine, (angles,), (jnp.ones_like(angles),))
+        rounding = 4 * numerics.epsilon() * (1 + np.abs(angles))
+    cosine, sine = np.cos(np.asarray(angles, float)), np.sin(np.asarray(angles, float))
+    assert np.all(np.abs(np.array(found) - [[cosine, sine], [-sine, cosine]]) < rounding)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_sparse_product_is_the_dense_one(seed):
+    random = np.random.default_rng(seed)
+    dense = random.normal(size=(30, 40)) * (random.random((30, 40)) < random.random((30, 1)) ** 3) * (seed > 0)
+    rows, columns = random.permutation(np.argwhere(dense)).T
+    vector = random.normal(size=40)
+    assert_allclose(Sparse.of(rows, columns, dense[rows, columns], 30).times(vector), dense @ vector, atol=1e-14)
+
+
+def test_a_solver_works_on_few_crystals_at_once_but_on_all_their_incidences():
+    sizes = []
+
+    @jax.custom_batching.custom_vmap
+    def counted(radius):
+        return radius
+
+    counted.def_vmap(lambda size, _, radius: (sizes.append(size) or radius, True))
+    solver = pointwise(lambda crystal, angle: counted(crystal.radius) + angle, tile=lambda: Tile(4, 8), is_solver=True)
+    radii, angles = np.linspace(1, 2, 11), np.linspace(0, 1, 50)[:, None]
+    assert_allclose(solver(vr.Crystal(vr.Parabolic(22.7, 6e11), radii), angles), radii + angles)
+    assert max(sizes) <= 4
+
+
+def test_work_on_every_core_is_taken_as_it_is_needed():
+    assert list(itertools.islice(on_every_core(abs, itertools.count()), 5)) == [0, 1, 2, 3, 4]

@@ -1,5 +1,6 @@
 """What can be held of a GPU's path without one: the exported CUDA programs, and the settings."""
 
+import contextlib
 import os
 import re
 import time
@@ -8,13 +9,16 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests.support import PROTONS
 from vrjax.cli import cache, cluster, waiting
-from vrjax.core.programs import compiler_options
+from vrjax.core import devices
+from vrjax.core.fourier import irfft
+from vrjax.predicting.device_works import MODELS
 from vrjax.tracking.medium import build_medium
-from vrjax.tracking.stepping import cross, cross_counted
+from vrjax.tracking.stepping import cross
 
 CRYSTAL = vr.Crystal(vr.DoyleTurner("Si", "110"), 5.0, 0.2e-3)
 
@@ -34,22 +38,51 @@ def test_every_float32_product_asks_for_full_precision(kind):
     assert len(products) > 3 and [each for each in products if "precision = [HIGHEST, HIGHEST]" not in each] == []
 
 
-def test_no_option_for_the_cpu_reaches_another_backend():
-    assert compiler_options("least", True) and not any(compiler_options(each, False) for each in ("least", "moderate"))
+@contextlib.contextmanager
+def as_on_a_gpu(monkeypatch):
+    """Its batches and unrolled loops, with an inverse transform that reads what cuFFT needs to be zero."""
+    plain, host = jax.numpy.fft.irfft, jax.devices()[:1]  # noqa: TID251
+
+    def leaky(spectrum, count):
+        ends = spectrum[..., :1].imag + spectrum[..., count // 2 :].imag.sum(-1, keepdims=True)
+        return plain(spectrum, count) + ends
+
+    with monkeypatch.context() as patch:
+        patch.setattr(jax.numpy.fft, "irfft", leaky)
+        patch.setattr(devices, "platform", lambda: "gpu")
+        patch.setattr(jax, "local_devices", lambda backend=None: host)
+        jax.clear_caches()
+        yield
+    jax.clear_caches()
 
 
-def test_the_trackers_loops_are_counted_when_they_compile():
-    medium, steps, _ = build_medium(CRYSTAL, PROTONS, None)
-    state = np.arange(64, dtype=np.uint64), np.linspace(0, 1, 64, endpoint=False), np.zeros(64)
+@pytest.mark.parametrize("count", [12, 13])
+def test_an_inverse_transform_is_numpys_on_any_device(monkeypatch, count):
+    spectrum = np.random.default_rng(0).normal(size=(3, 7, 2)) @ [1, 1j]
+    given = []
+    plain = jax.numpy.fft.irfft  # noqa: TID251
+    monkeypatch.setattr(jax.numpy.fft, "irfft", lambda each, count: given.append(each) or plain(each, count))
+    assert_allclose(irfft(spectrum, count), np.fft.irfft(spectrum, count), atol=1e-15)
+    assert np.flatnonzero(~given[0].imag.any(0)).tolist() == ([0] if count % 2 else [0, 6])
 
-    def counted(*state):
-        return cross_counted(medium, *state, steps, True, False)
 
-    program = str(jax.make_jaxpr(counted)(*state))
-    assert "scan[" in program and "while[" not in program and "cond[" not in program
-    assert "stablehlo.case" not in for_cuda(counted, *state)
-    short = medium, *state, 101, True, False
-    np.testing.assert_allclose(cross_counted(*short), cross(*short), 1e-6, 1e-12)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["resolved exit_profile", "a fit's resolved correction", "ring_losses", "track"])
+def test_an_accelerators_program_gives_the_cpus_numbers(monkeypatch, name):
+    work = next(each for works in MODELS.values() for each in works if each.name == name)
+    expected = jax.tree.leaves(work.prepare()())
+    with as_on_a_gpu(monkeypatch):
+        found = jax.tree.leaves(work.prepare()())
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_allclose(ours, theirs, rtol=0, atol=(work.tolerance or 1e-5) * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("steps", [7, 32, 101])
+def test_the_trackers_unrolled_steps_are_its_plain_ones(steps):
+    medium = build_medium(CRYSTAL, PROTONS, None)[0]
+    state = np.arange(64, dtype=np.uint64), np.linspace(0, 1, 64, endpoint=False), np.linspace(-6, 6, 64)
+    plain, unrolled = (cross(medium, *state, steps, True, False, 16, each) for each in (False, True))
+    assert_allclose(unrolled, plain, 1e-6, 1e-12)
 
 
 def test_the_processes_of_a_machine_share_out_its_devices():
@@ -71,6 +104,6 @@ def test_pruning_reaches_the_autotuning_results(monkeypatch):
 
 def test_a_long_wait_says_what_it_is_for(monkeypatch, capsys):
     monkeypatch.setattr(waiting, "FIRST_SILENCE", 0.02)
-    with waiting.telling_of_waits("tracking", True):
+    with waiting.telling_of_waits("tracking"):
         time.sleep(0.5)
     assert "s  tracking" in capsys.readouterr().err

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 import vrjax as vr
 from tests.support import PARABOLA, PROTONS, ROOT, run, run_json
 from tests.synthetic import simple_run
+from vrjax.predicting.device_works import MODELS
 
 
 class Series(vr.Potential):
@@ -132,3 +133,26 @@ def test_a_type_checker_sees_the_names():
     ]
     found = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
     assert "crystal: vrjax.crystal.Crystal" in found and "Figure" in found and 'no attribute "mean_angel"' in found
+
+
+def test_the_first_beams_of_a_process_can_be_made_in_threads():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+from vrjax import Beam
+print(*ThreadPoolExecutor(4).map(lambda name: Beam(400e9, name).charge, ["proton", "proton", "pi-", "Pb208"]))
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["1", "1", "-1", "82"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "work",
+    [each for works in MODELS.values() for each in works if len(each.precisions) == 2],
+    ids=lambda work: work.name,
+)
+def test_each_model_serves_both_precisions_in_one_process(work):
+    """JAX remembers a NumPy array's precision by its identity. Lowering shows that, with no compiling."""
+    for precision in ("float32", "float64"):
+        with jax.enable_x64(precision == "float64"):
+            lowered = jax.jit(work.prepare()).lower()
+        assert [each.dtype for each in lowered.out_info] == [precision] * 2

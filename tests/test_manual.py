@@ -48,7 +48,7 @@ def test_commands_run_as_a_user_runs_them(page, folder):
     """Through the installed program with default settings. Each kind runs again, from what the cache then kept."""
     environment = users_environment(folder)
     for command in shell_commands(page):
-        for _ in range(2 if page.name in ("commands.md", "maps.md") and command != "vrjax devices" else 1):
+        for _ in range(2 if page.name in ("commands.md", "maps.md") and "devices" not in command else 1):
             done = subprocess.run(command, shell=True, cwd=folder, env=environment, capture_output=True, text=True)
             assert done.returncode == 0 and done.stdout and "Traceback" not in done.stderr, (command, done.stderr)
 

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import vrjax as vr
-from tests.benchmarks import baselines, earlier, works
+from tests.benchmarks import accelerator, baselines, earlier, works
 from tests.benchmarks.timing import Row, least_times, run_process
 from tests.benchmarks.works import PARABOLA, PROTONS, SILICON, STF45
 from tests.synthetic import synthetic_map
@@ -183,15 +183,6 @@ def grids():
     yield Row("a 40 × 40 averaged scan of the efficiency, a point", times[0], "resolved, on its corners", times[2])
 
 
-def compiling():
-    predict = ["predict", "--scattering", "--method", "averaged", "--radius", "13.82m", "--length", "2mm"]
-    script = "import vrjax.core.programs as p; p.program_key = lambda *_: None; import vrjax.cli as c; c.main()"
-    with tempfile.TemporaryDirectory() as both, tempfile.TemporaryDirectory() as own:
-        ours = [run_process(*VRJAX, *predict, XDG_CACHE_HOME=both)[0] for _ in range(3)]
-        theirs = [run_process(sys.executable, "-c", script, *predict, XDG_CACHE_HOME=own)[0] for _ in range(3)]
-    yield Row("a second averaged predict", min(ours[1:]), "with JAX's cache alone", min(theirs[1:]))
-
-
 def xsuite():
     import xcoll
     import xtrack
@@ -261,10 +252,14 @@ def scans():
         )
         yield Row(f"vrjax scan of {rows * 1e4:.0e} points", seconds, f"in {memory:.2f} GB")
     with tempfile.TemporaryDirectory() as folder:
-        tally = Tally(Path(folder), 50_000, None)
+        tally = Tally(Path(folder), 50_000)
         for number in range(50_000):
             tally.add(number, [0, 0])
         yield Row("reading the tally of 50,000 blocks", least_times(tally.read)[0])
+
+
+def gpu():
+    yield from accelerator.rows(given.ua9)
 
 
 GROUPS = {
@@ -278,11 +273,11 @@ GROUPS = {
         transport,
         averaged,
         grids,
-        compiling,
         xsuite,
         ring,
         radiation,
         scans,
+        gpu,
     )
 }
 
@@ -302,7 +297,9 @@ if __name__ == "__main__":
     known = [*earlier.GROUPS, *map_names * bool(given.ua9)] if given.against else list(GROUPS)
     if unknown := set(given.groups) - set(known):
         parser.error(f"there is no group {unknown.pop()!r} with these options")
-    names = given.groups or [name for name in known if name not in ("xsuite", "ring") or find_spec("xcoll")]
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # some works run in a process of their own
+    lacking = ["xsuite", "ring"] * (not find_spec("xcoll")) + ["gpu"] * (jax.default_backend() == "cpu")
+    names = given.groups or [name for name in known if name not in lacking]
     jax.config.update("jax_enable_x64", True)
     print(
         f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}\n"

@@ -36,7 +36,7 @@ def test_a_damaged_or_unusable_cache_changes_no_result(folder, monkeypatch):
     assert not folder.exists()
     assert in_a_new_process() == expected
     files = {file: file.stat().st_mtime_ns for file in folder.glob("programs/*/*")}
-    assert any(file.name.startswith("traced") for file in files) and any(file.name.endswith("cache") for file in files)
+    assert any(file.name.endswith("cache") for file in files)
     assert in_a_new_process() == expected
     assert files == {file: file.stat().st_mtime_ns for file in folder.glob("programs/*/*")}
     for file in files:

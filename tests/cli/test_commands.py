@@ -20,7 +20,7 @@ def write_histogram(path, centre):
 
 
 def saved(folder):
-    return sorted(path.name for path in Path(folder).iterdir() if path.stat().st_size)
+    return sorted(path.name for path in Path(folder).iterdir() if path.stat().st_size and path.name[0] != ".")
 
 
 def test_fit_prints_and_saves():

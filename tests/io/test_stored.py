@@ -36,3 +36,20 @@ def test_a_scan_of_version_2():
     found = vr.ScanResult.load(STORED.parent / "2/scan.zarr")
     assert (found["radius"].tolist(), found["depth"].tolist(), found.bad_points) == ([5, 10, 20], [20, 22.7], 0)
     assert_allclose(found["mean_angle"][1, 1], -14.578e-6, rtol=1e-4)
+
+
+def test_a_comparison():
+    stored = json.loads((STORED / "comparison.json").read_text())
+    found = vr.ModelComparison.load(STORED / "comparison.json")
+    assert found.to_dict()["fits"] == stored["fits"] and str(found) and found.plot().axes
+
+
+def test_a_ring():
+    ring = vr.Ring.load(STORED / "ring.toml")
+    assert (ring.beta, ring.gap, ring.absorber_gap) == (300, 5, 7) and ring.emittance == pytest.approx(0.507e-9)
+
+
+def test_a_radiation_prediction():
+    stored = json.loads((STORED / "radiation.json").read_text())
+    found = vr.RadiationPrediction.load(STORED / "radiation.json")
+    assert found.to_dict() == stored and str(found) and found.plot().axes

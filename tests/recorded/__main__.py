@@ -53,7 +53,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_inputs(folder := Path(scratch))
         if given.record:
-            commands = [each for page in PAGES for each in shell_commands(page) if each != "vrjax devices"]
+            commands = [each for page in PAGES for each in shell_commands(page) if "devices" not in each]
             lines = [json.dumps([command, scalars(found)]) for command, found in printed(commands, folder)]
             given.file.write_text("\n".join(lines) + "\n")
             sys.exit(0)

@@ -46,7 +46,7 @@ scan.evaluate_blocks, tracking.cross = counting(scan.evaluate_blocks), counting(
 crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), 1.0, 1e-4), vr.Beam(400e9)
 np.save("scan.npy", vr.scan(crystal.replace(length=None), beam, {"radius": "1m:100m:1000"}, chunk=70)["mean_angle"])
 np.save("track.npy", vr.track(crystal, beam, 0, 100, 5e-5, chunk=16).deflection)
-assert used == {("evaluate_blocks", 4), ("_cross", 4)}, used
+assert used == {("evaluate_blocks", 4), ("cross", 4)}, used
 """
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=4"
     subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"XLA_FLAGS": flags})
@@ -114,10 +114,11 @@ def test_a_bad_or_busy_coordinator_gets_one_message():
 def test_devices_compares_a_second_device_with_the_first():
     quick = os.environ.get("XLA_FLAGS", "").replace("level=0", "level=1")
     flags = {"XLA_FLAGS": f"{quick} --xla_force_host_platform_device_count=2"}
-    done = subprocess.run([*SCAN[:3], "devices", "--json"], env=os.environ | flags, capture_output=True, check=True)
+    command = [*SCAN[:3], "devices", "--only", "averaged,tracker", "--json"]
+    done = subprocess.run(command, env=os.environ | flags, capture_output=True, check=True)
     found = json.loads(done.stdout)
     assert found["agree"] and b"no accelerator" in done.stderr
-    assert sorted(work["precision"] for work in found["works"]) == ["float32"] * 2 + ["float64"] * 4
+    assert sorted(work["precision"] for work in found["works"]) == ["float32"] + ["float64"] * 2
 
 
 @pytest.mark.slow

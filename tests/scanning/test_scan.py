@@ -80,7 +80,7 @@ def test_a_stopped_scan_resumes_and_refuses_other_settings(monkeypatch):
 
     def write_two_then_stop(store, number, *rest):
         written.append(number)
-        if len(written) == 3:
+        if number == 2 and written.count(2) == 1:
             raise KeyboardInterrupt
         write(store, number, *rest)
 
@@ -93,7 +93,7 @@ def test_a_stopped_scan_resumes_and_refuses_other_settings(monkeypatch):
         with pytest.raises(vr.InputError, match="other settings"):
             scan(out="s.zarr", **change)
     assert_allclose(scan(out="s.zarr", chunk=3)["mean_angle"], scan()["mean_angle"], rtol=1e-14)  # other batches
-    assert written == [0, 1, 2, 2, 3]
+    assert [written.count(number) for number in range(3)] == [1, 1, 2]
 
 
 def test_a_folder_that_is_not_a_scan_is_left_alone():
@@ -149,7 +149,7 @@ def test_a_smaller_chunk_applies_to_a_store_that_exists(monkeypatch):
 
 
 def test_blocks_follow_the_compiled_programs_memory(monkeypatch):
-    monkeypatch.setattr(filling, "memory_for_a_block", lambda: 2e5)
+    monkeypatch.setattr(filling, "memory_for_a_batch", lambda: 2e5)
     blocks = [
         scan({"radius": "2m:200m:3000"}, observables=name, out=f"{name}.zarr", chunk=None).about["block"][0]
         for name in ("mean_angle", "angle_spread")
@@ -173,12 +173,10 @@ def test_a_link_to_an_empty_folder_is_followed():
     assert Path("s.zarr").is_symlink() and Path("elsewhere/mean_angle").is_dir()
 
 
-@pytest.mark.parametrize("lost", ["progress/tally/0.0", "mean_angle/0.0", None])
-def test_a_store_of_version_1_resumes(lost):
-    shutil.copytree(ROOT / "tests/stored/1/scan.zarr", "s.zarr")
-    expected, stamp = vr.ScanResult.load("s.zarr")["mean_angle"], Path("s.zarr/mean_angle/0.0").stat().st_mtime_ns
-    if lost:
-        Path("s.zarr", lost).unlink()
-    vr.scan(CRYSTAL, vr.Beam(400e9), {"radius": [5, 10, 20], "depth": [20, 22.7]}, out="s.zarr")
-    assert_allclose(vr.ScanResult.load("s.zarr")["mean_angle"], expected)
-    assert (Path("s.zarr/mean_angle/0.0").stat().st_mtime_ns == stamp) == (lost is None)
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_earlier_releases_store_is_neither_added_to_nor_passed_off_as_new(version):
+    shutil.copytree(ROOT / f"tests/stored/{version}/scan.zarr", "s.zarr")
+    stamps = {each: each.stat().st_mtime_ns for each in Path("s.zarr").rglob("*")}
+    with pytest.raises(vr.InputError, match="was made by vrjax 0"):
+        vr.scan(CRYSTAL, vr.Beam(400e9), {"radius": [5, 10, 20], "depth": [20, 22.7]}, out="s.zarr")
+    assert stamps == {each: each.stat().st_mtime_ns for each in Path("s.zarr").rglob("*")}

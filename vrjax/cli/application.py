@@ -11,7 +11,7 @@ import typer
 
 from vrjax.cli import design, devices, fit, maps, measure, peak, predict, radiation, scan, track, trajectory
 from vrjax.cli.command import Command
-from vrjax.cli.output import tell
+from vrjax.cli.options import tell
 from vrjax.errors import DataWarning, InputError, ModelWarning
 from vrjax.version import __version__
 

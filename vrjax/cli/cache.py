@@ -60,8 +60,6 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
-    from vrjax.core import programs
-
     is_off = not wanted or os.environ.get("VRJAX_NO_CACHE", "0") not in ("", "0")
     if is_off or jax.config.values["jax_compilation_cache_dir"] or not (folder := _private_folder()):
         yield
@@ -93,10 +91,8 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
         warnings.filterwarnings("always", _FAILURES)
         warnings.showwarning = on_warning
         apply(settings)
-        programs.folder = own
         try:
             yield
         finally:
             apply(before)
-            programs.folder = None
             _prune(folder)

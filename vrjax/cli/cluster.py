@@ -12,8 +12,7 @@ from typing import Any
 
 import jax
 
-from vrjax.cli.options import Text
-from vrjax.cli.output import tell
+from vrjax.cli.options import Text, tell
 from vrjax.errors import InputError
 from vrjax.scanning.hosts import Interrupted, together
 

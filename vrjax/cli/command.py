@@ -66,7 +66,7 @@ def command(*unused: str) -> Callable[[Run], Run]:
             for name, (_, each) in shared.items()
         ]
 
-        work = _WORK.get(function.__name__, "computing")
+        work = f"compiling, or {_WORK.get(function.__name__, 'computing')}"
 
         @functools.wraps(function)
         def run(**given: Any) -> None:
@@ -76,7 +76,7 @@ def command(*unused: str) -> Callable[[Run], Run]:
 
             is_kept = not given["output"].no_cache
             # A caller that has redirected standard error is not a person waiting.
-            waits = telling_of_waits(work, is_kept) if sys.stderr is sys.__stderr__ else contextlib.nullcontext()
+            waits = telling_of_waits(work) if sys.stderr is sys.__stderr__ else contextlib.nullcontext()
             with jax.enable_x64(True), compilation_cache(is_kept), waits:
                 function(**given)
 

@@ -71,7 +71,7 @@ def design(
     scattering = bool(
         scattering or between or shape_values or spread or from_axis or ring or photons or method is not None
     )
-    folder = output.folder("vrjax-design", [*set_up.files, ring])
+    folder = output.folder("design", [*set_up.files, ring])
     potential = set_up.chosen_potential("doyle-turner" if scattering else "parabolic")
     result = vr.design(
         set_up.saved_fit if set_up.fit else potential,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from importlib import import_module
 from typing import Annotated, Any
 
 import typer
@@ -126,12 +125,11 @@ def fit(
         common_error, radius_error
     )
     options |= {"intervals": intervals, "contour": names_in([contour]) if contour else None, "toys": toys, "seed": seed}
-    folder = output.folder("vrjax-fit", [*set_up.files, map_table])
+    folder = output.folder("fit", [*set_up.files, map_table])
 
     formats = folder.table_formats(table_formats)
 
     from vrjax.cli.fit_data import map_costs, profile_cost, table_costs
-    from vrjax.core.programs import while_compiling
 
     tables = data or ([] if profile or has_maps else ["ua9-si110"])
     systematic = value_of(width_systematic, "width_systematic", "incidence")
@@ -154,12 +152,8 @@ def fit(
             folder.save(f"fit-{each.model}.json", each.save)
         output.print(comparison)
         raise typer.Exit(0 if comparison.converged else 1)
-    needed_later = ["scipy.special", "scipy.optimize", *["vrjax.plots.common"] * bool(folder.path)]
-    with while_compiling(lambda: [import_module(each) for each in needed_later]):
-        result = vr.fit(*costs, model=models[0], **options)
+    result = vr.fit(*costs, model=models[0], **options)
     folder.inputs += [each["source"] for each in result.inputs]
-    folder.clear_figures("contour")
-    folder.clear_figures("potential")
     folder.save_result(result)
     folder.save_tables(result, formats)
     if result.model == "free-form":

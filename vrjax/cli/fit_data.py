@@ -10,9 +10,9 @@ from vrjax.cli.options import (
     Text,
     assignments,
     span_of,
+    tell,
     warn_of_unused,
 )
-from vrjax.cli.output import tell
 from vrjax.cli.reading import FileOptions
 from vrjax.cli.set_up import SetUpOptions
 from vrjax.errors import InputError

@@ -40,7 +40,7 @@ def draw_map(
     refinement: Refinement = 1.0,
 ) -> None:
     """Draw deflection against incidence in vrjax-map/. For a measured map, suggest the windows for `vrjax peak`."""
-    folder = output.folder("vrjax-map", [*(run or ()), *set_up.files])
+    folder = output.folder("map", [*(run or ()), *set_up.files])
     ends = span_of(span, "--range")
     result: Any
     if run:

@@ -42,7 +42,7 @@ def measure(
     stated = set_up.stated
     length, radius = stated.value("length"), stated.value("radius")
     warn_of_unused("by a data sheet", radius=None if length else set_up.radius)
-    folder = output.folder("vrjax-measure", run)
+    folder = output.folder("measure", run)
     formats = folder.table_formats(table_formats)
     options: dict[str, Any] = files.keywords() | {"goniometer_sign": files.goniometer_sign}
     sheet = vr.measure(

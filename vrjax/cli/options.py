@@ -3,12 +3,14 @@
 import contextlib
 import functools
 import re
+import sys
 from typing import Annotated, Any
 
 import typer
 
 from vrjax.errors import InputError, warn_of_data
-from vrjax.text.quantities import dimension_of, flag, parse, share_unit
+from vrjax.text.encoding import readable
+from vrjax.text.quantities import dimension_of, flag, parse, printable, share_unit
 
 Text = str | None
 Texts = list[str] | None
@@ -103,3 +105,7 @@ def with_error(text: str, name: str, what: str) -> tuple[float, float]:
     if len(parts) != 2:
         raise InputError(f"{what}: write a value and its error, like 0.075angstrom+-0.005angstrom")
     return parse(parts[0], dimension_of(name), what), parse(parts[1], dimension_of(name), what)
+
+
+def tell(message: str) -> None:
+    print(readable(printable(message), sys.stderr), file=sys.stderr)

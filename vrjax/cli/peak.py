@@ -12,10 +12,11 @@ from vrjax.cli.options import (
     option,
     span_of,
     switch,
+    tell,
     value_of,
     warn_of_unused,
 )
-from vrjax.cli.output import Output, tell
+from vrjax.cli.output import Output
 from vrjax.cli.reading import AmorphousWindow, FileOptions
 from vrjax.cli.set_up import POTENTIAL, SetUpOptions
 
@@ -48,7 +49,7 @@ def peak(
         return output.print(Contents(run[0]))
     if not append:
         warn_of_unused("without --append", name=name, systematic=systematic)
-    folder = output.folder("vrjax-peak", [*run, append])
+    folder = output.folder("peak", [*run, append])
     windows = {"search": span_of(span, "--range"), "amorphous_window": span_of(amorphous_window, "--amorphous-window")}
     result = vr.measure_run_peak(
         run, set_up.stated, subtract_amorphous=subtract_amorphous, **windows | files.keywords()

@@ -53,7 +53,7 @@ def predict(
         warn_of_unused("without --out, which saves the profile", **unused)
     if scattering:
         set_up.stated._required("length")
-    folder = output.folder(None, set_up.files)
+    folder = output.folder("predict", set_up.files, always=False)
     question = set_up.crystal(scattering), set_up.beam(), value_of(incidence, "incidence")
     result = vr.predict(*question, scattering, method, **angles, bins=bins, refinement=refinement, progress=True)
     result.setting |= set_up.notes()

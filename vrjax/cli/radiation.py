@@ -25,7 +25,7 @@ def radiation(
     """Compute the photon spectrum and the energy loss of e+ or e-, and save them in vrjax-radiation/."""
     set_up.stated._required("length")
     set_up.stated._required("particle")
-    folder = output.folder("vrjax-radiation", set_up.files)
+    folder = output.folder("radiation", set_up.files)
     result = vr.predict_radiation(
         set_up.crystal(True),
         set_up.beam(),

@@ -9,6 +9,7 @@ import typer
 
 import vrjax as vr
 from vrjax.cli.command import command
+from vrjax.cli.folder import FIGURE_FORMATS, Folder
 from vrjax.cli.options import (
     Method,
     Refinement,
@@ -21,10 +22,11 @@ from vrjax.cli.options import (
     option,
     span_of,
     switch,
+    tell,
     value_of,
     warn_of_unused,
 )
-from vrjax.cli.output import FIGURE_FORMATS, Folder, Output, report, tell
+from vrjax.cli.output import Output, report
 from vrjax.cli.set_up import SetUpOptions
 from vrjax.errors import InputError
 from vrjax.text.setting import Default
@@ -112,7 +114,7 @@ def scan(
         path, figure = _formats(
             figure_format, out, "csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr"
         )
-        folder = Folder(path.parent, [*set_up.files, ring], figure)
+        folder = Folder(path.parent, path.stem, [*set_up.files, ring], figure)
         crystal = set_up.crystal(is_solved, 100.0 if "radius" in axes else None)
         notes = set_up.notes()
         options |= {
@@ -129,7 +131,7 @@ def scan(
     if jax.process_index() > 0:
         return
     tell(f"saved {path}")
-    folder.clear_figures(path.stem)
+    folder.remove_earlier()
     if result.bad_points:
         tell(f"warning: {result.bad_points:,} of {points:,} points are not finite")
     if sum(size > 1 for size in result.shape) in (1, 2):

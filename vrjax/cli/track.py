@@ -39,7 +39,7 @@ def track(
     set_up.stated._required("length")
     if not raw or output.no_save:
         warn_of_unused("without a saved --raw run", **test_beam.given())
-    folder = output.folder("vrjax-track", set_up.files)
+    folder = output.folder("track", set_up.files)
     result = vr.simulate_run(
         set_up.crystal(True),
         set_up.beam(),

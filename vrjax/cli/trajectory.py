@@ -27,7 +27,7 @@ def trajectory(
     """
     warn_of_unused("for one particle", divergence=set_up.divergence)
     set_up.refuse(("curvature_shape",), "to a single path, which assumes even curvature")
-    folder = output.folder("vrjax-trajectory", set_up.files)
+    folder = output.folder("trajectory", set_up.files)
     start = value_of(impact, "impact"), value_of(incidence, "incidence")
     result = vr.follow_particle(set_up.crystal(False), set_up.beam(), *start, points)
     result.setting |= set_up.notes()

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from vrjax.core.pytree import Real
 
+T = TypeVar("T")
 Elementwise = Callable[[Array], Array]
 
 
@@ -86,8 +87,17 @@ def with_jacobian(function: Elementwise, at: Array, mode: Callable[..., Any]) ->
     return values, slopes
 
 
+def fresh(constants: T) -> T:
+    """New views of NumPy arrays that outlive one program, as a module's or a cache's do.
+
+    JAX remembers an array's precision by its identity. So the same one fails in a second precision, or keeps the
+    first one's rounding.
+    """
+    return jax.tree.map(lambda each: each.view() if isinstance(each, np.ndarray) else each, constants)
+
+
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on (0, 1). Not cached: JAX remembers an array's precision by its identity."""
+    """Nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 

@@ -2,23 +2,24 @@
 
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar, get_args
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from vrjax.core.arguments import checks_objects
+from vrjax.core.compiling import precise_jit, solver_jit
+from vrjax.core.devices import Tile
 from vrjax.core.numerics import in_float32
-from vrjax.core.programs import Effort, kept_jit
 from vrjax.core.pytree import Node, all_of, is_concrete, static
 from vrjax.errors import InputError
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_TILE = 1024  # points
 _MOST_FLOAT32_AXES = 3  # with a model's own three, a sum over more would end the process: jax-ml/jax#40412
 
 
@@ -26,8 +27,8 @@ class _Plan(Node):
     function: Callable[..., Any] = static()
     options: tuple[tuple[str, Any], ...] = static()
     vectors: tuple[int, ...] = static()
-    tiled: bool = static()
-    effort: Effort = static()
+    tile: Callable[..., Tile] | None = static()
+    is_solver: bool = static()
 
 
 def nan_unless(valid: jax.Array, result: Any) -> Any:
@@ -43,13 +44,14 @@ def in_working_precision(leaf: Any) -> Any:
 
 
 def _in_tiles(function: Callable[..., Any], axes: tuple[int | None, ...], most_rows: int) -> Callable[..., Any]:
-    """Apply a function of a long first axis to a few rows at a time, so that its intermediates stay in the cache."""
+    """Apply a function of a long first axis to a few rows at a time, which bounds the size of its intermediates."""
 
     def tiled(*leaves: jax.Array) -> Any:
         length = next(leaf.shape[0] for leaf, axis in zip(leaves, axes, strict=True) if axis is not None)
         # Tiles that fit exactly save a padded copy of every argument and result.
-        rows = next((each for each in range(most_rows, most_rows // 2, -1) if length % each == 0), most_rows)
-        count = -(-length // rows)
+        count = -(-length // most_rows)
+        exact = (each for each in range(count, 2 * count) if length % each == 0)
+        rows = -(-length // (count := next(exact, count)))
 
         def split(leaf: jax.Array) -> jax.Array:
             padding = [(0, count * rows - length)] + [(0, 0)] * (leaf.ndim - 1)
@@ -74,8 +76,9 @@ def _merged(leaf: jax.Array, rank: int, outer: tuple[int, ...]) -> jax.Array:
     return jnp.broadcast_to(leaf, whole + inner).reshape(math.prod(whole), *inner)
 
 
-def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: list[int], tiled: bool) -> Any:
+def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], plan: _Plan) -> Any:
     """Nested `vmap`s that map a leaf only along the axes it has, so shared work is done once."""
+    ranks = _core_ranks(arguments, plan)
     leaves, structure = jax.tree.flatten(arguments)
     batches = [leaf.shape[: leaf.ndim - rank] for leaf, rank in zip(leaves, ranks, strict=True)]
     try:
@@ -87,23 +90,21 @@ def _broadcast(function: Callable[..., Any], arguments: tuple[Any, ...], ranks: 
     if len(used) > _MOST_FLOAT32_AXES and in_float32():
         outer = shape[: used[1 - _MOST_FLOAT32_AXES]]
         merged = [_merged(leaf, len(shape) + rank, outer) for leaf, rank in zip(leaves, ranks, strict=True)]
-        found = _broadcast(function, jax.tree.unflatten(structure, merged), ranks, tiled)
+        found = _broadcast(function, jax.tree.unflatten(structure, merged), plan)
         return jax.tree.map(lambda out: out.reshape(outer + out.shape[1:]), found)
 
     def mapped(*flat: jax.Array) -> Any:
         return function(*jax.tree.unflatten(structure, flat))
 
-    for axis in reversed(range(len(shape))):
-        if shape[axis] != 1:
-            axes = tuple(None if batch[axis] == 1 else 0 for batch in padded)
-            rows = max(_TILE // math.prod(shape[axis + 1 :]), 1)
-            is_long = (
-                tiled
-                and jax.default_backend() == "cpu"
-                and math.prod(shape[axis + 1 :]) <= _TILE
-                and shape[axis] >= 4 * rows
-            )
-            mapped = _in_tiles(jax.vmap(mapped, axes), axes, rows) if is_long else jax.vmap(mapped, axes)
+    # Nearly all of a solver's work is for the crystal and the beam, and a tile of incidences would repeat it.
+    are_counted = [isinstance(each, Node) or not plan.is_solver for each in arguments for _ in jax.tree.leaves(each)]
+    counted = np.broadcast_shapes((1,) * len(shape), *itertools.compress(padded, are_counted))
+    for axis in reversed(used):
+        axes = tuple(None if batch[axis] == 1 else 0 for batch in padded)
+        mapped = jax.vmap(mapped, axes)
+        if plan.tile:
+            rows = max(plan.tile(**dict(plan.options)).points // math.prod(counted[axis + 1 :]), 1)
+            mapped = _in_tiles(mapped, axes, rows) if counted[axis] > rows else mapped
     squeezed = [
         leaf.reshape(tuple(n for n in batch if n != 1) + leaf.shape[len(batch) :])
         for leaf, batch in zip(leaves, batches, strict=True)
@@ -116,14 +117,14 @@ def _broadcast_checked(arguments: tuple[Any, ...], plan: _Plan) -> Any:
         valid = all_of([each.is_valid() for each in point if isinstance(each, Node)])
         return nan_unless(valid, plan.function(*point, **dict(plan.options)))
 
-    return _broadcast(checked, arguments, _core_ranks(arguments, plan), plan.tiled)
+    return _broadcast(checked, arguments, plan)
 
 
-_programs = {effort: kept_jit(_broadcast_checked, effort) for effort in get_args(Effort)}
+_for_a_solver, _optimised = solver_jit(_broadcast_checked), precise_jit(_broadcast_checked)
 
 
 def broadcast(arguments: tuple[Any, ...], plan: _Plan) -> Any:
-    return _programs[plan.effort](arguments, plan)
+    return (_for_a_solver if plan.is_solver else _optimised)(arguments, plan)
 
 
 def _core_ranks(arguments: tuple[Any, ...], plan: _Plan) -> list[int]:
@@ -178,21 +179,25 @@ def _broadcast_jvp(plan: _Plan, primals: Any, tangents: Any) -> Any:
 
 
 def pointwise(
-    function: Callable[P, R], vectors: tuple[int, ...] = (), tiled: bool = False, effort: Effort = "full"
+    function: Callable[P, R],
+    vectors: tuple[int, ...] = (),
+    tile: Callable[..., Tile] | None = None,
+    is_solver: bool = False,
 ) -> Callable[P, R]:
     """Compile and broadcast `function`, with NaN wherever an object's fields are out of range.
 
     Arguments at the positions in `vectors` keep their last axis. Keyword-only arguments are static.
-    `tiled` suits a long chain of elementwise operations, which XLA would otherwise take through memory one by one.
-    `effort` is the compiler's.
+    `tile` takes those, and says how many points to work on at once. That bounds a solver's memory, and keeps a long
+    chain of elementwise operations in a CPU's cache.
     """
     signature = inspect.signature(function)
 
     @functools.wraps(function)
     def call(*arguments: P.args, **named: P.kwargs) -> R:
         given = signature.bind(*arguments, **named)
-        plan = _Plan(function, tuple(given.kwargs.items()), vectors, tiled, effort)
+        plan = _Plan(function, tuple(given.kwargs.items()), vectors, tile, is_solver)
         values = jax.tree.map(in_working_precision, given.args)
-        return broadcast(values, plan) if is_concrete(values) or not tiled else _broadcast_under_vmap(values, plan)
+        is_plain = is_concrete(values) or is_solver or not tile
+        return (broadcast if is_plain else _broadcast_under_vmap)(values, plan)
 
     return checks_objects(call)

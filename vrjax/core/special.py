@@ -61,12 +61,42 @@ def horner(coefficients: list[float], x: Array) -> Array:
     return total
 
 
+def _economised(taylor: list[float], end: float, terms: int) -> list[float]:
+    """A shorter series that holds from 0 to `end`, through Chebyshev polynomials."""
+    shorter = np.polynomial.Polynomial(taylor).convert([0, end], np.polynomial.Chebyshev).truncate(terms)
+    return [float(np.real(term)) for term in shorter.convert(kind=np.polynomial.Polynomial).coef]
+
+
+@functools.cache
+def _sine_series(terms: int) -> list[float]:
+    """sin(2πt)/t in t², up to t = 1/4."""
+    taylor = [(-1) ** j * (2 * math.pi) ** (2 * j + 1) / math.factorial(2 * j + 1) for j in range(14)]
+    return _economised(taylor, 1 / 16, terms)
+
+
+@jax.custom_jvp
+def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
+    """By a series, as for `arctan2`. Their error is the angle's own rounding."""
+
+    def sine(turns: Array) -> Array:
+        return turns * horner(_sine_series(5 if in_float32() else 9), turns * turns)
+
+    turns = angle * (0.5 / math.pi)
+    turns -= jnp.floor(turns + 0.5)
+    size = jnp.abs(turns)
+    return sine(0.25 - size), sine(jnp.where(size < 0.25, turns, jnp.where(turns < 0, -0.5, 0.5) - turns))
+
+
+@cosine_and_sine.defjvp
+def _cosine_and_sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+    cosine, sine = cosine_and_sine(*primals)
+    return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
+
+
 @functools.cache
 def _arctan_series(terms: int) -> list[float]:
-    """arctan(t)/t in t², up to t = tan(π/8): its Taylor series, economised through Chebyshev polynomials."""
-    taylor = np.polynomial.Polynomial([(-1) ** j / (2 * j + 1) for j in range(24)])
-    economised = taylor.convert([0, math.tan(math.pi / 8) ** 2], np.polynomial.Chebyshev).truncate(terms)
-    return [float(np.real(term)) for term in economised.convert(kind=np.polynomial.Polynomial).coef]
+    """arctan(t)/t in t², up to t = tan(π/8)."""
+    return _economised([(-1) ** j / (2 * j + 1) for j in range(24)], math.tan(math.pi / 8) ** 2, terms)
 
 
 @jax.custom_jvp

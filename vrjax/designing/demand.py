@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.programs import kept, kept_jit
+from vrjax.core.compiling import solver_jit
+from vrjax.core.devices import map_rows
 from vrjax.core.pytree import Node, Real, any_magnitude, static
 from vrjax.crystal import Crystal
 from vrjax.potentials.base import Potential
@@ -111,18 +112,16 @@ class Trials(NamedTuple):
     widths: Real  # factors on the divergence and the blur
 
 
+@solver_jit
 def _tried(responses: Response, demand: Demand, trials: Trials, edges: Real) -> Array:
     def one(trial: Trials) -> Array:
         beam = demand.beam.replace(divergence=demand.beam.divergence * trial.widths)
         return demand.replace(beam=beam, blur=demand.blur * trial.widths).below(responses, trial.tilts, edges)
 
-    return jax.lax.map(one, trials)
+    return map_rows(one, trials)
 
 
-_tried_on = kept_jit(_tried, "least")
-
-
-@kept("least")
+@solver_jit
 def survey(
     design: Design, potential: Potential, demand: Demand, grid: Grid, absorption: Real, trials: Trials, edges: Real
 ) -> Array:
@@ -130,7 +129,7 @@ def survey(
     return _tried(demand.responses(design.crystal(potential), grid, absorption), demand, trials, edges)
 
 
-@kept("least")
+@solver_jit
 def _equation(design: Design, potential: Potential, beam: Beam, grid: Grid) -> Equation:
     return equation_of(design.crystal(potential), beam.replace(divergence=0.0), grid, Effects(absorption=1.0))
 
@@ -152,4 +151,4 @@ def resolved_surveys(
     equations = [_equation(design, potential, beam, grid) for beam in beams]
     solved = [march(each, 0.0, design.shape is None, [each, None], last_blocks, done) for each in equations]
     stacked = [jax.tree.map(lambda *leaves: np.stack(leaves), *each) for each in zip(*solved, strict=True)]
-    return np.diff([_tried_on(each, demand, trials, demand.window) for each in stacked])[..., 0]
+    return np.diff([_tried(each, demand, trials, demand.window) for each in stacked])[..., 0]

@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,14 +10,14 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_by_name, check_pair, checks_objects
-from vrjax.core.programs import kept
+from vrjax.core.compiling import solver_jit
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, LENGTH, NON_NEGATIVE, POSITIVE, UNIT_INTERVAL, Range, whole_number
 from vrjax.crystal import Crystal, critical_angle, critical_radius, require_single
 from vrjax.designing.demand import Demand
 from vrjax.designing.job import Goal, Job
 from vrjax.designing.other_results import design_for_photons, design_for_ring
 from vrjax.designing.quick import Task
-from vrjax.designing.report import rehearse_summary, summarise
+from vrjax.designing.report import summarise
 from vrjax.designing.result import DesignResult
 from vrjax.designing.scattering import Found, search_with_scattering
 from vrjax.designing.search import maximise, starting_points
@@ -200,8 +199,7 @@ def design(
     quick = None if between or from_axis else Task(potential, beam, -window[1], error)
     with jax.enable_x64(True):
         if scattering:
-            ahead = partial(rehearse_summary, job, quick)
-            found = search_with_scattering(job, method == "resolved", reporter(progress), ahead)
+            found = search_with_scattering(job, method == "resolved", reporter(progress))
         else:
             found = Found(maximise(job, starting_points(job), None))
         result = summarise(job, found, fit, least, quick)
@@ -216,7 +214,7 @@ def design(
     return _with_radiation(result, beam)
 
 
-@kept("least")
+@solver_jit
 def _critical_values(crystal: Crystal, beam: Beam) -> tuple[jax.Array, jax.Array]:
     return critical_angle(crystal, beam), critical_radius(crystal, beam)
 

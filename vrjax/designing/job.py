@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.programs import kept, kept_jit
+from vrjax.core.compiling import solver_jit
 from vrjax.core.pytree import Real
 from vrjax.core.roots import bisect, follow_root
 from vrjax.crystal import Crystal
@@ -29,7 +29,7 @@ LOGARITHMS = slice(0, 2)  # of R and L, in a point
 _SMOOTHNESS = 0.12  # of the length: no feature of a shape is finer
 
 
-@kept("least")
+@solver_jit
 def shape_from(weights: Real, limits: Real) -> Array:
     """A smooth `curvature_shape` of mean 1 within the limits, from as many free weights."""
     depths = np.linspace(0, 1, weights.shape[0])
@@ -69,11 +69,9 @@ def efficiency(point: Real, potential: Potential, demand: Demand, grid: OrbitGri
     return jnp.diff(demand.below(demand.responses(crystal, grid, 1.0), design.tilts, demand.window - forgotten))[0]
 
 
+@solver_jit
 def _with_gradient(point: Array, potential: Potential, demand: Demand, grid: OrbitGrid | None) -> tuple[Array, Array]:
     return jax.value_and_grad(efficiency)(point, potential, demand, grid)
-
-
-_programs = {effort: kept_jit(_with_gradient, effort) for effort in ("least", "moderate")}
 
 
 class Job(NamedTuple):
@@ -107,6 +105,5 @@ class Job(NamedTuple):
 
     def evaluate(self, point: np.ndarray, grid: OrbitGrid | None) -> tuple[float, np.ndarray]:
         """The efficiency and its gradient."""
-        is_light = grid is None and self.demand.crystals == 1
-        value, gradient = _programs["least" if is_light else "moderate"](point, self.potential, self.demand, grid)
+        value, gradient = _with_gradient(point, self.potential, self.demand, grid)
         return float(value), np.asarray(gradient)

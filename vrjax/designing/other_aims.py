@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.compiling import solver_jit
 from vrjax.core.devices import on_every_core
 from vrjax.core.numerics import with_jacobian
-from vrjax.core.programs import kept, rehearsal
 from vrjax.core.pytree import Real
 from vrjax.designing.direct import Best, Ends, Space, minimise, tolerances, traced_crystal
 from vrjax.errors import InputError
@@ -53,7 +53,7 @@ def space_for(potential: Potential, theta_c: float, r_c: float, bends: Ends, bou
     return Space(potential, theta_c, lengths, bends, radii, ends("incidence", -np.inf, np.inf)).narrowed()
 
 
-@kept("moderate")
+@solver_jit
 def _ring_goals(
     z: Array, potential: Potential, beam: Beam, unit: Real, least: Real, ring: Ring, grid: OrbitGrid
 ) -> Any:
@@ -64,7 +64,7 @@ def _ring_goals(
     return with_jacobian(goals, z, jax.jacrev)
 
 
-@kept("moderate")
+@solver_jit
 def _losses(z: Array, potential: Potential, beam: Beam, unit: Real, ring: Ring, grid: Any) -> RingLosses:
     return ring_losses(traced_crystal(potential, z), beam, ring, z[2] * unit, grid)
 
@@ -89,8 +89,6 @@ def _corrected(
     ):
         return None
     report(f"correcting by the resolved solver: {grid.describe(grid.rows(True).solves)}")
-    with rehearsal():  # so that it compiles once, and not in every thread
-        _losses(trials[0], space.potential, beam, space.theta_c, ring, grid)
 
     def resolved(z: np.ndarray) -> tuple[np.ndarray, RingLosses]:
         return z, _losses(z, space.potential, beam, space.theta_c, ring, grid)
@@ -166,7 +164,7 @@ def least_loss(
     return Outcome(space, best._replace(path=[*best.path, z], is_allowed=is_deep), allowed, float(found.crystal), about)
 
 
-@kept("moderate")
+@solver_jit
 def _photon_goals(z: Array, potential: Potential, beam: Beam, unit: Real, band: Array, grid: OrbitGrid) -> Any:
     def goals(z: Array) -> Array:
         found = emission(traced_crystal(potential, z), beam, z[2] * unit, 1.0, grid, USUAL_HARMONICS)
@@ -176,7 +174,7 @@ def _photon_goals(z: Array, potential: Potential, beam: Beam, unit: Real, band: 
     return with_jacobian(goals, z, jax.jacfwd)
 
 
-@kept("moderate")
+@solver_jit
 def _photons(z: Array, potential: Potential, beam: Beam, unit: Real, edges: Array, grid: OrbitGrid) -> Array:
     found = emission(traced_crystal(potential, z), beam, z[2] * unit, 1.0, grid, USUAL_HARMONICS)
     return found.below(edges / beam.momentum)

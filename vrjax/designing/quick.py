@@ -3,7 +3,7 @@
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.core.programs import kept_jit
+from vrjax.core.compiling import solver_jit
 from vrjax.core.pytree import Node, Real
 from vrjax.crystal import Crystal
 from vrjax.potentials.base import Potential
@@ -32,4 +32,4 @@ class Task(Node):
         return dict(zip(("profile", *Losses._fields), (-np.diff([1.0, *steps])).tolist(), strict=True))
 
 
-evaluate_deflections = kept_jit(Task.deflections, "least")
+evaluate_deflections = solver_jit(Task.deflections)

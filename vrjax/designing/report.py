@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vrjax.beam import Beam
+from vrjax.core.compiling import solver_jit
 from vrjax.core.devices import meanwhile, on_every_core
-from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.designing.demand import Design, Trials, survey
@@ -59,7 +59,7 @@ def _tolerance(job: Job, found: Found, top: float, index: int, sign: int) -> flo
     )
 
 
-@kept("moderate")
+@solver_jit
 def _whole_beam(crystal: Crystal, beam: Beam, tilt: Real, edges: Real, absorption: Real, grid: OrbitGrid) -> Real:
     return exit_distribution(crystal, beam, tilt, grid, Effects(absorption=absorption)).below(edges)
 
@@ -87,14 +87,6 @@ def _surveys(job: Job, best: Design, grid: OrbitGrid) -> _Surveys:
     kept_edges = asked - (1 - grid.kept_share) * bend
     found = (np.array(survey(best, job.potential, demand, grid, each, trials, kept_edges)) for each in (1.0, 0.0))
     return _Surveys(offsets, asked, *found)
-
-
-def rehearse_summary(job: Job, quick: Task | None, design: Design, grid: OrbitGrid) -> None:
-    """Call the programs of `summarise`."""
-    _surveys(job, design, grid)
-    criteria(design._replace(shape=None).crystal(job.potential), job.demand.beam)
-    if quick:
-        quick.efficiency(np.array([design.radius, design.length, *design.tilts]))
 
 
 def _budget(job: Job, best: Design, grid: OrbitGrid) -> tuple[dict[str, float], float, dict[str, np.ndarray]]:

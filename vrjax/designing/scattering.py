@@ -1,12 +1,10 @@
 """A design with scattering: the averaged model's optimum, corrected by the resolved model."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from vrjax.core.programs import rehearsal
-from vrjax.designing.demand import Design, Trials, resolved_surveys
+from vrjax.designing.demand import Trials, resolved_surveys
 from vrjax.designing.job import Job, design_at
 from vrjax.designing.search import Optimum, maximise, starting_points
 from vrjax.text.progress import Report, steady
@@ -61,14 +59,12 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     solves = 1 if job.objective else 3 + (not is_even and not job.constraints)
     done = steady(report, "correcting by the resolved solver", solves * demand.momentum_nodes * resolved_grid.blocks)
 
-    def resolved(point: np.ndarray, last_blocks: int = 0, done: Callable[[int], None] = done) -> np.ndarray:
+    def resolved(point: np.ndarray, last_blocks: int = 0) -> np.ndarray:
         """The efficiency, and then that with each tilt moved up by its probe and down by it."""
         design = design_at(point, demand)
         trials = Trials(design.tilts + moves, np.ones(len(moves)))
         return resolved_surveys(design, job.potential, demand, resolved_grid, trials, done, last_blocks)
 
-    with rehearsal():
-        resolved(start, done=lambda _: None)
     points = [start] if job.objective else [start, start + probes[0]]
     evaluated = [job.evaluate(point, grid) for point in points]
     averaged = np.array([value + moves @ slopes[job.tilts] for value, slopes in evaluated])
@@ -106,16 +102,10 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     return max(found, key=lambda each: np.nan_to_num(each.resolved or 0.0))
 
 
-def search_with_scattering(
-    job: Job, corrects: bool, report: Report, ahead: Callable[[Design, OrbitGrid], None]
-) -> Found:
-    """`ahead` calls the programs that will be needed afterwards, so that they compile beside the search's own."""
+def search_with_scattering(job: Job, corrects: bool, report: Report) -> Found:
     points = starting_points(job)
     grid = _grid_about(job, points)
     report(f"searching on the averaged model: {grid.describe(grid.rows(True).size)}")
-    with rehearsal():
-        job.evaluate(points[0], grid)
-        ahead(design_at(points[0], job.demand), grid)
     optimum = maximise(job, points, grid, report=report)
     # A search that stops short has usually met the end of its grid. That of an objective has used none.
     for _ in range(_MOST_GRIDS - 1):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import in_float32
+from vrjax.core.numerics import fresh, in_float32
 from vrjax.core.pytree import Real, is_concrete
 from vrjax.errors import InputError
 from vrjax.fitting.likelihood import Likelihood
@@ -44,5 +44,4 @@ class CostFunction:
             point = jnp.asarray(values, float).ravel()
             if point.size != len(self.names):
                 raise InputError(f"the cost takes {len(self.names)} values: {', '.join(self.names)}")
-            # JAX remembers a NumPy array's precision by its identity, so each precision gets its own arrays.
-            return _cost(jax.tree.map(np.array, self._likelihood) if in_float32() else self._likelihood, point)
+            return _cost(fresh(self._likelihood), point)

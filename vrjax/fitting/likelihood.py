@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.compiling import solver_jit
 from vrjax.core.minimise import Coordinates
 from vrjax.core.numerics import at_least, with_jacobian
-from vrjax.core.programs import kept
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.fitting.parameters import Family
@@ -38,10 +38,6 @@ class Block(Node):
         expected, jacobian = _jacobian(self, values, family, free_at)
         return np.asarray(expected), np.asarray(jacobian)
 
-    def rehearse(self, values: np.ndarray, family: Family, free_at: np.ndarray, corrects: bool) -> None:
-        """Call the programs that a search will need, within a `rehearsal`."""
-        self.linearised(values, family, free_at)
-
     def corrected(
         self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray, report: Report
     ) -> "Block":
@@ -57,7 +53,7 @@ class Block(Node):
         return self
 
 
-@kept("moderate")
+@solver_jit
 def _jacobian(block: Block, values: Array, family: Family, free_at: Array) -> tuple[Array, Array]:
     return with_jacobian(lambda free: block.expected(values.at[free_at].set(free), family), values[free_at], jax.jacfwd)
 
@@ -170,7 +166,7 @@ class _Places(Node):
     at: tuple[int, ...] = static()
 
 
-@kept("least")
+@solver_jit
 def _derived(family: Family, values: Array, moving: _Places) -> tuple[Array, Array]:
     """With slopes by the `moving` values alone. One by a held shape would cost more to compile than all the rest."""
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.compiling import precise_jit
 from vrjax.core.minimise import Minimum, minimise
-from vrjax.core.programs import kept_jit
 from vrjax.fitting.gauss_newton import gauss_newton
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.problem import Problem
@@ -44,7 +44,7 @@ def descend(likelihood: Likelihood, start: Array, axes: Array, tolerance: float)
     return found._replace(point=start + axes @ found.point)
 
 
-compiled_descend = kept_jit(descend)
+compiled_descend = precise_jit(descend)
 
 
 def evaluate(likelihood: Likelihood, point: np.ndarray) -> Minimum:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vrjax.core.programs import rehearsal
 from vrjax.fitting.costs.map import MapCost
 from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum, with_room
 from vrjax.fitting.problem import Problem, problem_alone
@@ -48,7 +47,6 @@ def search(problem: Problem, report: Report) -> Solution:
     if problem.maps and sum(bool(term._declared().setups) for term in problem.terms) > 1:
         found = _joint(problem, report)
     else:
-        _rehearse(problem)
         found = _solution(problem, starts, report)
     found = _corrected(found, report) if problem.request.corrects and np.isfinite(found.best.cost) else found
     return _sharpened(_without_absent_terms(found))
@@ -60,14 +58,6 @@ def _solution(problem: Problem, starts: list[np.ndarray], report: Report) -> Sol
         return lowest_minimum(roomy, [reached], report=report)
 
     return Solution(*with_room(problem, lowest_minimum(problem, starts, report=report), go_on))
-
-
-def _rehearse(problem: Problem) -> None:
-    likelihood = problem.likelihood
-    with rehearsal():
-        for block in likelihood.blocks:
-            block.rehearse(likelihood.all_values, likelihood.family, likelihood.free_at, problem.request.corrects)
-        likelihood.quantities_at(np.zeros(likelihood.free_at.size))
 
 
 def _sharpened(found: Solution) -> Solution:

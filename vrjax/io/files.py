@@ -181,6 +181,10 @@ def write_columns(path: PathLike, title: str, columns: dict[str, Any], style: st
         np.savetxt(file, np.column_stack(list(columns.values())), style, ",")
 
 
-def write_json(path: PathLike, record: dict[str, Any]) -> None:
+def write_bytes(path: PathLike, content: bytes) -> None:
     with atomic_write(path) as file:
-        file.write(to_json(record).encode() + b"\n")
+        file.write(content)
+
+
+def write_json(path: PathLike, record: dict[str, Any]) -> None:
+    write_bytes(path, to_json(record).encode() + b"\n")

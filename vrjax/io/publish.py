@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from vrjax.errors import InputError
-from vrjax.io.files import PathLike, atomic_write, protect_inputs
+from vrjax.io.files import PathLike, protect_inputs, write_bytes
 from vrjax.text.quantities import field_unit, printable
 
 FORMATS = ("csv", "latex", "hepdata")
@@ -136,6 +136,5 @@ def publish(tables: list[Table], folder: PathLike, formats: Iterable[str], input
         )
     protect_inputs(texts, inputs)
     for path, text in texts.items():
-        with atomic_write(path) as file:
-            file.write(text.encode())
+        write_bytes(path, text.encode())
     return list(texts)

@@ -2,6 +2,7 @@
 
 import functools
 import re
+import threading
 import unicodedata
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _ALIASES = {
 # Elements whose beams are always of one isotope.
 _MASS_NUMBERS = {"he": 4, "c": 12, "o": 16, "ne": 20, "ar": 40, "fe": 56, "in": 115, "au": 197, "pb": 208, "u": 238}
 _SPELLED_OUT = {"p": "proton", "p~": "antiproton"}
+_TABLES = threading.Lock()  # they load on first use, and another thread would search them half filled
 
 
 class Species(NamedTuple):
@@ -57,7 +59,8 @@ def species(name: str) -> Species:
     base, ion = _spelling(name)
     for spelling in (base, base.capitalize()):
         try:
-            found = Particle.from_name(spelling)
+            with _TABLES:
+                found = Particle.from_name(spelling)
             break
         except (ParticleNotFound, InvalidParticle):
             continue

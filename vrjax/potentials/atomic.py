@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from vrjax.core.arguments import checks_objects
+from vrjax.core.fourier import irfft
 from vrjax.core.lean import apart, fenced, look_up
 from vrjax.core.pytree import POSITIVE, Range, Real, checks_magnitudes, is_concrete
 from vrjax.errors import InputError
@@ -162,14 +163,14 @@ def _table(planes: _Planes, by_variance: int, variance: Array) -> Array:
     """The cubics of that derivative of the potential by u², with one row after another."""
     at_rest, rates = _series(planes)
     factors = GRID * at_rest * rates**by_variance * cubic_factors(GRID)
-    return jnp.fft.irfft(factors * jnp.exp(rates * variance)[None], GRID).ravel()
+    return irfft(factors * jnp.exp(rates * variance)[None], GRID).ravel()
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _on_grid(planes: _Planes, variance: Array) -> Array:
     at_rest, rates = _series(planes)
     derivatives = (2j * np.pi * np.arange(rates.size)) ** np.array([[0], [2]])
-    return jnp.fft.irfft(GRID * at_rest * derivatives * jnp.exp(rates * variance)[None], GRID)
+    return irfft(GRID * at_rest * derivatives * jnp.exp(rates * variance)[None], GRID)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))

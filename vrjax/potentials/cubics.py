@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from vrjax.core.fourier import irfft
 from vrjax.core.lean import look_up
 from vrjax.potentials.curve import Curve
 
@@ -54,6 +55,6 @@ def cubic_curve(rows: Rows) -> Curve:
 def spectral_excesses(values: Array, spectrum: Array) -> tuple[Array, Array]:
     """The excesses of `cubic_rows` for a function whose real FFT is `spectrum`."""
     count = values.shape[0]
-    slopes = jnp.fft.irfft(spectrum * (2j * np.pi / count * np.arange(count // 2 + 1)), count)
+    slopes = irfft(spectrum * (2j * np.pi / count * np.arange(count // 2 + 1)), count)
     chord = jnp.roll(values, -1) - values
     return slopes - chord, jnp.roll(slopes, -1) - chord

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.fourier import irfft
 from vrjax.core.pytree import FINITE, POSITIVE, Range, Real, static
 from vrjax.errors import InputError
 from vrjax.potentials.base import Potential
@@ -85,11 +86,11 @@ class Tabulated(Potential):
         count = raw.shape[0]
         band = np.arange(count // 2 + 1) / min(_HARMONICS, count / 2.5)
         spectrum = jnp.fft.rfft(raw) * np.exp(-(band**8))
-        smooth = jnp.fft.irfft(spectrum, count)
+        smooth = irfft(spectrum, count)
 
         # A smooth switch, so that the curve is differentiable in the values. 12 σ² is about the depth squared.
         detail = (raw - smooth) ** 2 / (12 * jnp.mean(raw**2) * _NOISE_CEILING**2)
-        nearby = jnp.fft.irfft(jnp.fft.rfft(detail) * np.exp(-((4 * np.pi * band) ** 2) / 2), count)
+        nearby = irfft(jnp.fft.rfft(detail) * np.exp(-((4 * np.pi * band) ** 2) / 2), count)
         corner = nearby**2 / (1 + nearby**2)
         values = smooth + corner * (raw - smooth)
 

@@ -1,36 +1,23 @@
 """`compare_devices`: whether an accelerator gives the CPU's answers."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from vrjax.beam import Beam
-from vrjax.crystal import Crystal
-from vrjax.errors import warn_of_data
+from vrjax.errors import InputError, warn_of_data
 from vrjax.io.records import Record
-from vrjax.potentials.atomic import DoyleTurner
-from vrjax.potentials.parabolic import Parabolic
-from vrjax.reflection.angles import mean_angle, thick_angle
+from vrjax.predicting.device_works import MODELS, Work
 from vrjax.text.progress import reporter
 from vrjax.text.tables import text_table
-from vrjax.transport.averaged.grid import OrbitGrid
-from vrjax.transport.profile import exit_profile
-from vrjax.transport.resolved.grid import PhaseGrid
 from vrjax.version import __version__
 
 # Of the largest value. Products cut to TF32's ten bits would exceed the second.
 _AGREEMENT = {"float64": 1e-6, "float32": 2e-4}
-
-
-class _Work(NamedTuple):
-    name: str
-    function: Callable[[Any], Any]
-    argument: np.ndarray
-    precisions: tuple[str, ...] = ("float64",)
+_ROUNDINGS = 5  # two float32 results may differ by so many times the CPU's own error, which its float64 one shows
 
 
 @dataclass(eq=False, repr=False)
@@ -39,7 +26,7 @@ class DeviceComparison(Record):
 
     Attributes:
         works: for each, its `precision`, the seconds on the CPU and on the device, and the largest `difference`
-            between their results over the largest value.
+            between their values or their gradients, each over its largest.
         agree: whether every difference is within its `tolerance`.
 
     >>> DeviceComparison("cpu", "cpu", True, []).agree
@@ -61,77 +48,60 @@ class DeviceComparison(Record):
         return f"{table}\n\nThe results {'agree' if self.agree else 'DO NOT AGREE'}."
 
 
-def _works() -> list[_Work]:
-    beam, silicon, parabola = Beam(400e9, divergence=3e-6), DoyleTurner("Si", "110"), Parabolic(22.7, 6e11)
-
-    def profiles(kind: Any, crystal: Crystal) -> _Work:
-        bend = crystal.length / crystal.radius
-        grid = kind.covering(crystal, beam, bend / 2)
-        edges = np.array([-np.inf, -15e-6, 15e-6, bend - 20e-6, np.inf])
-        name = f"{kind.method} exit_profile, 8 incidences"
-        return _Work(
-            name,
-            lambda angles: exit_profile(crystal, beam, angles, edges.copy(), grid),
-            np.linspace(0, bend, 8),
-            tuple(_AGREEMENT),
-        )
-
-    return [
-        _Work(
-            "parabolic thick_angle, 10⁶ points",
-            lambda radii: thick_angle(Crystal(parabola, radii), beam, 0.3),
-            np.linspace(1, 100, 10**6),
-        ),
-        _Work(
-            "Doyle–Turner mean with its gradient, 10⁵ points",
-            jax.vmap(jax.value_and_grad(lambda radius: mean_angle(Crystal(silicon, radius), beam))),
-            np.linspace(2, 100, 10**5),
-        ),
-        profiles(PhaseGrid, Crystal(silicon, 8.0, 1e-3)),
-        profiles(OrbitGrid, Crystal(silicon, 100.0, 5e-2)),
-    ]
-
-
-def _run(compiled: Any, argument: np.ndarray, device: Any) -> tuple[list[Any], float]:
-    placed = jax.device_put(argument, device)
-    times = []
-    for _ in range(3):
+def _run(work: Work, device: Any, precision: str) -> tuple[list[np.ndarray], float]:
+    """Its arrays, and its seconds once it is compiled."""
+    with jax.default_device(device), jax.enable_x64(precision == "float64"):
+        compute = work.prepare()
+        jax.block_until_ready(compute())
         start = time.perf_counter()
-        found = jax.block_until_ready(compiled(placed))
-        times.append(time.perf_counter() - start)
-    return jax.tree.leaves(jax.device_get(found)), min(times[1:])
+        found = jax.block_until_ready(compute())
+        return jax.tree.leaves(jax.device_get(found)), time.perf_counter() - start
 
 
-def compare_devices(progress: bool = False) -> DeviceComparison:
-    """Run the exact angles and both transport models on the CPU and on JAX's last local device.
+def _difference(expected: list[np.ndarray], found: list[np.ndarray]) -> float:
+    return float(np.max([np.abs(a - b).max() / np.abs(a).max() for a, b in zip(expected, found, strict=True)]))
 
-    The transport models run in float32 as well as in float64. `progress` names each work on standard error.
 
-    >>> compare_devices().agree  # doctest: +SKIP
+def _compared(work: Work, host: Any, device: Any) -> Iterable[dict[str, Any]]:
+    widest = None
+    for precision in work.precisions:
+        expected, on_host = _run(work, host, precision)
+        found, on_device = (expected, on_host) if device == host else _run(work, device, precision)
+        widest = widest or expected
+        yield {
+            "work": work.name,
+            "precision": precision,
+            "cpu_seconds": on_host,
+            "device_seconds": on_device,
+            "difference": _difference(expected, found),
+            "tolerance": max(work.tolerance or _AGREEMENT[precision], _ROUNDINGS * _difference(widest, expected)),
+        }
+
+
+def compare_devices(progress: bool = False, *, models: Iterable[str] | None = None) -> DeviceComparison:
+    """Run every model on the CPU and on JAX's last local device, with gradients, in float64 and in float32.
+
+    Args:
+        progress: whether to name each work on standard error.
+        models: some of "exact", "averaged", "resolved", "maps", "tracker", "ring" and "radiation". The default is all.
+
+    >>> compare_devices(models=["exact"]).agree  # doctest: +SKIP
     True
     """
+    names = list(MODELS if models is None else [models] if isinstance(models, str) else models)
+    if not names or not set(names) <= MODELS.keys():
+        raise InputError(f"the models to compare must be among {', '.join(MODELS)}, not {', '.join(map(str, names))}")
     host, device = jax.devices("cpu")[0], jax.local_devices()[-1]
     if device.platform == "cpu":
-        warn_of_data("JAX sees no accelerator, so the CPU is compared with itself. For a GPU, install the 'cuda' extra")
+        warn_of_data(
+            "JAX sees no accelerator, so the CPU is compared with itself. For a GPU, install the 'cuda' or the "
+            "'cuda13' extra"
+        )
     report = reporter(progress)
     rows: list[dict[str, Any]] = []
-    for work in _works():
-        for precision in work.precisions:
-            report(f"compiling and running {work.name}, in {precision}")
-            with jax.enable_x64(precision == "float64"):
-                question = jax.jit(work.function), work.argument.astype(precision)
-                (expected, on_host), (found, on_device) = (_run(*question, where) for where in (host, device))
-            difference = np.max([np.abs(a - b).max() / np.abs(a).max() for a, b in zip(expected, found, strict=True)])
-            times = {"cpu_seconds": on_host, "device_seconds": on_device}
-            rows.append(
-                {
-                    "work": work.name,
-                    "precision": precision,
-                    **times,
-                    "difference": float(difference),
-                    "tolerance": _AGREEMENT[precision],
-                }
-            )
+    for work in (each for name in names for each in MODELS[name]):
+        report(f"compiling and running {work.name}")
+        rows += _compared(work, host, device)
     return DeviceComparison(
         device.device_kind, device.platform, all(row["difference"] < row["tolerance"] for row in rows), rows
     )

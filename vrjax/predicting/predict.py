@@ -9,8 +9,8 @@ import numpy as np
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_number, check_pair
+from vrjax.core.compiling import solver_jit
 from vrjax.core.devices import meanwhile
-from vrjax.core.programs import kept, kept_jit
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, check_edges, whole_number
 from vrjax.crystal import Crystal, critical_angle, critical_radius, require_length, require_single, warn_if_thin
 from vrjax.errors import InputError, ModelWarning, warn_of_data
@@ -35,7 +35,6 @@ from vrjax.transport.profile import exit_profile
 from vrjax.transport.scales import scales_of
 
 _MOST_BINS = 100_000
-_BRIEF = 0.5  # seconds: a solve shorter than this is not worth optimising
 
 
 def predict(
@@ -102,7 +101,7 @@ def _with_radiation(found: Prediction, crystal: Crystal, beam: Beam, incidence: 
     return found
 
 
-@kept("least")
+@solver_jit
 def _exact_values(crystal: Crystal, beam: Beam) -> dict[str, Any]:
     """In one program, since compiling takes far longer than computing."""
     functions: list[Any] = [mean_angle, angle_spread, critical_angle, critical_radius]
@@ -146,6 +145,7 @@ def _exact_profile(crystal: Crystal, beam: Beam, edges: np.ndarray, smearing: fl
     return Profile(edges, smeared, sharp, smearing)
 
 
+@solver_jit
 def _solve(crystal: Crystal, beam: Beam, incidence: float, grid: Grid, smearing: float, edges: np.ndarray) -> Any:
     shares, cuts, distribution = outcomes(crystal, beam, incidence, grid)
     seen = distribution.blurred(smearing)
@@ -153,8 +153,7 @@ def _solve(crystal: Crystal, beam: Beam, incidence: float, grid: Grid, smearing:
     return shares, cuts, peak, distribution.mean(), seen.shares(edges), distribution.shares(edges)
 
 
-_SOLVES = {is_brief: kept_jit(_solve, "least" if is_brief else "moderate") for is_brief in (False, True)}
-_share_beyond = kept_jit(share_beyond, "moderate")
+_share_beyond = solver_jit(share_beyond)
 
 
 def _efficiency(crystal: Crystal, beam: Beam, incidence: float, beyond: float, grid: Grid, progress: bool) -> float:
@@ -190,9 +189,8 @@ def _with_scattering(
     width = 2 * theta_c + 4 * np.linalg.norm([scales.scattering * theta_c, beam.divergence, smearing])
     ends = span or (-width, np.clip(bend - incidence, 0, bend) + width)
     edges = check_edges("range", np.linspace(ends[0], ends[1], bins + 1))
-    solve = _SOLVES[grid.method == "averaged" and grid.seconds(3) < _BRIEF]
     with solving(grid, progress):
-        found = jax.device_get(solve(crystal, beam, incidence, grid, smearing, edges))
+        found = jax.device_get(_solve(crystal, beam, incidence, grid, smearing, edges))
     shares, cuts, (peak, is_channeled), mean, seen, sharp = found
     if not np.isfinite(shares).all():
         raise InputError(f"the {grid.method} model gives no finite result for this crystal and beam")

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp, largest
+from vrjax.core.devices import Tile, map_rows
+from vrjax.core.fourier import irfft
+from vrjax.core.numerics import at_least, clamp, fresh, largest
 from vrjax.core.pointwise import nan_unless
 from vrjax.core.pytree import ANGLE, Real
 from vrjax.crystal import Crystal
@@ -92,7 +94,7 @@ class _Orbits(NamedTuple):
         medium, gap, grid = equation.medium, equation.window.gap, equation.grid
         # A bent crystal's free orbits reach a smaller action than the straight one's, and are moved up to meet it.
         lacking = wiggles.separatrix_action(medium.potential) ** 2 - gap**2
-        actions = jnp.sqrt((gap + _DISTANCES) ** 2 + lacking * np.exp(-2 * _DISTANCES)) + 1e-3
+        actions = jnp.sqrt((gap + fresh(_DISTANCES)) ** 2 + lacking * np.exp(-2 * _DISTANCES)) + 1e-3
         free = jax.vmap(functools.partial(wiggles.free_wiggle, medium.potential, targets, samples=samples))(actions)
         parts = jnp.abs(dwelling.places[:, None] + grid.cell * _PARTS_OF_A_CELL[None]).ravel()
         places = jnp.log1p(parts / _NEAR) * ((_FINE_ORBITS - 1) / _FURTHEST)
@@ -126,7 +128,7 @@ def _widened(photons: Array, cubed_widths: Array, spans: Array) -> Array:
     k = 2 * np.pi * np.fft.rfftfreq(count, np.log(EDGES[2] / EDGES[1]))
     capped = cubed_widths / (1 + cubed_widths / _WIDEST_LINE**3)
     factors = jnp.exp(-capped[:, None] * k[None] ** 3) * jnp.sinc(spans[:, None] * k[None] / (2 * np.pi))
-    spread = jnp.fft.irfft(jnp.fft.rfft(photons[:, 1:], count) * factors, count)
+    spread = irfft(jnp.fft.rfft(photons[:, 1:], count) * factors, count)
     return jnp.concatenate([photons[:, :1], spread[:, : EDGES.size - 2]], 1)
 
 
@@ -144,7 +146,7 @@ def _curvatures(angles: Array, frequency: Array) -> Array:
 
 def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: int) -> tuple[Array, Array]:
     """The photons in each cell over α and for each formation length, and whether the harmonics are enough."""
-    few = jax.lax.map(lambda each: rates.Harmonics.of(each[0], each[1], highest), (angles, frequencies))
+    few = map_rows(lambda each: rates.Harmonics.of(each[0], each[1], highest), (angles, frequencies))
     variances = jnp.mean(angles**2, 1)
     strength = variances**2 / (variances**2 + 0.25)
     # The amplitudes go as the variance, and so are smooth over it.
@@ -154,7 +156,7 @@ def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: 
         between[0], jnp.tensordot(orbits.blending, few.amplitudes / sizes, 1) * between[1][:, None, None, None]
     )
     by_orbit = jax.lax.map(
-        jax.checkpoint(lambda each: rates.with_recoil(each.between(jnp.asarray(EDGES), highest), _CENTRES)),
+        jax.checkpoint(lambda each: rates.with_recoil(each.between(fresh(EDGES), highest), _CENTRES)),
         many,
         batch_size=32,
     )
@@ -163,7 +165,7 @@ def _orbit_photons(orbits: _Orbits, angles: Array, frequencies: Array, highest: 
     harmonics = orbits.dwelling @ _widened(by_orbit, *widths)
 
     curvatures = _curvatures(angles, frequencies[:, None])
-    local = jax.lax.map(jax.checkpoint(lambda each: rates.in_constant_field(each[::2], _CENTRES)), curvatures)
+    local = map_rows(jax.checkpoint(lambda each: rates.in_constant_field(each[::2], _CENTRES)), curvatures)
     weights = orbits.dwelling @ orbits.blending
     constant = weights @ (local * _constant_field_share(few.first, strength, highest)) * np.diff(EDGES)
 
@@ -181,12 +183,12 @@ def _bend_photons(orbits: _Orbits, angles: Array, frequencies: Array, bend: Arra
         curvatures = _curvatures(angles, frequency)[::2]
         soft = mass * rates.in_constant_field(jnp.reshape(bend / mass**1.5, 1), _CENTRES)
         hard = rates.in_constant_field(curvatures - bend, _CENTRES) - rates.in_constant_field(curvatures, _CENTRES)
-        places, nodes = jnp.log(_CENTRES * mass / frequency), np.log(rates.ABOUT_THE_FIRST)
+        places, nodes = jnp.log(fresh(_CENTRES) * mass / frequency), np.log(rates.ABOUT_THE_FIRST)
         between = jnp.interp(places, nodes, rates.by_the_bend(angles, frequency, bend))
         limit = jnp.where(places < 0, soft, hard)
         return limit + (between - limit) * clamp((nodes[-1] - jnp.abs(places)) / (nodes[2] - nodes[0]), 0.0, 1.0)
 
-    by_orbit = jax.lax.map(jax.checkpoint(one), (angles[_FREE_ORBITS:], frequencies[_FREE_ORBITS:]))
+    by_orbit = map_rows(jax.checkpoint(one), (angles[_FREE_ORBITS:], frequencies[_FREE_ORBITS:]))
     return (orbits.dwelling @ orbits.blending)[_FREE_ORBITS:] @ by_orbit * np.diff(EDGES)
 
 
@@ -198,10 +200,14 @@ def _turn_photons(equation: Equation, reflected: Array, angles: Array, angle: Ar
     highest = jnp.hypot(0.75 * steepest * angle * rate, rate / _TURN_PATH)
     variances = jnp.mean(angles[:_FREE_ORBITS] ** 2, 1)
     summed = jnp.append(0.0, jnp.cumsum((variances[1:] + variances[:-1]) / 2 * np.diff(_DISTANCES)))
-    formed = scales.bend / scales.depth * rate / _CENTRES  # the planes' turn while a photon forms, in θ_c
-    mass = 1 + jnp.interp(formed, _DISTANCES, summed) / formed
+    formed = scales.bend / scales.depth * rate / fresh(_CENTRES)  # the planes' turn while a photon forms, in θ_c
+    mass = 1 + jnp.interp(formed, fresh(_DISTANCES), summed) / formed
     per_logarithm = at_least(reflected, 0.0) * rates.sudden_turn(2 * equation.window.gap * angle / jnp.sqrt(mass))
     return per_logarithm * jnp.exp(-_CENTRES / highest) * np.diff(EDGES) / (_CENTRES * (1 + _CENTRES))
+
+
+def tile_of(grid: OrbitGrid, harmonics: int) -> Tile:
+    return Tile(1, grid.tile().bytes_each + 1e6 * max(harmonics, 32))
 
 
 def emission(

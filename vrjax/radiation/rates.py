@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.numerics import clamp
+from vrjax.core.fourier import irfft
+from vrjax.core.numerics import clamp, fresh
+from vrjax.core.special import cosine_and_sine
 
 _AZIMUTHS = 8
 _SHARES = 14  # of a harmonic's highest energy, at which its amplitudes are found
@@ -23,7 +25,6 @@ _STARTS, _LAGS = 16, 256  # the nodes of t and of τ in the double integral ther
 _WINDOW = 16  # radians of its phase
 
 
-@functools.cache
 def harmonic_numbers(highest: int) -> tuple[np.ndarray, np.ndarray]:
     """The harmonics that are computed, and how many each stands for. Odd steps take even and odd ones in turn."""
     numbers = list(range(1, min(highest, _EVERY_HARMONIC) + 1))
@@ -37,7 +38,7 @@ def harmonic_numbers(highest: int) -> tuple[np.ndarray, np.ndarray]:
 def _integral(values: Array, frequency: Array) -> Array:
     """Over time, of a periodic function less its mean."""
     modes = np.arange(values.size // 2 + 1)
-    return jnp.fft.irfft(jnp.fft.rfft(values) * (-1j * (modes > 0) / np.maximum(modes, 1)), values.size) / frequency
+    return irfft(jnp.fft.rfft(values) * (-1j * (modes > 0) / np.maximum(modes, 1)), values.size) / frequency
 
 
 class Harmonics(NamedTuple):
@@ -65,7 +66,7 @@ class Harmonics(NamedTuple):
 
         @jax.checkpoint
         def squared(number: Array) -> Array:
-            real, imaginary = jnp.cos(number * phase) @ factors, jnp.sin(number * phase) @ factors
+            real, imaginary = (each @ factors for each in cosine_and_sine(number * phase))
             j = real[..., 0] ** 2 + imaginary[..., 0] ** 2
             in_plane = (real[..., 1] - across * real[..., 0]) ** 2 + (
                 imaginary[..., 1] - across * imaginary[..., 0]
@@ -110,7 +111,7 @@ def _bessel_tables() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def in_constant_field(curvatures: Array, w: np.ndarray) -> Array:
     """Eq. (R4): the quantum synchrotron rate, averaged over these values of |dδ/dt|."""
-    logarithms, *tables = _bessel_tables()
+    logarithms, *tables = fresh(_bessel_tables())
     places = (jnp.log(4 / 3 * w)[:, None] - jnp.log(curvatures**2 + 1e-24)[None] / 2 - logarithms[0]) / np.diff(
         logarithms[:2]
     )[0]
@@ -146,12 +147,12 @@ def by_the_bend(angles: Array, frequency: Array, bend: Array) -> Array:
             crossed = k * (2 * summed - tau * (after[1] + before[1]))
             phase = w * (mass * tau + delayed - moved**2 / tau + crossed + k**2 * tau**3 / 12)
             resolved = jnp.exp(-((w * (k * tau) ** 2 * step / 6) ** 4))  # while a step adds under a radian or two
-            return (1 + (1 + kept**2) / (4 * kept) * (turned - k * tau) ** 2) * jnp.sin(phase) * resolved
+            return (1 + (1 + kept**2) / (4 * kept) * (turned - k * tau) ** 2) * cosine_and_sine(phase)[1] * resolved
 
         window = jnp.exp(-((w * mass * tau / _WINDOW) ** 4))
         return 2 * kept**2 / np.pi * ((integrand(bend) - integrand(0.0)) * window / lags).sum() / _STARTS
 
-    return jax.lax.map(at, (jnp.asarray(ABOUT_THE_FIRST), jnp.asarray(strides)))
+    return jax.lax.map(at, (fresh(ABOUT_THE_FIRST), jnp.asarray(strides)))
 
 
 def sudden_turn(angle: Array) -> Array:

@@ -9,13 +9,14 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
+from vrjax.core.fourier import irfft
 from vrjax.core.numerics import at_least, clamp, in_float32
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, as_real, is_concrete, whole_number
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, ModelWarning
 from vrjax.matter.constants import HBAR_C
-from vrjax.radiation.emission import USUAL_HARMONICS, Emission, emission
+from vrjax.radiation.emission import USUAL_HARMONICS, Emission, emission, tile_of
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.methods import check_grid, grid_kind
 from vrjax.transport.scales import scales_of
@@ -35,7 +36,7 @@ def _emitted(
     return emission(crystal, beam, incidence, scattering, grid, harmonics)
 
 
-_emission = pointwise(_emitted, effort="moderate")
+_emission = pointwise(_emitted, is_solver=True, tile=tile_of)
 
 
 def _warn_of_limits(crystal: Crystal, beam: Beam, found: Emission) -> None:
@@ -113,7 +114,7 @@ def _binned(coherent: Array, lengths: Array, plasma: Array, momentum: Array, edg
     return nan_unless(edges[1:] > edges[:-1], jnp.diff(below))
 
 
-_bins = pointwise(_binned, vectors=(0, 4), effort="least")
+_bins = pointwise(_binned, vectors=(0, 4), is_solver=True)
 
 
 def binned(found: Emission, beam: Beam, edges: Real, is_summed: bool) -> Array:
@@ -141,7 +142,7 @@ def _summed_below(found: Emission, shares: Array) -> Array:
     photons = jnp.diff(found.below(step * np.maximum(np.arange(_CELLS + 1) - 0.5, 0)))
     damping = np.exp(-(3.0 if in_float32() else 10.0) * np.arange(_CELLS) / _CELLS)
     exponent = jnp.fft.rfft(photons * damping, 2 * _CELLS) - found.below(jnp.ones(()))
-    below = jnp.cumsum(at_least(jnp.fft.irfft(jnp.exp(exponent))[:_CELLS] / damping, 0.0))
+    below = jnp.cumsum(at_least(irfft(jnp.exp(exponent), 2 * _CELLS)[:_CELLS] / damping, 0.0))
     inside = jnp.interp(shares / step, np.arange(_CELLS) + 0.5, below)
     return jnp.where(shares >= 1, 1.0, inside * (shares > 0)) + 0 * below[0]
 

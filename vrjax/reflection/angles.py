@@ -6,12 +6,14 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
+from vrjax.core.devices import Tile
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import UNIT_INTERVAL, Real
 from vrjax.crystal import Crystal, check_applies
 from vrjax.reflection.reduced import Indicatrix, parabola_of, pocket_mean, reduce
 
 _SPREAD_NODES = 49
+_IN_THE_CACHE = Tile(1024, 8e3)
 
 
 @checks_objects
@@ -73,7 +75,7 @@ def _angle_spread(crystal: Crystal, beam: Beam) -> Array:
     return indicatrix.unit * indicatrix.spread()
 
 
-@functools.partial(pointwise, tiled=True)
+@functools.partial(pointwise, tile=lambda: _IN_THE_CACHE)
 def _thick_angle(crystal: Crystal, beam: Beam, nu: Array) -> Array:
     model, unit = reduce(crystal, beam, moving_turns=True)
     return nan_unless(UNIT_INTERVAL.holds(nu), unit * model.angle_at_public_nu(nu))

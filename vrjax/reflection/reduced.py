@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
+from vrjax.core.devices import on_cpu
 from vrjax.core.lean import reciprocal, stored
 from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
@@ -96,7 +97,8 @@ def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
                 total += jnp.abs(span) * node[1] * safe_sqrt(rim - (curve.value(x) - tilt * x), 4 * epsilon())
             return total, None
 
-        return -2 * unit * jax.lax.scan(add, jnp.zeros(()), bank_rule(crystal.potential.nodes))[0]
+        nodes = bank_rule(crystal.potential.nodes)
+        return -2 * unit * jax.lax.scan(add, jnp.zeros(()), nodes, unroll=not on_cpu())[0]
 
     return jax.jvp(area, (*primals, *rims_and_unit), (*tangents, *changes))
 

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp, cubic_weights, matmul, normal_cdf
+from vrjax.core.fourier import irfft
+from vrjax.core.numerics import at_least, clamp, cubic_weights, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths, scattering_angle
@@ -48,18 +49,29 @@ class Cells(NamedTuple):
         return self.middles[self.reached]
 
 
-def _below(seen: Distribution, angles: Array) -> Array:
-    """For each row, the share below each of that row's own angles: Hermite's cubics through the integrated series."""
+class _Deflections(NamedTuple):
+    """For each arriving cell. Many cells, and many incidences, are blends of a few solved rows."""
+
+    solved: Distribution
+    weights: Array | None  # (cells, rows), or None if each cell has a row of its own
+
+    def in_each_cell(self, of_rows: Array) -> Array:
+        return of_rows if self.weights is None else self.weights @ of_rows
+
+
+def _below(deflections: _Deflections, angles: Array) -> Array:
+    """For each cell, the share below each of its own angles: Hermite's cubics through the integrated series."""
+    seen = deflections.solved
     low, high = seen.ends
     count = _POINTS_PER_CELL * seen.grid.far_cells
     step, kappa = (high - low) / count, seen.kappa[None]
     series = seen.spectrum * np.exp(1j * kappa * low) * (kappa < kappa.max())
-    density = jnp.fft.irfft(series, count)
-    waves = jnp.fft.irfft(series * np.append(0, -1j / (seen.kappa[1:] * step))[None], count)
+    density = deflections.in_each_cell(irfft(series, count))
+    waves = deflections.in_each_cell(irfft(series * np.append(0, -1j / (seen.kappa[1:] * step))[None], count))
     places = clamp((angles / seen.unit - low) / step, 0.0, count - 1e-3)
     cells = places.astype(jnp.int32)
     t = places - cells
-    mean = series[:, :1].real / count
+    mean = deflections.in_each_cell(series[:, :1].real) / count
     starts = np.arange(len(angles), dtype=np.int32)[:, None] * count
     ends = starts + cells, starts + jnp.where(cells < count - 1, cells + 1, 0)
     first, second = (waves.ravel().at[each].get(mode="promise_in_bounds", wrap_negative_indices=False) for each in ends)
@@ -103,10 +115,11 @@ def _averaged(equation: Any, incidences: Array) -> tuple[Array, Array]:
     return equation.solve_each(rows, equation.beam_spectrum(0.0)), weights
 
 
-def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cells: Cells, blur: float) -> Distribution:
-    """For each arriving cell, less the scattering that the cells themselves will add."""
+def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cells: Cells, blur: float) -> _Deflections:
+    """Less the scattering that the cells themselves will add."""
     centres, effects = cells.centres, Effects(absorption=1.0)
     pencil: Real
+    weights = None
     if grid.method == "resolved":
         response = Response.of(crystal, beam, grid, 0.0, effects)
         seen, pencil = observe(response, Detector(blur=blur), incidence + centres, np.zeros(centres.size)), 1.0
@@ -120,10 +133,10 @@ def _deflections(crystal: Crystal, beam: Beam, grid: Grid, incidence: Real, cell
             mixing = np.diff(ndtr((cells.arriving[None] - centres[:, None]) / blur))
             weights = mixing / mixing.sum(1, keepdims=True) @ weights
         # The solver widens a pencil that its cells could not hold. Here that would count as scattering.
-        seen, pencil = finished(equation, matmul(weights, spectra)), equation.beam_spectrum(0.0)
+        seen, pencil = finished(equation, spectra), equation.beam_spectrum(0.0)
     variance = _VARIANCE_OF_CELLS * (np.diff(cells.leaving).min() * per_angle(seen.unit)) ** 2
     added = pencil * jnp.exp(-variance * seen.kappa**2 / 2)
-    return seen.replace(spectrum=seen.spectrum / at_least(added, _MOST_SHARPENING)[None])
+    return _Deflections(seen.replace(spectrum=seen.spectrum / at_least(added, _MOST_SHARPENING)[None]), weights)
 
 
 def kick_matrix(
@@ -131,7 +144,7 @@ def kick_matrix(
 ) -> tuple[Array, Array]:
     """The matrix (reached, leaving), and each reached cell's chance of an inelastic collision."""
     seen = _deflections(crystal, beam, grid, incidence, cells, blur)
-    surviving = seen.spectrum[:, 0].real
+    surviving = seen.in_each_cell(seen.solved.spectrum[:, 0].real)
     kicks = cells.leaving[None, 1:-1] - cells.centres[:, None]
     for_each_loss, nuclear = _nuclear_kicks(crystal, beam, kicks)
     # A particle meets nuclei elastically as often as it meets them inelastically, in a channel and out of it.

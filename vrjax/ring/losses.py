@@ -1,16 +1,20 @@
 """`ring_losses`: the sum over all passes of a halo through the crystal, as one linear solve."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.scipy.sparse.linalg import bicgstab
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_kind, checks_objects
-from vrjax.core.numerics import Elementwise, epsilon
+from vrjax.core.devices import Tile, on_cpu
+from vrjax.core.numerics import epsilon, fresh
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, is_concrete
 from vrjax.crystal import Crystal, require_length
@@ -54,20 +58,29 @@ class RingLosses(NamedTuple):
     impact_edges: Array
 
 
+def _less_the_next_pass(returns: Returns, kicks: Array, density: Array) -> Array:
+    return density - returns.onwards.times((density @ kicks).ravel()).reshape(density.shape)
+
+
+def _transposed(returns: Returns, kicks: Array, weights: Array) -> Array:
+    return weights - jnp.inner(returns.backwards.times(weights.ravel()).reshape(len(weights), -1), kicks)
+
+
 def _arrivals(kicks: Array, returns: Returns) -> Array:
-    """n = n₀ + M n K, the density at the crystal summed over all passes."""
+    """n = n₀ + M n K, the density at the crystal summed over all passes. A gradient solves the transposed system."""
     kicks = kicks[:, returns.leaving]
 
-    def next_pass(density: Array) -> Array:
-        leaving = (density @ kicks).ravel().at[returns.sources].get(mode="promise_in_bounds") * returns.shares
-        summed = jax.ops.segment_sum(leaving, returns.targets, density.size, mode="promise_in_bounds")
-        return summed.reshape(density.shape)
+    def solver(operator: Callable[[Returns, Array, Array], Array]) -> Callable[[Any, Array], Array]:
+        def solve(kicks: Array, given: Array) -> Array:
+            tolerance = max(_RESIDUAL, 100 * epsilon())
+            return bicgstab(partial(operator, returns, kicks), given, given, tol=tolerance, maxiter=_MOST_ITERATIONS)[0]
 
-    def solve(operator: Elementwise, given: Array) -> Array:
-        """From the first pass alone. The gradient's transposed system starts from its own right side likewise."""
-        return bicgstab(operator, given, given, tol=max(_RESIDUAL, 100 * epsilon()), maxiter=_MOST_ITERATIONS)[0]
+        # One system fits a CPU's cache, and in a batch each would iterate for as long as the slowest.
+        return lambda _, given: (sequential_vmap(solve) if on_cpu() else solve)(kicks, given)
 
-    return jax.lax.custom_linear_solve(lambda each: each - next_pass(each), jnp.asarray(returns.start), solve, solve)
+    system = partial(_less_the_next_pass, returns, kicks)
+    start = jnp.asarray(returns.start)
+    return jax.lax.custom_linear_solve(system, start, solver(_less_the_next_pass), solver(_transposed))
 
 
 def _finest_angle(scales: Scales, xp: Any) -> Real:
@@ -75,15 +88,14 @@ def _finest_angle(scales: Scales, xp: Any) -> Real:
 
 
 def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Grid) -> RingLosses:
-    returns = returns_of(ring)
+    returns = fresh(returns_of(ring))
     cells = Cells(ring.divergence * returns.arriving_edges, ring.divergence * returns.leaving_edges, returns.arriving)
     kicks, inelastic = kick_matrix(crystal, beam, grid, incidence, cells, abs(ring.torsion) * ring.beam_height)
     arriving = _arrivals(kicks, returns)
     leaving = arriving @ kicks
     lost = arriving.sum(0) @ inelastic
     absorbed, depths = np.reshape([returns.absorbed, returns.depths], (2, -1)) @ leaving.ravel()
-    hits = leaving.ravel()[returns.impact_cells] * returns.impact_shares
-    impacts = jax.ops.segment_sum(hits, returns.impact_bins, IMPACT_EDGES.size - 1, indices_are_sorted=True)
+    impacts = returns.impacts.times(leaving.ravel())
     depth = depths / absorbed * ring.absorber_size
     has_ended = (
         (jnp.abs(lost + absorbed - 1) < _UNACCOUNTED) & (arriving.sum() < MOST_PASSES) & (arriving.sum() > 0.999)
@@ -93,7 +105,12 @@ def _one(crystal: Crystal, beam: Beam, incidence: Array, *, ring: Ring, grid: Gr
     return nan_unless(has_ended & is_resolved & ANGLE.holds(incidence), found)
 
 
-_ring_losses = pointwise(_one, effort="moderate")
+def tile_of(ring: Ring, grid: Grid) -> Tile:
+    solves = grid.map_tile().bytes_each if grid.method == "resolved" else grid.tile().bytes_each + 6e3 * grid.far_cells
+    return Tile(8, solves + 2e6 * ring.refinement**2)
+
+
+_ring_losses = pointwise(_one, is_solver=True, tile=tile_of)
 
 
 def fine_enough(ring: Ring, scales: Scales) -> Ring:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vrjax.core.sparse import Sparse
 from vrjax.ring.ring import Ring
 
 _CORE_CELLS = 36  # from zero to where the absorber cuts in
@@ -21,20 +22,17 @@ IMPACT_EDGES = np.concatenate([[0.0], np.geomspace(1e-3, 1e3, 61)])  # in σ at 
 
 
 class Returns(NamedTuple):
-    """A cell's number is its row of D, times the count of Q, plus its column of Q."""
+    """A cell's number is its row of D, times the count of Q, plus its column of Q. None returns beyond its rows."""
 
     arriving_edges: np.ndarray  # of Q
     leaving_edges: np.ndarray
     arriving: slice  # the columns that any particle returns to
-    leaving: slice  # and those that it returns from. The next two count their cells within these columns
-    sources: np.ndarray
-    targets: np.ndarray  # not in order, since each sum into one cell would wait for the one before
-    shares: np.ndarray
+    leaving: slice  # and those that it returns from
+    onwards: Sparse  # M, from the cells of the `leaving` columns to those of the `arriving` ones
+    backwards: Sparse  # its transpose
     absorbed: np.ndarray  # (rows, columns): the share of each leaving cell that hits the absorber
     depths: np.ndarray  # (rows, columns): that share times its mean impact depth
-    impact_cells: np.ndarray
-    impact_bins: np.ndarray
-    impact_shares: np.ndarray
+    impacts: Sparse  # from the leaving cells to the bins of that depth
 
     @property
     def start(self) -> np.ndarray:
@@ -90,6 +88,12 @@ def _within_used_columns(rows: np.ndarray, columns: np.ndarray, middle: int) -> 
     return slice(low, high), rows * (high - low) + columns - low
 
 
+def _matrix(ends: np.ndarray, starts: np.ndarray, size: int) -> Sparse:
+    """From where each sampled particle starts and ends."""
+    pairs, counts = np.unique(ends << 32 | starts, return_counts=True)
+    return Sparse.of(pairs >> 32, pairs & 0xFFFFFFFF, counts / _SAMPLES, size)
+
+
 @functools.lru_cache(maxsize=8)
 def returns_of(ring: Ring) -> Returns:
     from scipy.special import ndtri
@@ -116,22 +120,20 @@ def returns_of(ring: Ring) -> Returns:
         np.searchsorted(depth_edges[1:-1], np.sqrt(np.maximum(x**2 - ring.gap**2, 0))),
         np.searchsorted(arriving_edges[1:-1], ends.imag[is_back] - ring.alpha * (x - ring.gap)),
     )
-    arriving, targets = _within_used_columns(*places, _middle(arriving_edges))
-    leaving, sources = _within_used_columns(rows[is_back], columns[is_back], _middle(angle_edges))
-    pairs, shares = np.unique(sources * count + targets, return_counts=True)
-    bins = np.searchsorted(IMPACT_EDGES[1:-1], depths[~is_back])
-    hits, hit_shares = np.unique(bins * count + cells[~is_back], return_counts=True)
+    used = int(places[0].max(initial=0)) + 1
+    is_used = rows < used
+    comes_back, hits = is_used[is_back], is_used & ~is_back
+    arriving, targets = _within_used_columns(places[0][comes_back], places[1][comes_back], _middle(arriving_edges))
+    leaving, sources = _within_used_columns(rows[is_used & is_back], columns[is_used & is_back], _middle(angle_edges))
+    bins = np.searchsorted(IMPACT_EDGES[1:-1], depths[hits])
     return Returns(
         arriving_edges,
         angle_edges,
         arriving,
         leaving,
-        (pairs // count).astype(np.int32),
-        (pairs % count).astype(np.int32),
-        shares / _SAMPLES,
-        (~is_back).reshape(*shape, -1).mean(-1),
-        np.maximum(depths, 0).reshape(*shape, -1).mean(-1),
-        (hits % count).astype(np.int32),
-        (hits // count).astype(np.int32),
-        hit_shares / _SAMPLES,
+        _matrix(targets, sources, used * (arriving.stop - arriving.start)),
+        _matrix(sources, targets, used * (leaving.stop - leaving.start)),
+        (~is_back).reshape(*shape, -1).mean(-1)[:used],
+        np.maximum(depths, 0).reshape(*shape, -1).mean(-1)[:used],
+        _matrix(bins, cells[hits], IMPACT_EDGES.size - 1),
     )

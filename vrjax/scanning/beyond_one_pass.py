@@ -1,6 +1,7 @@
 """The observables of a scan that go beyond a particle's angle: a ring's losses, and the radiation."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +11,12 @@ from vrjax.core.pointwise import pointwise
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, warn_of_data
-from vrjax.radiation.emission import USUAL_HARMONICS, emission
+from vrjax.radiation.emission import USUAL_HARMONICS, emission, tile_of
 from vrjax.radiation.spectra import check_radiating
+from vrjax.ring import losses
 from vrjax.ring.losses import fine_enough, ring_losses
 from vrjax.ring.ring import Ring
 from vrjax.scanning.observables import Observable
-from vrjax.scanning.with_scattering import HEAVIEST
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.averaged.limits import warn_if_too_short
 from vrjax.transport.grid import Grid
@@ -56,10 +57,10 @@ class _Solved:
         return _radiated(crystal, beam, incidence, photon_low, photon_high, name=self.name, grid=self.grid)  # type: ignore[arg-type]
 
 
-def observable(name: str, grid: Grid | None = None, ring: Ring | None = None) -> Observable:
-    return Observable(
-        _Solved(name, grid, ring), HEAVIEST, ("photon_low", "photon_high") * (name == "photons"), ("incidence",)
-    )
+def observable(name: str, grid: Any = None, ring: Any = None) -> Observable:
+    tile = grid and (losses.tile_of(ring, grid) if name in OF_A_RING else tile_of(grid, USUAL_HARMONICS))
+    required = ("photon_low", "photon_high") * (name == "photons")
+    return Observable(_Solved(name, grid, ring), 0, required, ("incidence",), tile=tile)
 
 
 def planned(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.devices import Tile
 from vrjax.crystal import Crystal, critical_angle, critical_radius
 from vrjax.reflection.angles import angle_spread, mean_angle, thick_angle
 from vrjax.reflection.criteria import criteria
@@ -24,6 +25,7 @@ class Observable(NamedTuple):
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     needs_thickness: bool = False
+    tile: Tile | None = None  # a solver's, which takes the place of the weight
 
 
 OBSERVABLES = {

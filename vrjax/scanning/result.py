@@ -180,3 +180,12 @@ def check_fits(path: PathLike | None, points: int, axes: int, variables: int) ->
         raise InputError(
             f"{points:,} points are too many for {place}, which holds {most:,} of these. Write a .zarr store"
         )
+
+
+def check_replaceable(path: PathLike) -> None:
+    """A scan takes the place only of another, or of an empty file."""
+    if Path(path).exists() and Path(path).stat().st_size:
+        try:
+            ScanResult.load(path)
+        except InputError:
+            raise InputError(f"{path}: exists, and is not a scan as vrjax saved it. Choose another output") from None

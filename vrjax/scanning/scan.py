@@ -37,7 +37,7 @@ from vrjax.scanning.filling import blocks_that_fit, fill, usual_chunk
 from vrjax.scanning.grid import MOST_POINTS, Axis, Blocks
 from vrjax.scanning.hosts import together
 from vrjax.scanning.observables import OBSERVABLES, Observable, evaluate_blocks, parameters_of
-from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits, kind_of
+from vrjax.scanning.result import MOST_VALUES_IN_MEMORY, ScanResult, check_fits, check_replaceable, kind_of
 from vrjax.scanning.store import MemoryStore, ZarrStore
 from vrjax.text.quantities import base_unit, gradient_name
 from vrjax.text.setting import Default, Setting, setting_of
@@ -127,6 +127,8 @@ def scan(
     if points > MOST_POINTS:
         raise InputError(f"the grid has {points:.3g} points. The limit is {MOST_POINTS:.0e}")
     check_fits(out, points, len(grid), len(variables))
+    if out is not None and not in_store:
+        check_replaceable(out)
     if hosts > 1 and not in_store:
         raise InputError("a scan on several hosts needs a .zarr store on a file system that they share")
     chunk = None if chunk is None else whole_number("chunk", chunk, MOST_VALUES_IN_MEMORY)
@@ -156,7 +158,7 @@ def scan(
             "observables": [
                 name
                 if each is OBSERVABLES.get(name) or name in (*solved, *further)
-                else [name, _fingerprint(each, crystal, beam)]
+                else [name, _fingerprint(each.function, crystal, beam)]
                 for name, each in chosen.items()
             ],
             "gradients": by,
@@ -168,6 +170,8 @@ def scan(
         if further:
             settings |= {"refinement": refinement, "method": settings.get("method") or method or "averaged"}
             settings |= {"ring": dataclasses.asdict(ring)} if ring else {}
+        if type(crystal.potential).__module__.partition(".")[0] != "vrjax":
+            settings["the potential's code"] = _fingerprint(_sampled, crystal, beam)
         if crystal.curvature_shape is not None:
             settings["curvature_shape"] = crystal.curvature_shape
         about = {
@@ -260,6 +264,11 @@ def _constants(
     return {name: float(values[name]) for name in (*arguments, *by) if name not in grid}
 
 
-def _fingerprint(observable: Observable, crystal: Crystal, beam: Beam) -> str:
+def _sampled(crystal: Crystal, _: Beam) -> tuple[Any, ...]:
+    potential = crystal.potential
+    return potential.as_curve().sample(), potential.spacing, potential.vibration_amplitude()
+
+
+def _fingerprint(function: Callable[[Crystal, Beam], Any], crystal: Crystal, beam: Beam) -> str:
     """A user's function is known by the program that it compiles to."""
-    return hashlib.sha256(jax.jit(observable.function).lower(crystal, beam).as_text().encode()).hexdigest()
+    return hashlib.sha256(jax.jit(function).lower(crystal, beam).as_text().encode()).hexdigest()

@@ -1,12 +1,13 @@
 """Where a scan's blocks go: into memory, or into a Zarr store that can be resumed and shared between hosts."""
 
+import contextlib
 import json
 import math
 import os
 import shutil
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,13 +39,13 @@ class MemoryStore:
         """The blocks that this host has yet to do."""
         return list(range(len(self.blocks)))
 
-    def write(self, number: int, columns: list[np.ndarray], counts: list[int]) -> None:
-        """`counts` are the block's bad points and its too thin ones."""
+    def write(self, number: int, columns: list[np.ndarray]) -> None:
+        """Several threads may each write a block."""
         for array, column in zip(self.arrays.values(), columns, strict=True):
             array[self.blocks.region(number)] = column
-        self._count(number, counts)
 
-    def _count(self, number: int, counts: list[int]) -> None:
+    def count(self, number: int, counts: list[int]) -> None:
+        """The block's bad points and its too thin ones. It then counts as done, so its values must be written."""
         self._counts += counts
 
     def _with_totals(self, totals: np.ndarray) -> dict[str, Any]:
@@ -71,6 +72,11 @@ class ZarrStore(MemoryStore):
         if not _is_occupied(path):
             raise InputError(f"{path}: was made by process 0, but is not here. The hosts must share its file system")
         self.group, self.about = open_group(path, "r+")
+        if (made_by := self.about["version"]) != about["version"]:
+            raise InputError(
+                f"{path}: was made by vrjax {made_by}, whose numbers may differ from those of {about['version']}. "
+                "Choose another output, or finish it with that release"
+            )
         ours = json.loads(json.dumps(about["settings"]))
         theirs = self.about["settings"]
         if changed := [name for name in ours | theirs if ours.get(name) != theirs.get(name)]:
@@ -79,9 +85,7 @@ class ZarrStore(MemoryStore):
             )
         self.arrays = {name: self.group[name].with_config({"write_empty_chunks": True}) for name in about["variables"]}
         self.blocks = Blocks(blocks.shape, tuple(self.about["block"]))
-        self.tally = Tally(
-            path, len(self.blocks), self.group.get("progress/tally") if self.about["format"] == 1 else None
-        )
+        self.tally = Tally(path, len(self.blocks))
 
     def pending(self) -> list[int]:
         """Those never done, and those whose files have been lost or damaged since. A finished store is read whole."""
@@ -96,15 +100,20 @@ class ZarrStore(MemoryStore):
             _write_axis(self.group[name], axis, damaged_chunks(self.path, self.group[name], thorough=True))
         return sorted({*np.setdiff1d(own, done).tolist(), *damaged})
 
-    def write(self, number: int, columns: list[np.ndarray], counts: list[int]) -> None:
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
         try:
-            super().write(number, columns, counts)
+            yield
         except OSError as error:
             raise InputError(f"{self.path}: cannot be written ({error.strerror}). The same scan will resume") from None
 
-    def _count(self, number: int, counts: list[int]) -> None:
-        # After the values, so that a block that was cut short is done again.
-        self.tally.add(number, counts)
+    def write(self, number: int, columns: list[np.ndarray]) -> None:
+        with self._writing():
+            super().write(number, columns)
+
+    def count(self, number: int, counts: list[int]) -> None:
+        with self._writing():
+            self.tally.add(number, counts)
 
     def finish(self) -> ScanResult:
         self.team.meet("written")

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.compiling import solver_jit
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.programs import kept
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Real
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError
@@ -25,8 +25,6 @@ from vrjax.transport.profile import exit_distribution
 from vrjax.transport.scales import Scales, scales_of
 
 NAMES = ("peak_angle", "peak_width", "mean_deflection", "efficiency", "capture_probability", *Shares._fields)
-HEAVIEST = 1 << 30  # a weight that makes every point a block of its own
-_AVERAGED_WEIGHT = 1 << 16  # which makes blocks of about sixteen points
 _TRIED_VALUES = 64  # along an axis, to find the ends of what is valid
 
 
@@ -62,12 +60,12 @@ class _Solved:
 
 def observable(name: str, grid: Grid | None = None, of_deflections: bool = False) -> Observable:
     """The efficiency counts each particle's own deflection, which in a diverging beam takes a whole map."""
-    weight = _AVERAGED_WEIGHT if grid and grid.method == "averaged" else HEAVIEST
+    tile = (grid.map_tile() if of_deflections else grid.tile()) if grid else None
     solved = _Solved("diverging_efficiency" if of_deflections else name, grid)
-    return Observable(solved, weight, ("beyond",) * (name == "efficiency"), ("incidence",))
+    return Observable(solved, 0, ("beyond",) * (name == "efficiency"), ("incidence",), tile=tile)
 
 
-@kept("least")
+@solver_jit
 def _scales_at(crystal: Crystal, beam: Beam, values: dict[str, Any]) -> Scales:
     bent, incoming = set_up_at(crystal, beam, values)
     if bent.length is None:

@@ -14,6 +14,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
+from vrjax.core.fourier import irfft
 from vrjax.core.numerics import clamp, normal_cdf
 from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Real
@@ -143,7 +144,8 @@ class _Passage(NamedTuple):
         """The bins' shares of a particle that is reflected, and of one that is only scattered."""
         below = smeared_shares_below(self.indicatrix, edges[1:], width)
         spectrum = self.bins.transform(jnp.diff(below, prepend=0.0)) * self.bins.transform(self.capture)
-        return jnp.fft.irfft(spectrum)[: 2 * self.bins.half], jnp.diff(normal_cdf(edges[1:] / width), prepend=0.0)
+        reflected = irfft(spectrum, 4 * self.bins.half)[: 2 * self.bins.half]
+        return reflected, jnp.diff(normal_cdf(edges[1:] / width), prepend=0.0)
 
 
 def _capture(crystal: Crystal, beam: Beam, bins: _Bins, theta_c: Array, counted: Real) -> Array:
@@ -183,7 +185,7 @@ def _through_the_row(shares: Array, passage: _Passage, accepted: Callable[[Array
 
     def next_crystal(shares: Array, tilt: Array) -> tuple[Array, None]:
         taken = shares * accepted(tilt + (bins.edges[None, 1:] - step / 2))
-        moved = jnp.fft.irfft(bins.transform(taken) * reflect + bins.transform(shares - taken) * scatter)
+        moved = irfft(bins.transform(taken) * reflect + bins.transform(shares - taken) * scatter, 4 * half)
         return moved[:, half : 3 * half].at[:, 0].add(moved[:, :half].sum(1)), None
 
     return jax.lax.scan(next_crystal, shares, tilts)[0]

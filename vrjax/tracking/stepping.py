@@ -135,7 +135,8 @@ def _where_near(
     return _take(x, place), _take(v, place)
 
 
-def _cross(
+@functools.partial(jax.jit, static_argnames=("scattering", "corners", "tile", "unrolled"))
+def cross(
     medium: Medium,
     seed: Array,
     x: Array,
@@ -144,9 +145,12 @@ def _cross(
     scattering: bool,
     corners: bool,
     tile: int = 0,
+    unrolled: bool = False,
 ) -> Array:
-    """v at the exit. A particle's random numbers depend on its `seed` alone. `tile` must divide their number."""
-    is_counted = isinstance(steps, int)
+    """v at the exit. A particle's random numbers depend on its `seed` alone. `tile` must divide their number.
+
+    `unrolled` steps share their launches and their passes through memory, which an accelerator needs.
+    """
 
     def bits_for(seed: Array, step: Any) -> Array | None:
         return splitmix(seed, jnp.asarray(step, jnp.uint64)) if scattering else None
@@ -169,31 +173,24 @@ def _cross(
                     jnp, medium_at(step + 0.5), moving[0], moving[1], moving[2], bits_for(seed, step), corners
                 )
 
-            return lax.fori_loop(0, count, one_step, (x, v, Place.at(jnp, medium, x)))[:2]
+            start = x, v, Place.at(jnp, medium, x)
+            return lax.fori_loop(0, count, one_step, start, unroll=isinstance(count, int) or None)[:2]
 
         def kicked() -> Array:
             return v + amorphous_kick(jnp, medium, last - first, bits_for(seed, first))
 
         # The branch also makes XLA keep the kick, which it would otherwise find twice: for x and for v.
-        speed = v if not scattering else kicked() if is_counted else lax.cond(far.any(), kicked, lambda: v)
+        speed = lax.cond(far.any(), kicked, lambda: v) if scattering else v
         leapt = leap(medium_at((first + last) / 2), x, speed, last - first)
         stepped = _where_near(step_through, far, seed, x, v, tile)
         return jnp.where(far, leapt[0], stepped[0]), jnp.where(far, leapt[1], stepped[1]), far
 
+    def next_stretch(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        return stretch(block, state, jnp.where(block < whole, STEPS_PER_ZONE_CHECK, rest))
+
     state = x, v, jnp.zeros_like(x, bool)
     whole, rest = divmod(steps, STEPS_PER_ZONE_CHECK)
-    if is_counted:
+    if unrolled:
         state = lax.fori_loop(0, whole, functools.partial(stretch, count=STEPS_PER_ZONE_CHECK), state)
-        state = stretch(whole, state, rest) if rest else state
-    else:
-
-        def next_stretch(block: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            return stretch(block, state, jnp.where(block < whole, STEPS_PER_ZONE_CHECK, rest))
-
-        state = lax.fori_loop(0, whole + (rest > 0), next_stretch, state)
+    state = lax.fori_loop(whole * unrolled, whole + (rest > 0), next_stretch, state)
     return change_zone(jnp, medium, state, jnp.inf, corners)[1]
-
-
-# On a CPU one program serves every length. A GPU's host would wait at each step of a loop whose count is traced.
-cross = jax.jit(_cross, static_argnames=("scattering", "corners", "tile"))
-cross_counted = jax.jit(_cross, static_argnames=("steps", "scattering", "corners", "tile"))

@@ -12,7 +12,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.devices import on_every_core, spread
+from vrjax.core.devices import local_devices, on_cpu, on_every_core, spread
 from vrjax.core.pytree import ANGLE, POSITIVE, Real, check_seed, whole_number
 from vrjax.crystal import Crystal, require_length, require_single
 from vrjax.errors import InputError
@@ -20,7 +20,7 @@ from vrjax.scattering.amorphous import warn_if_radiating
 from vrjax.text.progress import progress_bar
 from vrjax.text.setting import Setting, setting_of
 from vrjax.tracking.medium import build_medium
-from vrjax.tracking.stepping import cross, cross_counted
+from vrjax.tracking.stepping import cross
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 
 MOST_PARTICLES = 100_000_000
 MOST_STEPS = 10_000_000
-_CHUNK = {"cpu": 4096}  # per device. A CPU's chunk stays in its cache
-_TILE = 512
-_ACCELERATOR_CHUNK = 1 << 18
+# The particles on one device at a time, and those that are stepped together, which stay in its cache.
+_ON_A_CPU = 4096, 512
+_ON_AN_ACCELERATOR = 1 << 22, 1 << 19
 
 
 class _Events(NamedTuple):
@@ -89,6 +89,17 @@ def _enter(key: Array, index: Array) -> tuple[Array, Array, Array]:
     return jax.vmap(draw)(index)
 
 
+def _sizes(count: int, chunk: int | None) -> tuple[int, int]:
+    """The particles that all devices track at a time, and the tile in which `cross` skips far ones, if any."""
+    devices = len(local_devices())
+    most, tile = _ON_A_CPU if on_cpu() else _ON_AN_ACCELERATOR
+    # A CPU's cores take a share each. An accelerator compiles slowly, and so gets few sizes.
+    wanted = tile * math.ceil(count / 2 / tile) if on_cpu() else max(4 ** math.ceil(math.log(count / devices, 4)), 4096)
+    size = min(chunk, math.ceil(count / devices)) if chunk else min(most, wanted)
+    # Skipping moves the near particles about, which between devices would cost more than it saves.
+    return devices * size, tile if devices == 1 and size % tile == 0 else 0
+
+
 def check_count(count: int) -> int:
     return whole_number("count", count, MOST_PARTICLES)
 
@@ -130,15 +141,7 @@ def track(
     if np.shape(ANGLE.check("incidence", incidence)) not in ((), (1,), (count,)):
         raise InputError(f"incidence must be one angle, or one for each of the {count} particles")
     chunk = None if chunk is None else whole_number("chunk", chunk, MOST_PARTICLES)
-    devices = jax.local_device_count()
-    size = devices * (
-        chunk or min(_CHUNK.get(jax.default_backend(), _ACCELERATOR_CHUNK), _TILE * math.ceil(count / 2 / _TILE))
-    )
-
-    # Skipping the far particles moves the others about, which would cost a GPU or several devices more than it saves.
-    tile = _TILE if devices == 1 and jax.default_backend() == "cpu" and size % _TILE == 0 else 0
-
-    crossing = cross if jax.default_backend() == "cpu" else cross_counted
+    size, tile = _sizes(count, chunk)
 
     with jax.enable_x64(True):
         medium, steps, unit = build_medium(crystal, beam, None if step is None else POSITIVE.check("step", step))
@@ -157,7 +160,7 @@ def track(
             x, gaussian, seed = _enter(key, index)
             incidences[part] += float(beam.divergence) * np.asarray(gaussian)
             v = spread(-incidences[part] / unit)
-            exits[part] = crossing(medium, seed, x, v, steps, bool(scattering), corners, tile)
+            exits[part] = cross(medium, seed, x, v, steps, bool(scattering), corners, tile, not on_cpu())
         return min(size, count - start)
 
     with progress_bar("Tracking", count, progress) as advance:

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import matmul
+from vrjax.core.fourier import irfft
+from vrjax.core.numerics import fresh, matmul
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.transport.detector import Detector
@@ -39,7 +40,7 @@ def through_row(
         return table.replace(spectrum=crystal_at(tilts, jnp.sqrt(divergence**2 + blur**2 + 1e-24))[0])
 
     # For each node of the beam, the distribution of the angle A from the axis. The next crystal sees tilt + A.
-    nodes = divergence * _BEAM_NODES
+    nodes = divergence * fresh(_BEAM_NODES)
     stride = 2 if table.grid.cell < _NODE_SPACING else 1
     count = table.grid.far_cells // stride
     kappa = table.kappa[None, : count // 2 + 1]
@@ -47,7 +48,7 @@ def through_row(
     angles = low + table.grid.cell * stride * np.arange(count)
 
     def next_crystal(spectra: Array, tilt: Array) -> tuple[Array, None]:
-        shares = jnp.fft.irfft(spectra * shift(kappa, -low), count)
+        shares = irfft(spectra * shift(kappa, -low), count)
         leaving = crystal_at(tilt + angles * table.unit, blur)[:, : kappa.size] * shift(kappa, angles[:, None])
         return matmul(shares, leaving), None
 

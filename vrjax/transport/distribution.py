@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.fourier import irfft
 from vrjax.core.lean import look_up, running_argmax
 from vrjax.core.numerics import at_least, clamp, normal_cdf, normal_pdf, safe_sqrt
 from vrjax.core.pytree import Node, Real, static
@@ -104,7 +105,7 @@ class Distribution(Node):
         cells = self.grid.far_cells
         low = self.ends[0]
         back = jnp.expand_dims(shift(self.kappa, -low), range(self.spectrum.ndim - 1))
-        return (low + self.grid.cell * np.arange(cells)) * self.unit, jnp.fft.irfft(self.spectrum * back, cells)
+        return (low + self.grid.cell * np.arange(cells)) * self.unit, irfft(self.spectrum * back, cells)
 
     def mean(self) -> Array:
         angles, shares = self.density()

@@ -11,6 +11,7 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
+from vrjax.core.devices import Tile
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, Node, Range, Real
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError
@@ -160,6 +161,14 @@ class Grid(Node):
         raise NotImplementedError
 
     def rows(self, is_even: bool) -> Rows:
+        raise NotImplementedError
+
+    def tile(self) -> Tile:
+        """For a batch of profiles."""
+        raise NotImplementedError
+
+    def map_tile(self) -> Tile:
+        """For a batch of maps."""
         raise NotImplementedError
 
     def describe(self, solves: int = 1) -> str:

@@ -17,7 +17,7 @@ from numpy.polynomial import chebyshev
 
 from vrjax.beam import Beam
 from vrjax.core.lean import reciprocal, recomputed, spread_together
-from vrjax.core.numerics import at_least
+from vrjax.core.numerics import at_least, fresh
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.scattering.amorphous import collision_lengths
@@ -81,7 +81,7 @@ class Targets(NamedTuple):
 def spectra(collisions: Collisions, log_starts: Array | None = None) -> tuple[Array, Array]:
     """f at the nodes, for nuclei and for electrons. With `log_starts`, the electrons have a row for each."""
     y, c = np.exp(_NODES), collisions
-    nodes = _NODES.copy()  # JAX remembers an array's precision by its identity
+    nodes = fresh(_NODES)
     scalars = [c.nuclear_strength, c.vibration, c.screening, jnp.log(c.nuclear_limit)]
     scalars += [c.electron_strength, reciprocal(c.electron_limit), jnp.log(c.electron_start)]
     nuclei, vibration, screening, log_limit, electrons, per_limit, log_start = spread_together(scalars, y.size)

@@ -1,6 +1,5 @@
 """`deflection_map`: what a detector sees of a crystal's response."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -8,8 +7,7 @@ from jax import Array
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least, clamp, matmul
-from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
-from vrjax.core.programs import in_stages, kept
+from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
@@ -17,7 +15,7 @@ from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution, bin_shares
 from vrjax.transport.grid import MARGIN, Grid, shift
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind, is_staged
+from vrjax.transport.methods import check_grid, grid_kind
 from vrjax.transport.plan import map_needs
 from vrjax.transport.response import Response
 from vrjax.transport.scales import known_values, per_angle, scales_of
@@ -83,12 +81,8 @@ def deflection_map(
     else:
         check_grid(grid, crystal, pencil)
     grid.rows(crystal.curvature_shape is None)  # which refuses a job that is too large
-    if is_staged(grid, crystal, beam, detector) and np.ndim(incidences) == np.ndim(edges) == 1:
-        has_spread = not is_concrete(detector.bend_spread) or bool(detector.bend_spread)
-        asked = jax.tree.map(in_working_precision, (incidences, edges, detector))
-        found = _staged_map(crystal, pencil, grid, *asked, _bend_nodes(_BEND_NODES if has_spread else 1))
-    else:
-        found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid)
+    has_spread = not is_concrete(detector.bend_spread) or bool(np.any(detector.bend_spread))
+    found = _deflection_map(crystal, beam, incidences, edges, detector, grid=grid, has_spread=has_spread)
     if is_concrete(found) and np.isnan(found).any():
         raise InputError(
             "the grid does not cover these incidences with this detector. Make it for a wider range of "
@@ -133,17 +127,11 @@ def observe(response: Response, detector: Detector, incidences: Real, slopes: Re
     return table.replace(spectrum=matmul(waves, seen) * shift(kappa, -mean_error[:, None]))
 
 
-def _bend_nodes(count: int = _BEND_NODES) -> np.ndarray:
-    """Gauss–Hermite nodes over the spread of the bend, and their weights."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return np.stack([nodes, weights / weights.sum()])
-
-
-def measured_below(seen: Distribution, detector: Detector, edges: Real, bend_nodes: Real = None) -> Array:
-    """(columns, edges): the share below each edge, averaged over the spread of the bend."""
-    nodes, weights = _bend_nodes() if bend_nodes is None else bend_nodes
+def measured_below(seen: Distribution, detector: Detector, edges: Real, has_spread: bool = True) -> Array:
+    """(columns, edges): the share below each edge, averaged over the spread of the bend by Gauss and Hermite's rule."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_BEND_NODES if has_spread else 1)
     scaled = (clamp(edges, -1.0, 1.0) - detector.deflection_zero)[:, None] / (1 + detector.bend_spread * nodes)[None]
-    return seen.below(scaled.ravel()).reshape(-1, *scaled.shape) @ weights
+    return seen.below(scaled.ravel()).reshape(-1, *scaled.shape) @ (weights / weights.sum())
 
 
 def _covers(response: Response, detector: Detector, incidences: Array) -> Array:
@@ -163,29 +151,6 @@ def _covers(response: Response, detector: Detector, incidences: Array) -> Array:
     )
 
 
-def _map(crystal: Crystal, beam: Beam, incidences: Array, edges: Array, detector: Detector, *, grid: Grid) -> Array:
-    response = Response.of(crystal, beam, grid, ROW_SHARE * detector.incoming, Effects())
-    return _measured(response, incidences, edges, detector)
-
-
-@in_stages
-def _staged_map(
-    crystal: Crystal, beam: Beam, grid: Grid, incidences: Array, edges: Array, detector: Detector, bend_nodes: Real
-) -> Array:
-    response = _solved(equation_of(crystal, beam, grid, Effects()), detector)
-    return _seen(response, incidences, edges, detector, in_working_precision(bend_nodes))
-
-
-@kept("moderate")
-def _solved(equation: Equation, detector: Detector) -> Response:
-    return Response.solving(equation, ROW_SHARE * detector.incoming, True)
-
-
-@kept("moderate")
-def _seen(response: Response, incidences: Array, edges: Array, detector: Detector, bend_nodes: Array) -> Array:
-    return nan_unless(detector.is_valid(), _measured(response, incidences, edges, detector, bend_nodes))
-
-
 def _smoothed(response: Response, detector: Detector) -> Response:
     """The averaged model's channeled peak has sharp edges, which would ring in a detector finer than its grid."""
     table = response.table
@@ -202,14 +167,15 @@ def _smoothed(response: Response, detector: Detector) -> Response:
     return response.replace(table=table.replace(spectrum=spectrum))
 
 
-def _measured(
-    response: Response, incidences: Array, edges: Array, detector: Detector, bend_nodes: Real = None
+def _map(
+    crystal: Crystal, beam: Beam, incidences: Array, edges: Array, detector: Detector, *, grid: Grid, has_spread: bool
 ) -> Array:
+    response = Response.of(crystal, beam, grid, ROW_SHARE * detector.incoming, Effects())
     response = _smoothed(response, detector) if response.table.grid.method == "averaged" else response
     seen = observe(response, detector, incidences, detector.slopes(incidences))
-    shares = bin_shares(measured_below(seen, detector, edges, bend_nodes))
+    shares = bin_shares(measured_below(seen, detector, edges, has_spread))
     is_covered = ANGLE.holds(incidences) & _covers(response, detector, incidences)
     return nan_unless(is_covered[:, None] & (edges[1:] > edges[:-1])[None], shares)
 
 
-_deflection_map = pointwise(_map, vectors=(2, 3), effort="moderate")
+_deflection_map = pointwise(_map, vectors=(2, 3), is_solver=True, tile=lambda grid, **_: grid.map_tile())

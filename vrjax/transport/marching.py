@@ -1,20 +1,20 @@
 """The resolved model's response with no gradient, block by block from the host.
 
-It is the table of `Response.solving`. But its rows spread over every core and run in float32, and crystals that differ
-only near the exit share the blocks before that.
+It is the table of `Response.solving`. But its rows run in float32 and spread over a CPU's cores, and crystals that
+differ only near the exit share the blocks before that.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from vrjax.core.devices import on_every_core
-from vrjax.core.programs import is_rehearsal, kept
+from vrjax.core.compiling import solver_jit
+from vrjax.core.devices import on_cpu, on_every_core
 from vrjax.core.pytree import Real
 from vrjax.transport.profile import finished
 from vrjax.transport.resolved import response as tables
@@ -26,7 +26,7 @@ _BLOCKS_AT_ONCE = 8  # that a pair of rows goes through before it waits for the 
 _PAIRS_AT_ONCE = 8  # even on fewer cores, which otherwise idle while XLA hands a small transform to its own threads
 
 
-@kept("least")
+@solver_jit
 def _at_the_entrance(equation: Equation, wanted_width: Real) -> tuple[Array, Array, Array]:
     """The rows' width, their beam, and the table. None of them depends on which rows are solved."""
     rows = equation.grid.rows(True)
@@ -35,35 +35,37 @@ def _at_the_entrance(equation: Equation, wanted_width: Real) -> tuple[Array, Arr
     return width, beam, tables.first_table(equation, rows, beam)
 
 
-@kept("least")
-def _started(equation: Equation, pair: Array, beam: Array) -> State:
-    return jax.vmap(equation.start, (0, None))(pair, beam)
+@solver_jit
+def _started(equation: Equation, pairs: Array, beam: Array) -> State:
+    return jax.vmap(jax.vmap(lambda incidence: equation.start(incidence, beam)))(pairs)
 
 
-@kept("moderate")
+@solver_jit
 def _advanced(equation: Equation, state: State, turns: Array, directions: Array, leaves: Array) -> tuple[State, Array]:
-    """A pair of rows after one more block, and what would leave the crystal there, if `leaves` asks for that."""
-    state = equation.advance(state, turns, directions)
-    leaving = partial(jax.vmap(equation.exit_spectrum), state, directions)
-    return state, jax.lax.cond(leaves, leaving, lambda: jnp.zeros_like(state.far))
+    """Pairs of rows after one more block, and what would leave the crystal there, if `leaves` asks for that."""
+    state = jax.vmap(equation.advance, (0, None, 0))(state, turns, directions)
+    leaving = partial(jax.vmap(jax.vmap(equation.exit_spectrum)), state, directions)
+    return state, jax.lax.cond(leaves, leaving, lambda: jnp.zeros_like(state.far)).reshape(directions.size, -1)
 
 
-@kept("moderate")
-def _longer_table(equation: Equation, table: Array, spectra: Array, blocks: Array) -> Array:
-    return tables.longer_table(equation, equation.grid.rows(True), table, spectra, blocks)
+@solver_jit
+def _longer_table(equation: Equation, table: Array, spectra: list[Array], blocks: Array) -> Array:
+    rows = equation.grid.rows(True)
+    return tables.longer_table(equation, rows, table, jnp.concatenate(spectra)[: rows.solves], blocks)
 
 
-@kept("least")
+@solver_jit
 def _of_even_curvature(equation: Equation, table: Array, width: Array) -> Response:
     rows = equation.grid.rows(True)
     table = tables.with_entrance(equation, rows.incidences(equation.grid), table)
     return Response(rows, finished(equation, table), width)
 
 
-@kept("least")
-def _of_uneven_curvature(equation: Equation, spectra: Array, width: Array) -> Response:
+@solver_jit
+def _of_uneven_curvature(equation: Equation, groups: list[Array], width: Array) -> Response:
     rows = equation.grid.rows(False)
-    spectra = tables.with_entrance(equation, rows.incidences(equation.grid)[slice(*rows.solved)], spectra)
+    solved = jnp.concatenate(groups)[: rows.solves]
+    spectra = tables.with_entrance(equation, rows.incidences(equation.grid)[slice(*rows.solved)], solved)
     table = tables.faded_table(equation, rows, equation.beam_spectrum(width), spectra)
     return Response(rows, finished(equation, table), width)
 
@@ -79,38 +81,36 @@ def _in_groups(items: Sequence[T], size: int) -> list[Sequence[T]]:
 class _Front(NamedTuple):
     """The beams at one depth, in float32."""
 
-    pairs: np.ndarray  # (pairs, 2): their incidences
-    states: list[State]
-    table: Real  # with uneven curvature, only its solved rows
+    groups: list[np.ndarray]  # of their incidences, each (pairs, 2)
+    states: list[State]  # of each group
+    table: Real  # with uneven curvature, only each group's solved rows
 
 
 def _through(front: _Front, equation: Equation, blocks: range, is_even: bool, done: Callable[[int], None]) -> _Front:
-    pairs, states, table = front
+    groups, states, table = front
     turns = np.asarray(equation.turns)
     bends = np.cumsum(turns.sum(1))
-    solves = equation.grid.rows(is_even).solves
     equation = _single(equation)
     at_once = equation.grid._blocks_at_once(equation.scales) if is_even else _BLOCKS_AT_ONCE
     equation = jax.device_put(equation)
 
-    def advanced(stretches: Sequence[Sequence[int]], row: tuple[np.ndarray, State]) -> tuple[State, np.ndarray]:
-        """Its spectra have an axis for the stretches."""
-        (pair, state), leaving = row, []
+    def advanced(stretches: Sequence[Sequence[int]], group: tuple[np.ndarray, State]) -> tuple[State, list[Array]]:
+        """With the spectra at the end of each stretch."""
+        (pairs, state), leaving = group, []
         for stretch in stretches:
             for block in stretch:
                 leaves = np.array(block == (stretch if is_even else blocks)[-1])
-                state, spectra = _advanced(equation, state, turns[block], bends[block] - pair, leaves)
+                state, spectra = _advanced(equation, state, turns[block], bends[block] - pairs, leaves)
             leaving.append(spectra)
-        return state, np.array(leaving)
+        return jax.block_until_ready(state), leaving
 
-    each: Any = map if is_rehearsal() else partial(on_every_core, at_once=_PAIRS_AT_ONCE)
     for stretches in _in_groups(_in_groups(blocks, at_once), max(_BLOCKS_AT_ONCE // at_once, 1)):
-        found = list(each(partial(advanced, stretches), zip(pairs, states, strict=True)))
+        found = list(on_every_core(partial(advanced, stretches), zip(groups, states, strict=True), _PAIRS_AT_ONCE))
         states = [state for state, _ in found]
-        for stretch, spectra in zip(stretches, np.hstack([spectra for _, spectra in found])[:, :solves], strict=True):
+        for stretch, *spectra in zip(stretches, *(leaving for _, leaving in found), strict=True):
             table = _longer_table(equation, table, spectra, np.float32(len(stretch))) if is_even else spectra
             done(len(stretch))
-    return _Front(pairs, states, table)
+    return _Front(groups, states, table)
 
 
 def march(
@@ -133,12 +133,14 @@ def march(
     width, *entering = _at_the_entrance(equation, width)
     beam, table = _single(entering)
     pairs = tables.in_pairs(rows.incidences(grid)[slice(*rows.solved)])
-    stop = 1 if is_rehearsal() else grid.blocks
+    groups = np.split(pairs, len(pairs) if on_cpu() else 1)
+    stop = grid.blocks
     fork = max(stop - last_blocks, 0)
     with jax.enable_x64(False):
         single = _single(equation)
-        front = _Front(pairs, [_started(single, pair, beam) for pair in pairs], table)
+        front = _Front(groups, [_started(single, each, beam) for each in groups], table)
         trunk = _through(front, equation, range(fork), is_even, done)
         fronts = [_through(trunk, each, range(fork, stop), is_even, done) if each else trunk for each in endings]
     response = _of_even_curvature if is_even else _of_uneven_curvature
-    return [response(equation, np.asarray(front.table, complex), width) for front in fronts or [trunk]]
+    widened = [jax.tree.map(lambda each: np.asarray(each, complex), front.table) for front in fronts or [trunk]]
+    return [response(equation, table, width) for table in widened]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.core.pytree import Node, Real, is_concrete
+from vrjax.core.pytree import Real, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError
 from vrjax.scattering.amorphous import warn_if_radiating
@@ -43,11 +43,6 @@ def equation_of(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, unit
     """Angles are counted in `unit`, which is θ_c by default."""
     kind: Any = averaged.Equation if grid.method == "averaged" else resolved.Equation
     return kind.of(crystal, beam, grid, effects, unit)
-
-
-def is_staged(grid: Grid, *objects: Node) -> bool:
-    """Whether the equation is built by programs of its own, which other crystals share. A batch has one for it all."""
-    return grid.method == "averaged" and all(each._is_single() for each in objects)
 
 
 def check_grid(grid: Grid, crystal: Crystal, beam: Beam, incidences: Real = None, spread: Real = 0.0) -> None:

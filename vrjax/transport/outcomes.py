@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.fourier import irfft
 from vrjax.core.numerics import at_least, clamp, normal_cdf
 from vrjax.core.pointwise import nan_unless
 from vrjax.core.pytree import ANGLE, Real
@@ -68,7 +69,7 @@ def outcomes(crystal: Crystal, beam: Beam, incidence: Real, grid: Grid) -> tuple
 
     aligned = above(-ALIGNED) - above(ALIGNED)
     in_range = above(ALIGNED) - above(at_least(scales.bend, ALIGNED))
-    whole = jnp.fft.irfft(equation.beam_spectrum(scales.divergence), cells)
+    whole = irfft(equation.beam_spectrum(scales.divergence), cells)
     parts = jnp.fft.rfft(whole[None] * jnp.stack([aligned, in_range, 1 - aligned - in_range]))
     found = finished(equation, nan_unless(ANGLE.holds(incidence), equation.solve_each(jnp.full(3, axis), parts)))
 

@@ -20,7 +20,8 @@ from vrjax.transport.grid import HEADROOM, MARGIN, Grid, Needs
 from vrjax.transport.resolved.grid import PhaseGrid
 from vrjax.transport.scales import Scales
 
-LONGEST_CORRECTION = 60  # seconds of one core, for one resolved solve
+# For one resolved solve, in `Grid.seconds`. Those count updates at a fixed rate, so every device chooses alike.
+LONGEST_CORRECTION = 60
 _LONG_WAIT = 15  # seconds
 _DEAREST_SHAPE = 2.5  # times the cost of an even crystal's resolved solve
 _FITTED_ROW_SPREAD = 0.5  # θ_c: a fit's bins and detector hide anything finer in the incidence

@@ -5,15 +5,13 @@ from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.pointwise import in_working_precision, nan_unless, pointwise
-from vrjax.core.programs import in_stages, kept
+from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind, is_staged
-from vrjax.transport.scales import per_angle
+from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind
 
 
 @checks_objects
@@ -60,9 +58,7 @@ def exit_profile(
     grid = grid or kind.covering(crystal, beam, nearest)
     check_grid(grid, crystal, beam, incidence)
     effects = Effects(float(scattering), float(absorption))
-    if not (is_staged(grid, crystal, beam) and np.ndim(edges) == 1):
-        return _exit_profile(crystal, beam, incidence, edges, effects, grid=grid)
-    return _staged_profiles(crystal, beam, grid, effects, *map(in_working_precision, (incidence, edges)))
+    return _exit_profile(crystal, beam, incidence, edges, effects, grid=grid)
 
 
 def exit_distribution(crystal: Crystal, beam: Beam, incidence: Real, grid: Grid, effects: Effects) -> Distribution:
@@ -82,19 +78,4 @@ def _bins(crystal: Crystal, beam: Beam, incidence: Array, edges: Array, effects:
     return nan_unless(valid, exit_distribution(crystal, beam, incidence, grid, effects).shares(edges))
 
 
-_exit_profile = pointwise(_bins, vectors=(3,), effort="moderate")
-
-
-@in_stages
-def _staged_profiles(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, *asked: Array) -> Array:
-    return _profiles(equation_of(crystal, beam, grid, effects), *asked)
-
-
-@kept("least")
-def _profiles(equation: Equation, incidences: Array, edges: Array) -> Array:
-    scales = equation.scales
-    beam = equation.beam_spectrum(scales.divergence)
-    spectra = equation.solve_each(incidences.ravel() * per_angle(scales.unit), beam)
-    valid = equation.covered & ANGLE.holds(incidences.reshape(-1, 1)) & (edges[1:] > edges[:-1])[None]
-    shares = Distribution(equation.grid, spectra, scales.unit).shares(edges)
-    return nan_unless(valid, shares).reshape(*incidences.shape, -1)
+_exit_profile = pointwise(_bins, vectors=(3,), is_solver=True, tile=lambda grid: grid.tile())

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
-from vrjax.core.programs import kept
+from vrjax.core.compiling import solver_jit
 from vrjax.crystal import Crystal
 from vrjax.matter.materials import MATERIALS
 from vrjax.scattering.amorphous import warn_if_radiating
@@ -33,12 +33,12 @@ _CLOSE_ROWS = 0.125  # θ_c
 _MOST_OTHER_ROWS = 48  # in each stretch away from those ends
 
 
-@kept("moderate")
+@solver_jit
 def _resolved_rows(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects) -> Distribution:
     return Response.of(crystal, beam, grid, None, effects).table
 
 
-@kept("least")
+@solver_jit
 def _averaged_rows(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, incidences: Array) -> Distribution:
     equation = equation_of(crystal, beam, grid, effects)
     return finished(equation, equation.solve_each(incidences, equation.beam_spectrum(0.0)))

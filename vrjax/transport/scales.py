@@ -13,7 +13,6 @@ from vrjax.beam import Beam
 from vrjax.core.lean import reciprocal, recomputed
 from vrjax.core.numerics import at_least, in_float32
 from vrjax.core.pointwise import pointwise
-from vrjax.core.programs import rehearsal
 from vrjax.core.pytree import Real, is_concrete
 from vrjax.crystal import Crystal, angle_for_energy, relative_curvature
 from vrjax.errors import InputError
@@ -90,7 +89,7 @@ def channel_wavelength(potential: Potential, beam: Beam) -> Array:
     return np.pi / 2 * potential.spacing / angle_for_energy(sides.mean() - values.min(), beam)
 
 
-@functools.partial(pointwise, effort="least")
+@functools.partial(pointwise, is_solver=True)
 def _scales(crystal: Crystal, beam: Beam) -> tuple[Scales, Array]:
     values = energies(crystal)
     return Scales.of(crystal, beam, values=values), values
@@ -111,7 +110,7 @@ def scales_and_energies(crystal: Crystal, beam: Beam) -> tuple[Scales, np.ndarra
 @functools.lru_cache(maxsize=2)
 def _known(structure: Any, leaves: tuple[tuple[tuple[int, ...], bytes], ...], _is_single: bool) -> Any:
     crystal, beam = jax.tree.unflatten(structure, [np.frombuffer(each).reshape(shape) for shape, each in leaves])
-    with jax.core.eval_context(), rehearsal(False):
+    with jax.core.eval_context():
         scales, values = jax.tree.map(np.asarray, _scales(crystal, beam))
     heights = np.sort(values)  # NumPy sorts far faster than XLA
     departure = (heights - heights[..., :1]) / np.ptp(heights, axis=-1, keepdims=True) - np.linspace(0, 1, SAMPLES) ** 2

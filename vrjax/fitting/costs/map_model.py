@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.compiling import solver_jit
 from vrjax.core.numerics import at_least
-from vrjax.core.programs import kept, kept_jit
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.fitting.likelihood import Block
@@ -97,12 +97,12 @@ class Bins(Node):
         return shares / shares.sum(1, keepdims=True)
 
 
-@kept("moderate")
+@solver_jit
 def _shares(solve: Solve, bins: Bins, of_solve: Array, of_detector: Array, grid: Grid) -> Array:
     return bins.shares(solve.response(of_solve, grid), of_detector)
 
 
-@kept("least")
+@solver_jit
 def _resolved_equation(solve: Solve, values: Array, stretch: Array, grid: Grid) -> tuple[Equation, Array]:
     """Of the crystal made longer by this factor at the same bend, and one oscillation over its length."""
     crystal, effects = solve.crystal(values)
@@ -120,9 +120,10 @@ def _stretched_ending(equation: Equation, period: np.ndarray) -> tuple[int, np.n
     return last, 1 + np.clip(np.array(PHASES) * period * blocks / last, -_MOST_STRETCH, _MOST_STRETCH)
 
 
-_binned = kept_jit(Bins.shares, "least")
+_binned = solver_jit(Bins.shares)
 
 
+@solver_jit
 def _response_and_slopes(solve: Solve, values: Array, directions: Array, grid: Grid) -> tuple[Response, Array]:
     def along(direction: Array) -> tuple[Response, Array]:
         response, change = jax.jvp(jax.jit(lambda at: solve.response(at, grid)), (values,), (direction,))
@@ -131,11 +132,7 @@ def _response_and_slopes(solve: Solve, values: Array, directions: Array, grid: G
     return jax.vmap(along, out_axes=(None, 0))(directions)
 
 
-# By whether the curvature is even. An uneven one has ten times the work.
-_solve_with_slopes = {True: kept_jit(_response_and_slopes, "least"), False: kept_jit(_response_and_slopes, "moderate")}
-
-
-@kept("moderate")
+@solver_jit
 def _shares_and_slopes(bins: Bins, response: Response, slopes: Array, values: Array) -> tuple[Array, Array]:
     """The slopes are along each of the response's, and then by each of `values`."""
 
@@ -193,7 +190,7 @@ class MapBlock(Block):
         """In two stages, since the detector's parameters need no solve."""
         varied = np.flatnonzero(np.isin(self.solve_at, free_at) | (np.arange(self.solve_at.size) == 0))
         directions = np.eye(self.solve_at.size)[varied]
-        solved = _solve_with_slopes[self.grid.pieces == 1](self.solve, values[self.solve_at], directions, self.grid)
+        solved = _response_and_slopes(self.solve, values[self.solve_at], directions, self.grid)
         shares, slopes = map(np.asarray, _shares_and_slopes(self.bins, *solved, values[self.detector_at]))
         shares, factor, by_phase = self._with_correction(shares, values, np)
         slopes = np.concatenate([slopes * factor[..., None], by_phase], -1)
@@ -232,12 +229,6 @@ class MapBlock(Block):
         scales = scales._replace(bend=scales.bend * ratio, scattering=scales.scattering * ratio)
         grid = self.grid._with_blocks_for(scales)
         return self if grid.blocks == self.grid.blocks else self.replace(grid=grid)
-
-    def rehearse(self, values: np.ndarray, family: Family, free_at: np.ndarray, corrects: bool) -> None:
-        """The quickest to trace come first, so that a second core has them to compile meanwhile."""
-        if corrects and self.resolved_grid:
-            self._resolved_shares(values, lambda _: None)
-        self.linearised(values, family, free_at)
 
     def corrected(
         self, values: np.ndarray, family: Family, free_at: np.ndarray, expected: np.ndarray, report: Report

@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
+from vrjax.core.compiling import solver_jit
 from vrjax.core.numerics import at_least, gauss_legendre, matmul
-from vrjax.core.programs import kept
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, warn_of_data
@@ -51,7 +51,7 @@ def _peak(crystal: Crystal, beam: Beam, run: Runs, grid: Grid) -> Array:
     return jnp.stack(finished(equation, matmul(gauss_legendre(_WINDOW_NODES)[1], spectra)).blurred(track).peak(unit))
 
 
-@kept("moderate")
+@solver_jit
 def _peaks(target: Target, runs: Runs, values: Array, family: Family, grid: Grid) -> Array:
     """(rows, 2)."""
     crystals = target.crystal(values, family)

@@ -17,11 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.numpy.fft import irfft, rfft
+from jax.numpy.fft import rfft
 
 from vrjax.beam import Beam
-from vrjax.core.numerics import at_least, clamp
-from vrjax.core.pointwise import in_working_precision
+from vrjax.core.devices import on_cpu
+from vrjax.core.fourier import irfft
+from vrjax.core.numerics import at_least, clamp, fresh
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.transport.averaged.grid import OrbitGrid, piece_ends
@@ -32,7 +33,8 @@ from vrjax.transport.kernels import Effects, amorphous_kernel
 from vrjax.transport.scales import Scales
 
 _LEAST_WIDTH = 0.8  # cells: the rms of the narrowest peak that the grid can hold
-_ROWS_AT_ONCE = 32
+_ROWS_AT_ONCE = 32  # on a CPU
+_CELLS_AT_ONCE = 1 << 20  # on an accelerator
 _SECONDS_AT_ONCE = 0.2
 
 
@@ -63,10 +65,8 @@ class Equation(Node):
 
     @classmethod
     def of(cls, crystal: Crystal, beam: Beam, grid: OrbitGrid, effects: Effects, unit: Real = None) -> "Equation":
-        """Outside `jit` this runs small programs, of which only the first depends on the potential and the particle."""
-        medium = medium_of(*jax.tree.map(in_working_precision, (crystal, beam, effects, unit)), grid._zone)
-        kernel, blocks = (in_working_precision(each).copy() for each in (_kernel_on_window(grid), grid.blocks))
-        return cls(grid, medium, window_of(medium, kernel, blocks, grid._zone))
+        medium = medium_of(crystal, beam, effects, unit, grid._zone)
+        return cls(grid, medium, window_of(medium, fresh(_kernel_on_window(grid)), grid.blocks, grid._zone))
 
     @property
     def scales(self) -> Scales:
@@ -225,9 +225,10 @@ class Equation(Node):
     def table(self, rows: Rows, beam: Array, is_even: bool) -> Array:
         """(rows, κ). A long crystal's rows go in batches, which bounds the memory."""
         incidences = rows.incidences(self.grid)
-        if self.grid.seconds(rows.size) < _SECONDS_AT_ONCE:
+        at_once = _ROWS_AT_ONCE if on_cpu() else max(_CELLS_AT_ONCE // self.grid.far_cells, 1)
+        if self.grid.seconds(rows.size) < _SECONDS_AT_ONCE or rows.size <= at_once:
             return self.solve_each(incidences, beam)
-        batches = np.resize(incidences, (-(-rows.size // _ROWS_AT_ONCE), _ROWS_AT_ONCE))
+        batches = np.resize(incidences, (-(-rows.size // at_once), at_once))
         solved = lax.map(jax.checkpoint(lambda batch: self.solve_each(batch, beam)), batches)
         return solved.reshape(-1, beam.size)[: rows.size]
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.devices import Tile
 from vrjax.core.pytree import Node, Real, static
 from vrjax.errors import InputError
 from vrjax.transport.grid import HEADROOM, MARGIN, Grid, Needs, Rows, fast_size
@@ -184,6 +185,12 @@ class OrbitGrid(Grid):
             count = fast_size((self.incidences[1] + MARGIN + _TABLE_PADDING) / spacing - first, 2)
         self.check_size(count)
         return Rows(cells, count, first, (0, count))
+
+    def tile(self) -> Tile:
+        return Tile(16, 2e6 * self.pieces * self.refinement**3 + 400 * self.far_cells)
+
+    def map_tile(self) -> Tile:
+        return Tile(16, self.tile().bytes_each + 100 * self.rows(True).size * self.far_cells)
 
     def describe(self, solves: int = 1) -> str:
         return f"{solves} × {self.far_cells} orbits over {self.pieces * self.blocks:,} blocks"

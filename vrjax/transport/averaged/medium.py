@@ -1,4 +1,4 @@
-"""A crystal and a beam as plain arrays. What follows from them is the same program for every potential and particle."""
+"""A crystal and a beam as plain arrays, in the units of the averaged model."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from vrjax.beam import Beam
 from vrjax.core.lean import stored
-from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal, angle_for_energy, share_of_bend
 from vrjax.reflection.reduced import charge_sign
@@ -28,7 +27,6 @@ class Medium(NamedTuple):
     is_valid: Array
 
 
-@kept("least")
 def medium_of(crystal: Crystal, beam: Beam, effects: Effects, unit: Real, zone: Zone) -> Medium:
     """Atomic planes part a positive charge's pockets. A negative charge's wells count as one."""
     energies, curvatures = map(stored, jnp.unstack(crystal.potential.as_curve().on_grid()))

@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from vrjax.core.lean import fenced, reciprocal
 from vrjax.core.numerics import at_least, in_float32
-from vrjax.core.programs import kept
 from vrjax.core.pytree import Real
 from vrjax.transport.averaged import collisions
 from vrjax.transport.averaged.cells import Cells, over_cells
@@ -183,7 +182,6 @@ def _for_each_piece(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.map(lambda each: each[None], function(*jax.tree.map(lambda each: each[0], arguments)))
 
 
-@kept("least")
 def _orbits_of(medium: Medium, grid: Zone) -> tuple[Orbits, Cells, Array]:
     tilts = 2 * medium.bends * reciprocal(medium.scales.depth)
     orbits = _for_each_piece(lambda tilt: Orbits.of(medium, tilt, grid), tilts)
@@ -191,7 +189,6 @@ def _orbits_of(medium: Medium, grid: Zone) -> tuple[Orbits, Cells, Array]:
     return orbits, _for_each_piece(lambda each: Cells.of(each, gap, grid), orbits), gap
 
 
-@kept("moderate")
 def _integrals_of(orbits: Orbits, cells: Cells, medium: Medium, grid: Zone) -> tuple[_Rates, Array, Array]:
     """The rates of each piece, and the two faces. Nearly all the arithmetic is here."""
 
@@ -206,7 +203,6 @@ def _integrals_of(orbits: Orbits, cells: Cells, medium: Medium, grid: Zone) -> t
     return _for_each_piece(rates, orbits, cells), overlaps[0], leaving
 
 
-@kept("least")
 def _operators_of(
     medium: Medium, orbits: Orbits, cells: Cells, rates: _Rates, kernel: Real, blocks: Real, grid: Zone
 ) -> tuple[Array, Array]:

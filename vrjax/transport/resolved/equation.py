@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.numpy.fft import fft, fft2, ifft, ifft2, irfft, rfft
+from jax.numpy.fft import fft, fft2, ifft, ifft2, rfft
 
 from vrjax.beam import Beam
+from vrjax.core.devices import map_rows
+from vrjax.core.fourier import irfft
 from vrjax.core.numerics import at_least, clamp, derivative, normal_cdf
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal, angle_for_energy, share_of_bend
@@ -274,7 +276,7 @@ class Equation(Node):
         """`solve` along the first axis, with one shape for all or one for each."""
         count = len(incidences)
         pairs = in_pairs(incidences), in_pairs(jnp.broadcast_to(spectra, (count, self.kappa.size)))
-        return jax.lax.map(jax.checkpoint(lambda pair: self.solve(*pair)), pairs).reshape(-1, self.kappa.size)[:count]
+        return map_rows(jax.checkpoint(lambda pair: self.solve(*pair)), pairs).reshape(-1, self.kappa.size)[:count]
 
     def table(self, rows: Rows, beam: Array, is_even: bool) -> Array:
         """(rows, κ), for a beam of this shape."""

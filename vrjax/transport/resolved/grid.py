@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.devices import Tile
 from vrjax.core.pytree import Real, static
 from vrjax.errors import InputError
 from vrjax.transport.grid import HEADROOM, MARGIN, Grid, Needs, Rows, fast_size
@@ -175,6 +176,13 @@ class PhaseGrid(Grid):
         """With even curvature, every block also updates the whole table."""
         rows = self.rows(is_even)
         return self.seconds(rows.solves) + is_even * 2 * self.blocks * rows.size * self.far_cells / _WORK_PER_SECOND
+
+    def tile(self) -> Tile:
+        return Tile(1, 800 * self.x_cells * self.near_cells + 400 * self.far_cells)
+
+    def map_tile(self) -> Tile:
+        rows = self.rows(True)
+        return Tile(1, rows.solves * self.tile().bytes_each / 4 + 100 * rows.size * self.far_cells)
 
     def describe(self, solves: int = 1) -> str:
         return f"{solves} × {self.x_cells} × {self.near_cells} cells over {self.steps:,} steps"

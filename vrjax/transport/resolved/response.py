@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.devices import map_rows
 from vrjax.core.pytree import Real
 from vrjax.transport.grid import Rows, shift
 
@@ -81,7 +82,7 @@ def table_of_even_curvature(equation: "Equation", rows: Rows, beam: Array) -> Ar
             states = equation.advance(pair[0], turns, directions)
             return states, jax.vmap(equation.exit_spectrum)(states, directions)
 
-        states, spectra = jax.lax.map(jax.checkpoint(advance_pair, prevent_cse=False), (carry[0], pairs))
+        states, spectra = map_rows(jax.checkpoint(advance_pair, prevent_cse=False), (carry[0], pairs))
         return (states, longer_table(equation, rows, carry[1], spectra.reshape(-1, beam.size)[: rows.solves])), None
 
     states = jax.vmap(jax.vmap(lambda incidence: equation.start(incidence, beam)))(pairs)
