@@ -28,8 +28,8 @@ TASKS = {
     "critical_angle critical_radius",
     "Exact angles": "predict Prediction mean_angle angle_spread thick_angle profile criteria trajectory "
     "reflection_angle turning_point follow_particle ParticlePath",
-    "Scattering": "exit_profile deflection_map Detector OrbitGrid PhaseGrid predict_map MapPrediction efficiency "
-    "row_efficiency scattering_angle capture_probability",
+    "Scattering": "peak_angle peak_width exit_profile deflection_map Detector OrbitGrid PhaseGrid predict_map"
+    " MapPrediction efficiency row_efficiency scattering_angle capture_probability",
     "Simulate events": "track Tracks simulate_run BeamLine SimulatedRun",
     "Read and measure": "measure DataSheet read_map MeasuredMap survey_map MapSurvey read_histogram Histogram "
     "measure_peak Peak measure_run_peak RunPeak append_peak read_measurements Measurements",
@@ -50,7 +50,7 @@ INTERNAL = {
     "parts_in",
     "terms",
 }
-INTERNAL |= {"transform", "blur_transform", "mean_errors", "slopes", "quick_model", "unchecked_potential", "origin"}
+INTERNAL |= {"transform", "blur_transform", "mean_errors", "slopes", "unchecked_potential", "origin"}
 
 
 class Doctests(Extension, Preprocessor):
@@ -83,7 +83,7 @@ def members_of(kind):
         and name not in INTERNAL
         and any(name in vars(each) for each in kind.__mro__ if each.__module__.startswith("vrjax"))
         if callable(member := inspect.getattr_static(kind, name)) or isinstance(member, property | classmethod)
-        if name in ("covering", "replace") or not issubclass(kind, Grid)
+        if name in ("covering", "standard", "replace") or not issubclass(kind, Grid)
     ]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import functools
 import io
 import json
 import re
@@ -25,6 +26,11 @@ THETA_C, R_C = np.sqrt(2 * DEPTH / BEAMS[1].pv), BEAMS[1].pv / FORCE
 TAU = SPACING / (2 * THETA_C)
 both_charges = pytest.mark.parametrize("sign", [1, -1])
 slow_for_negative = pytest.mark.parametrize("sign", [1, pytest.param(-1, marks=pytest.mark.slow)])
+
+
+# The paper's fit, which is quick and has exact references.
+fit_exactly = functools.partial(vr.fit, model="parabolic", scattering=False)
+exact_cost = functools.partial(vr.cost_function, model="parabolic", scattering=False)
 
 
 def bent(ratio, potential=PARABOLA):

@@ -63,11 +63,12 @@ def test_equality_and_strict_promotion():
         assert_allclose(vr.mean_angle(vr.Crystal(PARABOLA, 10.0), PROTONS), -14.578e-6, 1e-4)
 
 
-def test_a_default_that_decides_is_told():
-    with pytest.warns(vr.DataWarning, match="readout_share"):
+def test_a_detector_guesses_nothing_that_decides():
+    with pytest.raises(vr.InputError, match="give readout_share"):
         vr.Detector(3e-6, beam_width=1e-5)
-    with warnings.catch_warnings(action="error"):
-        assert vr.Detector(3e-6, beam_width=1e-5, readout_share=1.0).readout_share == vr.Detector(3e-6).readout_share
+    with pytest.raises(vr.InputError, match="give blur_readout_share"):
+        vr.Detector(3e-6, blur=1e-6, beam_width=1e-5, readout_share=1.0)
+    assert_allclose(vr.Detector(3e-6, beam_width=1e-5, readout_share=0.5).mean_errors(1e5), [-4.5e-7, 0.0])
 
 
 def test_radiation_is_warned_of():
@@ -77,7 +78,7 @@ def test_radiation_is_warned_of():
 
 def test_predict_is_the_command():
     found, printed = (
-        vr.predict(vr.Crystal(PARABOLA, 10.0, 2e-3), PROTONS).to_dict(),
+        vr.predict(vr.Crystal(vr.DoyleTurner("Si", "110"), 10.0, 2e-3), PROTONS).to_dict(),
         run_json("predict --radius 10m --length 2mm"),
     )
     assert found.keys() == printed.keys() and found["criteria"] == pytest.approx(printed["criteria"])

@@ -51,7 +51,7 @@ def map_cost(**options):
         (lambda: vr.fit(start=[20.0, 6e11]), "start"),
         (lambda: vr.fit(free=3), "free"),
         (lambda: vr.fit(radius_error="5%"), "radius_error"),
-        (lambda: vr.fit("ua9-si110", vr.Cost()), "__call__"),
+        (lambda: vr.fit("ua9-si110", vr.Cost(), model="parabolic"), "__call__"),
         (lambda: vr.scan(CRYSTAL, PROTONS, [1.0, 2.0]), "axes"),
         (lambda: map_cost(beam=400e9), "beam"),
         (lambda: map_cost(bins=3e-6), "bins"),

@@ -64,7 +64,7 @@ def exact():
 
 
 def toys():
-    result, data = vr.fit(), vr.read_measurements()
+    result, data = vr.fit(model="parabolic"), vr.read_measurements()
     drawn, start = result.toys(10_000), (result.values["depth"], result.values["max_force"] / 1e11)
 
     def theirs():

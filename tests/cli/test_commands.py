@@ -24,10 +24,10 @@ def saved(folder):
 
 
 def test_fit_prints_and_saves():
-    status, out, _ = run("fit")
+    status, out, _ = run("fit --model parabolic")
     assert status == 0 and "19.68 ± 1.06 eV" in out and "not values published by UA9" in out
     assert saved("vrjax-fit") == ["fit.json", "fit.png"]
-    found = run_json("fit --no-save")
+    found = run_json("fit --model parabolic --no-save")
     assert found == json.loads(Path("vrjax-fit/fit.json").read_text())
     assert found["parameters"]["max_force"]["unit"] == "eV/m"
     assert (found["format"], found["ndof"], found["converged"], round(found["correlation"][0][1], 2)) == (
@@ -41,7 +41,7 @@ def test_fit_prints_and_saves():
 
 
 def test_fit_options_reach_the_fit():
-    found = run_json("fit --no-save --fix Max-Force=6GeV/cm --bound depth=:30eV --intervals")
+    found = run_json("fit --model parabolic --no-save --fix Max-Force=6GeV/cm --bound depth=:30eV --intervals")
     assert found["free"] == ["depth"] and found["parameters"]["max_force"]["value"] == 6e11
     # χ² is a parabola in √V₀, so the interval is the error to first order.
     interval = found["intervals"][0]
@@ -51,7 +51,7 @@ def test_fit_options_reach_the_fit():
 def test_a_degenerate_fit_exits_with_1_and_users_text_stays_text():
     rows = "".join(f"$\\bad{{{i}$ [red]\x1b[31m,10,-14.{i},0.4\n" for i in range(5))
     Path("t.csv").write_text("name,radius [m],angle [urad],error\n" + rows)
-    status, out, _ = run("fit t.csv --momentum 400GeV")
+    status, out, _ = run("fit --model parabolic t.csv --momentum 400GeV")
     assert status == 1 and "degenerate" in out and "[red]" in out and "\x1b" not in out
     assert saved("vrjax-fit") == ["fit.json", "fit.png"]
 
@@ -61,7 +61,10 @@ def test_a_joint_fit_of_a_table_and_a_histogram():
     write_histogram("reflected.txt", -14)
     write_histogram("amorphous.txt", 0)
     profile = "--profile reflected.txt,radius=14m,name=new --amorphous amorphous.txt --range -30urad:10urad"
-    found = run_json("fit ua9-si110 --momentum 400GeV --background none --contour depth,max_force --toys 20", profile)
+    found = run_json(
+        "fit --model parabolic ua9-si110 --momentum 400GeV --background none --contour depth,max_force --toys 20",
+        profile,
+    )
     assert [each["use"] for each in found["inputs"]] == ["angles", "profile", "amorphous"]
     assert found["parameters"]["depth"]["error"] < 1.06
     assert_allclose(found["parameters"]["new.smearing"]["value"], 7e-6, rtol=0.02)
@@ -70,7 +73,10 @@ def test_a_joint_fit_of_a_table_and_a_histogram():
 
 
 def test_predict():
-    found = run_json("predict --radius 10m --length 2mm --particle e- --depth 22.7eV --max-force 6GeV/cm --out p")
+    found = run_json(
+        "predict --radius 10m --length 2mm --particle e- --model parabolic",
+        "--depth 22.7eV --max-force 6GeV/cm --out p",
+    )
     k = 1 / 15
     expected = [-(1 - k + k * np.log(k)) * THETA_C, oracles.spread(-1, k) * THETA_C, THETA_C, 2 / 3]
     assert_allclose(
@@ -127,7 +133,10 @@ def test_track_saves_events_that_peak_reads():
 
 
 def test_scan():
-    found = run_json("scan --axis radius=2m:20m:3:log --axis momentum=100GeV,400GeV --observable critical-radius")
+    found = run_json(
+        "scan --model parabolic --observable critical-radius",
+        "--axis radius=2m:20m:3:log --axis momentum=100GeV,400GeV",
+    )
     assert_allclose(found["values"]["critical_radius"], [[1 / 6, 2 / 3]] * 3, rtol=1e-4)
     assert saved("vrjax-scan") == ["scan.csv", "scan.png"]
 
@@ -139,7 +148,7 @@ def test_scan():
         ("fit ua9-si999", "no such file or data set"),
         ("fit no-radius.csv", "'radius [m]' is missing"),
         ("fit zero-radius.csv", "line 2: the radius must be greater than zero"),
-        ("fit ua9-si110 ua9-si111", "no parameter common"),
+        ("fit ua9-si110 ua9-si111 --model parabolic", "no parameter common"),
         ("fit --spacing 1.92", "needs a unit"),
         ("fit --model harmonic", "model must be"),
         ("fit --out no-radius.csv", "not a folder"),
@@ -147,7 +156,7 @@ def test_scan():
         ("predict", "--radius is needed"),
         ("predict --radius -1m", "greater than zero"),
         ("predict --radius 1m --particle unicorn", "unknown"),
-        ("predict --radius 1m --model moliere --depth 20eV", "does not apply"),
+        ("predict --radius 1m --model moliere --spacing 2A", "does not apply"),
         ("peak h.txt --append h.txt --radius 1m", "is an input"),
         ("peak h.txt --window 30urad", "LOW:HIGH"),
         ("predict --radius 1m --range 5urad:1urad", "--range: '5urad:1urad' is empty"),

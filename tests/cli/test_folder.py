@@ -48,7 +48,7 @@ def test_a_fit_replaces_its_own_files_and_no_others():
 def test_a_run_clears_the_last_of_its_command_but_not_its_own_input():
     track = "track --radius 5m --length 0.05mm --count 50 --out ."
     assert run(FIT, "--out .")[0] == run(track, "--raw")[0] == 0 and "run.csv" in files_in(".")
-    assert run(track)[0] == run(FIT, "--model moliere --out .")[0] == 0
+    assert run(track)[0] == run(FIT, "--model moliere --no-scattering --out .")[0] == 0
     compared = {"comparison.json", "comparison.png", "fit-parabolic.json", "fit-moliere.json"}
     assert files_in(".") == compared | {"events.csv", "track.json", "track.png"}
 

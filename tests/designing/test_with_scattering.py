@@ -43,7 +43,7 @@ def test_a_row_with_blur_and_a_momentum_spread_matches_the_tracker():
 
 @pytest.mark.slow
 def test_a_reflecting_design_matches_the_tracker_in_its_efficiency_losses_and_tolerances():
-    found = run_json("design --beyond 5urad --divergence 10urad --scattering")
+    found = run_json("design --beyond 5urad --divergence 10urad")
     crystal, beam, window = (
         vr.Crystal(SI110, found["radius"], found["length"]),
         vr.Beam(**found["beam"]),

@@ -5,13 +5,14 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests import oracles
+from tests.support import fit_exactly
 
 
 @pytest.mark.parametrize(
     ("model", "chi2"), [("doyle-turner", 4.7), pytest.param("moliere", 20.1, marks=pytest.mark.slow)]
 )
 def test_nothing_free(model, chi2):
-    result = vr.fit(model=model, fixed=["scale"])
+    result = fit_exactly(model=model, fixed=["scale"])
     assert (round(result.chi2, 1), result.ndof, result.converged) == (chi2, 5, True)
 
 
@@ -27,7 +28,7 @@ def test_a_fit_across_planes_agrees_with_iminuit_on_a_quadrature():
             for radius, angle, error in zip(table.radius, table.angle, table.angle_error, strict=True)
         )
 
-    result, other = vr.fit(*tables.values(), model="doyle-turner"), Minuit(chi2, 1.0).migrad().hesse()
+    result, other = fit_exactly(*tables.values(), model="doyle-turner"), Minuit(chi2, 1.0).migrad().hesse()
     assert_allclose([result.values["scale"], result.errors["scale"]], [*other.values, *other.errors], rtol=2e-3)
     energy, period = oracles.silicon("111")
     depth = np.ptp(energy(np.linspace(0, period, 20_001)))
@@ -52,6 +53,6 @@ def test_scale_and_thermal_amplitude_are_recovered_from_synthetic_angles_of_two_
         )
         for sign, particle in ((1, "e+"), (-1, "e-"))
     ]
-    result = vr.fit(*tables, model="doyle-turner", free="thermal_amplitude")
+    result = fit_exactly(*tables, model="doyle-turner", free="thermal_amplitude")
     assert result.valid and "incoherent scattering" in str(result)
     assert_allclose([result.values["scale"], result.values["thermal_amplitude"]], [1.1, 0.09e-10], rtol=1e-4)

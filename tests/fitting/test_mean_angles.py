@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests import oracles
-from tests.support import PROTONS, ROOT, count_compilations
+from tests.support import PROTONS, ROOT, count_compilations, exact_cost, fit_exactly
 from vrjax.fitting.minimum import profiled, refine
 from vrjax.plots.fit_curves import mean_angle_curves
 from vrjax.units import angstrom, urad
@@ -42,7 +42,7 @@ def assert_agrees(result, other):
 
 @pytest.fixture(scope="module")
 def result():
-    return vr.fit()
+    return fit_exactly()
 
 
 def test_the_default_fit_agrees_with_the_independent_one_and_with_iminuit(result):
@@ -55,7 +55,7 @@ def test_the_default_fit_agrees_with_the_independent_one_and_with_iminuit(result
 
 
 def test_a_fixed_spacing_ties_the_force_to_the_depth():
-    tied = vr.fit(spacing=1.92 * angstrom)
+    tied = fit_exactly(spacing=1.92 * angstrom)
     assert_allclose([tied.values["depth"], tied.errors["depth"], tied.chi2], [21.29, 0.49, 3.52], atol=0.0051, rtol=0)
     assert_allclose(tied.errors["max_force"], 4 * tied.errors["depth"] / (1.92 * angstrom))
     assert_allclose(tied.propagate(lambda potential: potential.max_force), tied.errors["max_force"])
@@ -75,12 +75,12 @@ def test_a_search_that_ends_where_r_c_is_above_every_radius_is_rescued_by_the_st
     likelihood = result._live().likelihood
     assert not refine(likelihood, likelihood.coordinates.locate(np.array(start))).is_minimum()
     assert_allclose(
-        vr.fit(start=dict(zip(UNITS, start, strict=True))).values["depth"], result.values["depth"], rtol=1e-6
+        fit_exactly(start=dict(zip(UNITS, start, strict=True))).values["depth"], result.values["depth"], rtol=1e-6
     )
 
 
 def test_the_cost_follows_its_jitted_copy_in_either_precision():
-    cost, found = vr.cost_function(), []
+    cost, found = exact_cost(), []
     for wide in (False, True, False):
         with jax.enable_x64(wide):
             compiled = jax.jit(cost)
@@ -90,12 +90,12 @@ def test_the_cost_follows_its_jitted_copy_in_either_precision():
 
 def test_data_far_from_the_standard_start_converge():
     radii = np.array([0.05, 0.08, 0.15, 0.3, 0.6])  # all below the standard R_c
-    found = vr.fit(vr.Measurements(radii, model(130.0, 120.0, radii), 0.3 * urad, momentum=400e9))
+    found = fit_exactly(vr.Measurements(radii, model(130.0, 120.0, radii), 0.3 * urad, momentum=400e9))
     assert_allclose([found.values["depth"], found.values["max_force"]], [130.0, 120e11], rtol=1e-5)
 
 
 def test_a_bound_holds_and_is_flagged():
-    bounded = vr.fit(bounds={"depth": (21.0, None)})
+    bounded = fit_exactly(bounds={"depth": (21.0, None)})
     other = minuit(lambda force: chi2(21.0, force), 5.0)
     assert 21.0 <= bounded.values["depth"] < 21.0001
     assert_allclose(
@@ -110,7 +110,7 @@ def test_degenerate_and_underdetermined_fits_give_no_errors():
     one_radius = dataclasses.replace(DATA, radius=10.0)
     one_point = vr.Measurements([10.0], [-14 * urad], 0.4 * urad, momentum=400e9)
     for data, flag in ((one_radius, "degenerate"), (one_point, "underdetermined")):
-        found = vr.fit(data)
+        found = fit_exactly(data)
         assert flag in found.flags and not found.valid
         assert set(found.errors.values()) == {None} and "±" not in str(found).split("χ²")[0]
 
@@ -128,12 +128,12 @@ def test_degenerate_and_underdetermined_fits_give_no_errors():
 )
 def test_bad_choices_are_named(options, message):
     with pytest.raises(vr.InputError, match=message):
-        vr.fit(**options)
+        fit_exactly(**options)
 
 
 def test_a_parabola_refuses_to_join_planes():
     with pytest.raises(vr.InputError, match="no parameter common"):
-        vr.fit("ua9-si110", "ua9-si111")
+        fit_exactly("ua9-si110", "ua9-si111")
 
 
 def test_constraints_and_radius_and_common_errors_agree_with_iminuit():
@@ -144,7 +144,7 @@ def test_constraints_and_radius_and_common_errors_agree_with_iminuit():
         return pulls @ pulls + p[2:] @ p[2:] + ((p[1] - 6) / 1.5) ** 2
 
     options = {"radius_error": 0.05, "common_offset": 0.4 * urad, "common_scale": 0.02}
-    found = vr.fit(constraints={"max_force": (6e11, 1.5e11)}, **options)
+    found = fit_exactly(constraints={"max_force": (6e11, 1.5e11)}, **options)
     assert_agrees(found, minuit(cost, [20, 6, *np.zeros(7)]))
     assert found.ndof == 4
 
@@ -164,7 +164,7 @@ def test_widths_agree_with_iminuit():
         )
         return chi2(depth, force) + np.sum(((np.hypot(spreads, DATA.amorphous_sigma) - DATA.sigma) / errors) ** 2)
 
-    assert_agrees(vr.fit(vr.MeanAngleCost(DATA) + vr.WidthCost(DATA, 0.3 * urad)), minuit(cost, 20.0, 5.0))
+    assert_agrees(fit_exactly(vr.MeanAngleCost(DATA) + vr.WidthCost(DATA, 0.3 * urad)), minuit(cost, 20.0, 5.0))
 
 
 def test_intervals_and_contours_agree_with_minos(result):
@@ -178,7 +178,7 @@ def test_intervals_and_contours_agree_with_minos(result):
 
 @pytest.mark.parametrize("cost", [np.nan, 1e3])
 def test_an_interval_is_flagged_if_it_ends_where_its_searches_fail(cost, monkeypatch):
-    result = vr.fit()
+    result = fit_exactly()
     (low, high), depth, flags = result.interval("depth"), result.values["depth"], set(result.flags)
 
     def failing_above(problem, start, pinned, best):
@@ -193,7 +193,7 @@ def test_an_interval_is_flagged_if_it_ends_where_its_searches_fail(cost, monkeyp
 
 @pytest.mark.parametrize("name", ["depth", "spacing"])
 def test_an_interval_is_flagged_if_it_meets_a_lower_minimum(name):
-    result = vr.fit()
+    result = fit_exactly()
     near = result._live()
     near.best = near.best._replace(cost=near.best.cost + 3)
     with pytest.warns(vr.ModelWarning, match=f"profile of {name} .* local minimum"):
@@ -202,7 +202,7 @@ def test_an_interval_is_flagged_if_it_meets_a_lower_minimum(name):
 
 
 def test_the_cost_is_a_plain_function(result):
-    cost = vr.cost_function()
+    cost = exact_cost()
     assert_allclose(cost(21.0, 5e11), chi2(21.0, 5.0))
     assert_allclose(
         jax.grad(cost)(np.array([21.0, 5e11]))[0], oracles.central_difference(lambda x: chi2(x, 5.0), 21.0), 1e-6
@@ -248,7 +248,7 @@ def test_a_fit_joins_particles_and_momenta_and_draws_a_curve_for_each():
     radii, momenta = np.array([3.0, 4, 9, 20, 6]), np.array([4e11, 1e11, 2e11, 1e11, 4e11])
     particles = np.array(["e+", "e-", "e+", "e-", "e+"])
     synthetic = vr.Measurements(radii, angles(radii, momenta, particles), 1e-7, momentum=momenta, particle=particles)
-    found = vr.fit(synthetic)
+    found = fit_exactly(synthetic)
     assert_allclose([found.values["depth"], found.values["max_force"]], [20.0, 5e11], rtol=1e-6)
     settings = [(4e11, "e+"), (1e11, "e-"), (2e11, "e+")]
     for curve, setting in zip(mean_angle_curves(found, 0.35), settings, strict=True):
@@ -267,10 +267,10 @@ def test_a_result_loads_back_whole(result):
 def test_saving_never_overwrites_an_input():
     Path("mine.csv").write_bytes((ROOT / "data/ua9-si110.csv").read_bytes())
     with pytest.raises(vr.InputError, match="is an input"):
-        vr.fit("mine.csv").save("mine.csv")
+        fit_exactly("mine.csv").save("mine.csv")
 
 
 def test_a_fit_uses_float64_and_leaves_the_setting(result):
     with jax.enable_x64(False):
-        assert_allclose(vr.fit().values["depth"], result.values["depth"], rtol=1e-12)
+        assert_allclose(fit_exactly().values["depth"], result.values["depth"], rtol=1e-12)
         assert not jax.config.jax_enable_x64

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import vrjax as vr
 from tests import oracles
-from tests.support import BEAMS, R_C, THETA_C, gaussian_histogram, shared
+from tests.support import BEAMS, R_C, THETA_C, fit_exactly, gaussian_histogram, shared
 from vrjax.units import urad
 
 EDGES = np.arange(-60, 61) * urad
@@ -27,7 +27,7 @@ def synthetic_cost(smearing, count=40_000, **options):
 
 @pytest.fixture(scope="module")
 def result():
-    return vr.fit(synthetic_cost(4.0, background=0))
+    return fit_exactly(synthetic_cost(4.0, background=0))
 
 
 def assert_recovers_the_truth(result, smearing):
@@ -75,7 +75,7 @@ def test_toy_intervals_cover(result, count, low, high):
 
 @pytest.mark.slow
 def test_a_narrow_smearing_is_resolved():
-    assert_recovers_the_truth(vr.fit(synthetic_cost(1.0, background=0)), 1.0)
+    assert_recovers_the_truth(fit_exactly(synthetic_cost(1.0, background=0)), 1.0)
 
 
 @pytest.mark.slow
@@ -84,7 +84,7 @@ def test_stf49():
         vr.read_histogram(shared("ua9/STF49.root"), "hH8", window=(low * urad, (low + 16) * urad)) for low in (16, -32)
     )
     options = {"radius": 3.24, "beam": vr.Beam(400e9), "span": (-30 * urad, 10 * urad), "amorphous": amorphous}
-    result = vr.fit(vr.ProfileCost(reflected, **options))
+    result = fit_exactly(vr.ProfileCost(reflected, **options))
     assert result.p_value > 0.01
     fitted = [point["expected"] for point in result.points if point["kind"] == "profile"]
     sigma = vr.measure_peak(vr.Histogram(EDGES[30:71], fitted)).sigma
@@ -93,4 +93,4 @@ def test_stf49():
 
 def test_an_empty_range_is_refused():
     with pytest.raises(vr.InputError, match="too little to fit"):
-        vr.fit(vr.ProfileCost(vr.Histogram(EDGES, np.ones(120)), radius=3.0, beam=BEAMS[1], span=(0.01, 0.02)))
+        fit_exactly(vr.ProfileCost(vr.Histogram(EDGES, np.ones(120)), radius=3.0, beam=BEAMS[1], span=(0.01, 0.02)))

@@ -16,7 +16,7 @@ import uproot
 from numpy.testing import assert_allclose
 
 import vrjax as vr
-from tests.support import PARABOLA, PROTONS, ROOT, gaussian_histogram, run, run_json, shared
+from tests.support import PARABOLA, PROTONS, ROOT, fit_exactly, gaussian_histogram, run, run_json, shared
 from vrjax.matter.kinematics import parse_momentum
 from vrjax.units import GeV, mm, urad
 
@@ -45,7 +45,7 @@ def peak_in_urad(*source, **options):
 )
 def test_fitted_depths(command, depth, error):
     name, _, options = command.partition(" ")
-    found = run_json("fit --no-save", TABLES / name, options)["parameters"]["depth"]
+    found = run_json("fit --model parabolic --no-save", TABLES / name, options)["parameters"]["depth"]
     assert_allclose([found["value"], found["error"]], [depth or found["value"], error or found["error"]], atol=0.006)
 
 
@@ -138,7 +138,9 @@ def test_spreadsheets_and_python_objects():
             assert_allclose([*table.radius, *table.angle_error], [4, 9.5, 0.3e-6, 0.3e-6])
             assert table.plane == ("111", "111")
     with expect("read in metres, radians and eV"):
-        assert vr.fit({"radius": [4, 9, 20], "angle": [-10e-6, -13e-6, -14e-6], "error": 3e-7, "momentum": 4e11}).valid
+        assert fit_exactly(
+            {"radius": [4, 9, 20], "angle": [-10e-6, -13e-6, -14e-6], "error": 3e-7, "momentum": 4e11}
+        ).valid
 
 
 @pytest.mark.parametrize("name", ["centres_right", "low_edges", "h_3big", "h_edges"])
@@ -352,26 +354,26 @@ def test_names_as_people_write_them():
 
 
 def test_a_result_marks_its_defaults():
-    command = "predict --length 2mm --bending-angle 200urad --particle Pb --kinetic-energy 150AGeV"
+    command = "predict --length 2mm --no-scattering --bending-angle 200urad --particle Pb --kinetic-energy 150AGeV"
     found = run_json(command)
     assert_allclose([found["radius"], found["setting"]["per_nucleon"]], [10, 150.928e9], rtol=1e-5)
     assert found["setting"]["defaults"] == ["material", "plane"]
     assert "per nucleon) in Si [default] (110) [default]" in run(command)[1]
     assert (
         "150 GeV/c pi- in Si [default] (110) [default], all rows"
-        in run("fit --no-save", TABLES / "particle_type.csv")[1]
+        in run("fit --model parabolic --no-save", TABLES / "particle_type.csv")[1]
     )
     assert "--smearing is unused" in run("predict --radius 10m --smearing 1urad --bins 3e2")[2]
 
 
 def test_a_failed_or_flagged_fit_does_not_pass_quietly():
-    assert run("fit --contour depth,max_force")[0] == 0 and Path("vrjax-fit/contour.png").exists()
-    assert run("fit --momentum 400GeV", TABLES / "one_point.csv")[0] == 1
+    assert run("fit --model parabolic --contour depth,max_force")[0] == 0 and Path("vrjax-fit/contour.png").exists()
+    assert run("fit --model parabolic --momentum 400GeV", TABLES / "one_point.csv")[0] == 1
     assert not Path("vrjax-fit/contour.png").exists()
     for command in ("design --beyond 5urad", "predict --radius 5m", "scan --axis radius=1,2m"):
         status, _, err = run(command, "--fit vrjax-fit/fit.json")
         assert status == 2 and "under-determined" in err
-    run("fit --bound depth=21eV:")
+    run("fit --model parabolic --bound depth=21eV:")
     status, out, err = run("predict --radius 5m --fit vrjax-fit/fit.json")
     assert status == 0 and "at a limit" in err and "flagged fit" in out
 
@@ -407,7 +409,7 @@ def test_long_tables_cost_the_same_per_row_and_longer_ones_are_refused():
 def test_unfriendly_terminals():
     Path("matplotlibrc").write_text("text.usetex: True\n")
     environment = os.environ | {"MPLBACKEND": "inline", "PYTHONIOENCODING": "ascii"}
-    command = [sys.executable, "-m", "vrjax", "fit"]
+    command = [sys.executable, "-m", "vrjax", "fit", "--model", "parabolic"]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert "chi2/ndof" in done.stdout and "urad" in done.stdout and "?" not in done.stdout
     assert Path("vrjax-fit/fit.png").exists()

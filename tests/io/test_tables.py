@@ -110,5 +110,5 @@ def test_a_row_is_appended_in_the_tables_own_style(name):
 def test_the_shipped_sets_are_the_rows_of_the_source():
     source = shared("ua9/peaks.csv").read_text().splitlines()
     shipped = [line for name in ("110", "111") for line in (ROOT / f"data/ua9-si{name}.csv").read_text().splitlines()]
-    assert set(shipped) == set(source)
+    assert {line.rsplit(",", 2)[0] for line in shipped} == set(source)  # and then each has its window
     assert np.all(np.array(vr.read_measurements("UA9-Si111").plane) == "111")

@@ -9,7 +9,7 @@ import yaml
 
 import vrjax as vr
 from tests.measuring.closure import KINDS, closure
-from tests.support import ROOT, run, run_json, shared
+from tests.support import ROOT, fit_exactly, run, run_json, shared
 from tests.synthetic import CHANNELED, PEAK, simple_run
 from vrjax.measuring import correcting
 from vrjax.measuring.alignment import Bell
@@ -134,7 +134,7 @@ def test_tables_to_publish():
         table = yaml.safe_load((folder / "hepdata" / entry["data_file"]).read_text("utf-8"))
         assert len({len(each["values"]) for each in table["independent_variables"] + table["dependent_variables"]}) == 1
     assert Path("vrjax-measure/measure.svg").exists() and run("measure run.npz --tables word")[0] == 2
-    files = vr.fit().save_tables("fit", ["csv"])
+    files = fit_exactly().save_tables("fit", ["csv"])
     assert [each.name for each in files] == ["parameters.csv", "angles.csv", "potential.csv"]
     assert "depth [eV],19.68" in files[0].read_text("utf-8")
 

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import vrjax as vr
-from tests.support import PARABOLA, PROTONS, assert_exports, run
+from tests.support import PARABOLA, PROTONS, assert_exports, exact_cost, run
 from vrjax.fitting import minimum
 from vrjax.fitting.errors import intervals
 from vrjax.scanning.observables import OBSERVABLES, evaluate_blocks
@@ -157,7 +157,7 @@ def test_the_model_exports_for_cuda(potential):
 
 
 def test_the_fit_and_the_tracker_export_for_cuda():
-    likelihood, start = vr.cost_function()._likelihood, (np.zeros(2), np.eye(2))
+    likelihood, start = exact_cost()._likelihood, (np.zeros(2), np.eye(2))
     assert_exports(minimum.descend, likelihood, *start, 1e-6)
     assert_exports(lambda *given: intervals._fit_toys(*given, 0, 0, 4), likelihood, np.ones(5), *start)
     medium = build_medium(vr.Crystal(PARABOLA, 1.0, 1e-4), PROTONS, None)[0]

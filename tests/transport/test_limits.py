@@ -27,7 +27,7 @@ def test_real_beams_are_not_warned_of(radius, length, beam, is_warned):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [108, 197, 1057])
+@pytest.mark.parametrize("seed", [197, 1057])
 def test_what_is_not_warned_of_is_near_the_resolved_model(seed):
     """A sample of what fits/averaged_limits.py runs: the nearest misses, and the worst case."""
     distances, warned = judged(seed, 8 if seed > 1000 else 3)

@@ -149,10 +149,16 @@ def test_a_maps_gradients_match_differences():
     def summed(values):
         scale, radius, *terms = values
         bent = crystal.replace(potential=SI110.replace(scale=scale), radius=radius)
+        detector = vr.Detector(*terms, readout_share=1.0, blur_readout_share=1.0)
         return (
             weights
             * vr.deflection_map(
-                bent, pencil, np.array([0, 12, 30]) * urad, np.array([-20, -8, 8, 48]) * urad, vr.Detector(*terms), grid
+                bent,
+                pencil,
+                np.array([0, 12, 30]) * urad,
+                np.array([-20, -8, 8, 48]) * urad,
+                detector,
+                grid,
             )
         ).sum()
 
@@ -204,7 +210,6 @@ def test_a_grid_that_does_not_cover_the_question_gives_an_error_or_nan():
         vr.criteria,
         vr.capture_probability,
         vr.asymptotic.positive_width,
-        lambda *given: vr.efficiency(*given, 5e-6),
         lambda *given: vr.trajectory(*given, 0.0, 5e-5, 0.0),
     ],
 )

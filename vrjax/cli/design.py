@@ -31,7 +31,7 @@ def design(
         Text, option("With --ring: the least mean depth on the absorber, like 1mm.", "LENGTH")
     ] = None,
     photons: Annotated[Text, option("Maximise the photons of e+ or e- in a band, like 1GeV:10GeV.", "LOW:HIGH")] = None,
-    scattering: Scattering = False,
+    scattering: Scattering = None,
     method: Correction = None,
     crystals: Annotated[int, option("How many stand in a row. The default is 1.", "N")] = 1,
     alignment_error: Annotated[str, option("The rms error of each tilt, like 5urad.", "ANGLE")] = "0urad",
@@ -68,11 +68,8 @@ def design(
     window = span_of(between, "--between", open_ends=True)
     spread = value_of(momentum_spread, "momentum_spread")
     shape_values = shape_count(set_up.curvature_shape, 16)
-    scattering = bool(
-        scattering or between or shape_values or spread or from_axis or ring or photons or method is not None
-    )
     folder = output.folder("design", [*set_up.files, ring])
-    potential = set_up.chosen_potential("doyle-turner" if scattering else "parabolic")
+    potential = set_up.chosen_potential()
     result = vr.design(
         set_up.saved_fit if set_up.fit else potential,
         set_up.beam(),
@@ -82,7 +79,7 @@ def design(
         bounds=bounds | {name: (value, value) for name, value in held.items()},
         least_efficiency=value_of(least_efficiency, "least_efficiency"),
         starts=starts,
-        scattering=scattering,
+        scattering=scattering is not False,
         between=window,
         curvature_shape=shape_values,
         blur=value_of(blur, "blur"),

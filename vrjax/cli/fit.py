@@ -46,7 +46,7 @@ def fit(
     ] = None,
     model: Annotated[
         Texts,
-        option("parabolic, moliere, doyle-turner or free-form. Repeat it to compare.", "NAME", group="The potential"),
+        option("doyle-turner, moliere, free-form or parabolic. Repeat it to compare.", "NAME", group="The potential"),
     ] = None,
     verbose: Annotated[bool, switch("--verbose", "Also print a map's nuisance parameters.", "Output")] = False,
     table_formats: Tables = None,
@@ -90,7 +90,7 @@ def fit(
         Text, _maps("Fit the maps that a table lists, each with its set-up.", "TABLE", "--maps")
     ] = None,
     map_bins: Annotated[Text, _maps("A map's bins in incidence and deflection, like 12,6urad.", "WIDTHS")] = None,
-    scattering: Scattering = False,
+    scattering: Scattering = None,
     method: Correction = None,
     refinement: Refinement = 1.0,
     intervals: Annotated[
@@ -136,7 +136,7 @@ def fit(
     costs = table_costs(set_up.stated, files, tables, subtract_amorphous, widths, systematic)
     costs += [profile_cost(set_up, files, text, of_profiles) for text in profile or ()]
     costs += map_costs(set_up, files, maps or [], map_table, {"range": span, "map_bins": map_bins})
-    models: list[Any] = names_in(model) or ["parabolic" if set_up.given("depth", "max_force") else Default("parabolic")]
+    models: list[Any] = names_in(model) or [Default("doyle-turner")]
     if set_up.potential:
         dataclasses.replace(set_up, model=model[0] if model else None).refuse(
             ("model", "spacing"), "to a tabulated potential"

@@ -50,7 +50,7 @@ def draw_map(
     else:
         if stray := files.given().keys() - {"window"}:
             raise InputError(f"{flag(stray.pop())} applies to a measured map, and no file is given")
-        crystal = set_up.crystal(True)
+        crystal = set_up.crystal()
         set_up.stated._required("length")
         axes = {"window": files.keywords()["window"], "span": ends}
         error = value_of(resolution, "resolution", "incidence")

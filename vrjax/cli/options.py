@@ -26,12 +26,17 @@ def switch(name: str, text: str, group: str | None = None) -> Any:
 
 solver = functools.partial(option, group="The transport solver")
 Scattering = Annotated[
-    bool, switch("--scattering", "Use it, with the doyle-turner model by default.", "The transport solver")
+    bool | None,
+    switch(
+        "--scattering/--no-scattering",
+        "Scattering is included by default, for every potential but the parabola.",
+        "The transport solver",
+    ),
 ]
-Method = Annotated[Text, solver("Its model: resolved, or averaged over orbits, which is far faster.", "NAME")]
+Method = Annotated[Text, solver("averaged or resolved. The default is averaged where that holds.", "NAME")]
 Correction = Annotated[
     Text,
-    solver("The search is on the averaged model. resolved, the default, corrects it, and averaged does not.", "NAME"),
+    solver("The search is on the averaged model. resolved always corrects it, and averaged never does.", "NAME"),
 ]
 Refinement = Annotated[float, solver("Multiplies its cells and steps. Try 1.5 to check convergence.", "FACTOR")]
 

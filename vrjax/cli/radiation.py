@@ -27,7 +27,7 @@ def radiation(
     set_up.stated._required("particle")
     folder = output.folder("radiation", set_up.files)
     result = vr.predict_radiation(
-        set_up.crystal(True),
+        set_up.crystal(),
         set_up.beam(),
         value_of(incidence, "incidence"),
         span=span_of(span, "--range", "photon_low"),

@@ -24,7 +24,6 @@ from vrjax.cli.options import (
     switch,
     tell,
     value_of,
-    warn_of_unused,
 )
 from vrjax.cli.output import Output, report
 from vrjax.cli.set_up import SetUpOptions
@@ -46,8 +45,8 @@ def scan(
     observable: Annotated[
         Texts,
         option(
-            "mean_angle (the default), angle_spread, efficiency and so on. With --scattering, "
-            "peak_angle. For e+ and e-, radiated_energy and photons. Repeat for more.",
+            "mean_angle (the default), angle_spread, peak_angle, efficiency and so on. "
+            "For e+ and e-, radiated_energy and photons. Repeat for more.",
             "NAME",
         ),
     ] = None,
@@ -55,7 +54,7 @@ def scan(
     gradient: Annotated[Texts, option("Also give the gradient by this parameter.", "NAME")] = None,
     nu: Annotated[Text, option("For thick_angle.", "NUMBER")] = None,
     beyond: Annotated[Text, option("For efficiency.", "ANGLE")] = None,
-    incidence: Annotated[Text, option("For efficiency, reflection_angle and --scattering.", "ANGLE")] = None,
+    incidence: Annotated[Text, option("For reflection_angle and the observables with scattering.", "ANGLE")] = None,
     impact: Annotated[Text, option("For reflection_angle.", "LENGTH")] = None,
     carried: Annotated[Text, option("For capture_probability.", "ANGLE")] = None,
     ring: Annotated[
@@ -74,7 +73,7 @@ def scan(
             group="Output",
         ),
     ] = None,
-    scattering: Scattering = False,
+    scattering: Scattering = None,
     method: Method = None,
     refinement: Refinement = 1.0,
     float32: Annotated[bool, typer.Option("--float32", help="Compute and store in single precision.")] = False,
@@ -92,18 +91,12 @@ def scan(
     from vrjax.cli.cluster import joined
     from vrjax.scanning.grid import Axis
 
-    scattering = scattering or method is not None
     # Joining comes first, so that a refusal on one host reaches the others.
     with joined(distributed, coordinator, processes, process_id):
         axes = _axes(axis, set_up)
         if output.no_save:
             raise InputError("--no-save does not apply to a scan, which always saves")
         observables = names_in(observable) or ("photons" if photons else Default("mean_angle"))
-        is_solved = bool(
-            scattering or ring or {"photons", "radiated_energy"} & {*names_in(observable), str(observables)}
-        )
-        if not is_solved:
-            warn_of_unused("without --scattering", refinement=refinement != 1)
         texts = {"nu": nu, "beyond": beyond, "incidence": incidence, "impact": impact, "carried": carried}
         options = {name: value_of(text, name) for name, text in texts.items() if text is not None}
         options |= set_up.given("spacing")  # the parabola's width then stays as given, whatever else varies
@@ -115,7 +108,8 @@ def scan(
             figure_format, out, "csv" if points <= _USUAL_CSV and jax.process_count() == 1 else "zarr"
         )
         folder = Folder(path.parent, path.stem, [*set_up.files, ring], figure)
-        crystal = set_up.crystal(is_solved, 100.0 if "radius" in axes else None)
+        sets_radius = "radius" in axes or ("bending_angle" in axes and (set_up.length or "length" in axes))
+        crystal = set_up.crystal(100.0 if sets_radius else None)
         notes = set_up.notes()
         options |= {
             "scattering": scattering,
@@ -146,6 +140,8 @@ def _axes(texts: Texts, set_up: SetUpOptions) -> dict[str, str]:
     set_up.refuse(tuple(name for name in axes if name in vars(set_up)), "when it is also an axis")
     if "momentum" in axes:
         set_up.refuse(("energy", "kinetic_energy"), "when the momentum is an axis")
+    if "bending_angle" in axes and (set_up.radius or "radius" in axes):
+        set_up.refuse(("length",), "when the radius and an axis of the bend set it")
     if axes.keys() & {"radius", "length"}:
         set_up.refuse(("bending_angle",), "when the radius or the length is an axis")
     return axes

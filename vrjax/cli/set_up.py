@@ -38,11 +38,9 @@ class SetUpOptions:
     ] = None
     material: Annotated[Text, _crystal("Si (the default), Ge, C or W.", "NAME")] = None
     plane: Annotated[Text, _crystal("100, 110 (the default) or 111.", "HKL")] = None
-    model: Annotated[Text, _potential("parabolic, moliere or doyle-turner, the default with scattering.", "NAME")] = (
-        None
-    )
-    depth: Annotated[Text, _potential("The parabola's V0, like 22.7eV.", "ENERGY")] = None
-    max_force: Annotated[Text, _potential("The parabola's F_max, like 6GeV/cm.", "FORCE")] = None
+    model: Annotated[Text, _potential("doyle-turner (the default), moliere, or the paper's parabolic.", "NAME")] = None
+    depth: Annotated[Text, _potential("V0, like 21.3eV.", "ENERGY")] = None
+    max_force: Annotated[Text, _potential("F_max, like 5.7GeV/cm.", "FORCE")] = None
     spacing: Annotated[Text, _potential("The parabola's width, like 1.92angstrom. It ties F_max to V0.", "LENGTH")] = (
         None
     )
@@ -87,7 +85,7 @@ class SetUpOptions:
     def beam(self) -> "vr.Beam":
         return self.stated._before(vr.SetUp(momentum=400e9))._beam()
 
-    def chosen_potential(self, usual_model: str) -> "vr.Potential":
+    def chosen_potential(self, usual_model: str = "doyle-turner") -> "vr.Potential":
         from vrjax.potentials.catalogue import potential_with
 
         if self.bending_angle and not (self.radius or self.length):
@@ -98,15 +96,15 @@ class SetUpOptions:
         if self.potential:
             self.refuse(("model", *PARABOLIC, "thermal_amplitude"), "to a tabulated potential")
             return vr.Tabulated.read(self.potential, self.material or "Si").replace(**self.given("scale"))
-        model = self.model or ("parabolic" if self.given(*PARABOLIC) else usual_model)
+        model = self.model or ("parabolic" if self.spacing else usual_model)
         return potential_with(model, self.material or "Si", self.plane or "110", self.given(*PARABOLIC, *ATOMIC))
 
-    def crystal(self, has_scattering: bool, radius: float | None = None) -> "vr.Crystal":
+    def crystal(self, radius: float | None = None, usual_model: str = "doyle-turner") -> "vr.Crystal":
         radius = radius or self.stated._required("radius")
         shape = self.curvature_shape and [
             parse(each, "number", "--curvature-shape") for each in self.curvature_shape.split(",")
         ]
-        potential = self.chosen_potential("doyle-turner" if has_scattering else "parabolic")
+        potential = self.chosen_potential(usual_model)
         return vr.Crystal(potential, radius, self.stated.value("length"), shape)
 
     def notes(self) -> dict[str, Any]:

@@ -32,16 +32,13 @@ def track(
         bool, switch("--raw", "Also save run.csv: a telescope's events, of a strip on a goniometer.")
     ] = False,
 ) -> None:
-    """Track particles through a crystal, and save the events and their map in vrjax-track/.
-
-    The default model here is doyle-turner, since channeling depends on the potential's true shape.
-    """
+    """Track particles through a crystal, and save the events and their map in vrjax-track/."""
     set_up.stated._required("length")
     if not raw or output.no_save:
         warn_of_unused("without a saved --raw run", **test_beam.given())
     folder = output.folder("track", set_up.files)
     result = vr.simulate_run(
-        set_up.crystal(True),
+        set_up.crystal(),
         set_up.beam(),
         count,
         span_of(incidence, "--incidence") if ":" in (incidence or "") else value_of(incidence, "incidence"),

@@ -29,7 +29,7 @@ def trajectory(
     set_up.refuse(("curvature_shape",), "to a single path, which assumes even curvature")
     folder = output.folder("trajectory", set_up.files)
     start = value_of(impact, "impact"), value_of(incidence, "incidence")
-    result = vr.follow_particle(set_up.crystal(False), set_up.beam(), *start, points)
+    result = vr.follow_particle(set_up.crystal(usual_model="parabolic"), set_up.beam(), *start, points)
     result.setting |= set_up.notes()
     folder.save_columns("trajectory", result.columns)
     folder.save_result(result)

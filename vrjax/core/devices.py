@@ -19,6 +19,7 @@ _HOST_MEMORY = 1 << 28  # bytes for one batch on a CPU
 _MEMORY_SHARE = 0.25  # of an accelerator, since two batches are under way at once
 _HOST_THREADS = 8  # that feed an accelerator, and take its results away
 _ITEMS_AT_ONCE = 64
+_STEPS_AT_ONCE = 12
 
 
 def platform() -> str:
@@ -51,6 +52,11 @@ class Tile(NamedTuple):
     def points(self) -> int:
         fitting = max(int(memory_for_a_batch() / self.bytes_each), 1)
         return min(self.on_cpu, fitting) if on_cpu() else fitting
+
+
+def unrolled() -> int:
+    """How many steps of a short loop to compile as one. On an accelerator each would otherwise be a launch."""
+    return 1 if on_cpu() else _STEPS_AT_ONCE
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any) -> Any:

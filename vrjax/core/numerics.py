@@ -111,6 +111,11 @@ def tanh_sinh(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weights / weights.sum()
 
 
+def catmull_rom(a: Array, b: Array, c: Array, d: Array, t: Array) -> Array:
+    """At the share t of the way from b to c, among four evenly spaced values. Its slope does not jump."""
+    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+
+
 def cubic_weights(positions: Array, count: int) -> Array:
     """Of Catmull–Rom interpolation among the points 0 … count, along a new last axis."""
     t = jnp.abs(positions[..., None] - np.expand_dims(np.arange(-1, count + 2), tuple(range(positions.ndim))))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.devices import on_cpu
+from vrjax.core.devices import unrolled
 from vrjax.core.numerics import Elementwise, clamp, epsilon, in_float32, safe_divide
 
 Shape = tuple[int, ...] | None
@@ -19,7 +19,7 @@ def _halved(function: Elementwise, shape: tuple[int, ...], count: int) -> Array:
     def halve(middle: Array, move: Array) -> tuple[Array, None]:
         return middle + jnp.where(function(middle) > 0, move, -move), None
 
-    return lax.scan(halve, jnp.zeros(shape), jnp.asarray(0.25 * 0.5 ** np.arange(count)), unroll=not on_cpu())[0]
+    return lax.scan(halve, jnp.zeros(shape), jnp.asarray(0.25 * 0.5 ** np.arange(count)), unroll=unrolled())[0]
 
 
 def bisect(function: Elementwise, positive_end: Array, negative_end: Array, shape: Shape = None) -> Array:
@@ -44,7 +44,7 @@ def smooth_root(function: Elementwise, positive_end: Array, negative_end: Array,
         value, slope = lax.stop_gradient(jax.jvp(function, (x,), (jnp.broadcast_to(span, x.shape),)))
         return clamp(step - safe_divide(value, slope), -reach, reach)
 
-    return middle + (share + lax.fori_loop(0, 3, improve, jnp.zeros_like(share), unroll=not on_cpu())) * span
+    return middle + (share + lax.fori_loop(0, 3, improve, jnp.zeros_like(share), unroll=unrolled())) * span
 
 
 def implicit_root(function: Elementwise, shape: tuple[int, ...], search: Callable[[], Array]) -> Array:

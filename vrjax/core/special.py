@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -88,7 +89,7 @@ def cosine_and_sine(angle: Array) -> tuple[Array, Array]:
 
 
 @cosine_and_sine.defjvp
-def _cosine_and_sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, ...], ...]:
+def _cosine_and_sine_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     cosine, sine = cosine_and_sine(*primals)
     return (cosine, sine), (-sine * tangents[0], cosine * tangents[0])
 

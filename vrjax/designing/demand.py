@@ -21,11 +21,10 @@ from vrjax.transport.grid import Grid, Needs
 from vrjax.transport.kernels import Effects
 from vrjax.transport.marching import march
 from vrjax.transport.methods import Equation, equation_of
-from vrjax.transport.plan import efficiency_needs
+from vrjax.transport.plan import LARGEST_REFLECTION, efficiency_needs, grid_about_the_bend
 from vrjax.transport.response import Response
 from vrjax.transport.scales import scales_of
 
-_LARGEST_REFLECTION = 1.6  # θ_c
 _LONG_BEND = 60  # θ_c
 _KEPT_BELOW_WINDOW = 12  # θ_c of exit angles that a search for channeling still follows
 
@@ -73,7 +72,7 @@ class Demand(Node):
         each = [scales_of(design.crystal(potential), beam) for design in designs for beam in beams]
         scales = type(each[0])(*np.transpose(each))
         tilts = np.concatenate([design.tilts for design in designs])
-        by_one = scales.unit.max() * max(_LARGEST_REFLECTION, scales.bend.max() * self.is_channeling)
+        by_one = scales.unit.max() * max(LARGEST_REFLECTION, scales.bend.max() * self.is_channeling)
         return efficiency_needs(scales, self.beam, tilts, self.width, turned=(self.crystals - 1) * by_one)
 
     def search_grid(self, potential: Potential, designs: list[Design]) -> OrbitGrid:
@@ -81,8 +80,7 @@ class Demand(Node):
         needs = self.needs(potential, designs)
         scales = needs.scales
         if not (self.is_channeling and scales.bend.max() > _LONG_BEND):
-            needs = needs.rounded_up(2.0)
-            return OrbitGrid.meeting(needs).about_the_bend(needs.blur / scales.unit.min())
+            return grid_about_the_bend(needs)
         grid = OrbitGrid.meeting(needs)
         if self.crystals > 1 or designs[0].shape is not None:
             return grid

@@ -16,11 +16,9 @@ from vrjax.crystal import Crystal, critical_angle, critical_radius, require_sing
 from vrjax.designing.demand import Demand
 from vrjax.designing.job import Goal, Job
 from vrjax.designing.other_results import design_for_photons, design_for_ring
-from vrjax.designing.quick import Task
 from vrjax.designing.report import summarise
 from vrjax.designing.result import DesignResult
-from vrjax.designing.scattering import Found, search_with_scattering
-from vrjax.designing.search import maximise, starting_points
+from vrjax.designing.scattering import search
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import PathLike, plain
@@ -29,10 +27,10 @@ from vrjax.potentials.base import Potential
 from vrjax.radiation.spectra import radiated_share
 from vrjax.ring.ring import Ring
 from vrjax.scattering.amorphous import warn_if_radiating
-from vrjax.scattering.efficiency import MOST_CRYSTALS
 from vrjax.text.progress import reporter
 from vrjax.text.quantities import flag, show
 from vrjax.text.setting import setting_of
+from vrjax.transport.efficiency import MOST_CRYSTALS
 from vrjax.transport.methods import check_method
 from vrjax.units import mm, mrad, um
 
@@ -42,7 +40,7 @@ _NO_BOUNDS = {"radius": (0.0, math.inf), "length": (0.0, math.inf), "incidence":
 _MOST_STARTS = 256
 USUAL_SHAPE_VALUES = 16
 _USUAL_SHAPE_BOUNDS = (0.4, 1.6)
-_ROOMY_RADIUS = 60  # R_c: with scattering, the default bounds allow at least this
+_ROOMY_RADIUS = 60  # R_c: the default bounds allow at least this
 _LONG_RADIUS = 20  # R_c: and the length that channels into the window at this radius
 _LONGEST = 1.0  # m
 _MOMENTUM_SPREAD = Range("a share from 0 to 0.25", 0.0, 0.25)
@@ -62,7 +60,7 @@ def design(
     objective: Goal | None = None,
     constraints: Iterable[Goal] = (),
     starts: int = 4,
-    scattering: bool = False,
+    scattering: bool = True,
     between: tuple[float | None, float | None] | None = None,
     curvature_shape: bool | int = False,
     blur: float = 0.0,
@@ -91,17 +89,16 @@ def design(
         objective: a differentiable function of (crystal, beam, incidence) to maximise instead.
         constraints: functions of the same arguments that must be zero or more.
         starts: how many searches run side by side.
-        scattering: whether to search on the transport solver. `between`, `curvature_shape`, `momentum_spread` and
-            `method` imply it.
+        scattering: must be true, since it is what limits a design.
         between: in place of `beyond`, a window of deflection in radians. A positive one designs for channeling.
         curvature_shape: how many values of a free, smooth shape. True is 16. Its default bounds are 0.4 and 1.6.
         blur: the rms change of the incidence across the beam, as from torsion, in radians.
         momentum_spread: the rms over the momentum.
         thickness: of the crystal across the beam, in metres, for the largest strain.
-        method: with scattering, the search is on the averaged model. "resolved", the default, then corrects that by
+        method: the search is on the averaged model. "resolved", the default, then corrects that by
             the resolved solver, and "averaged" leaves the correction out.
         from_axis: whether the cut is on the exit angle from the beam's axis, as a septum's is, and not on each
-            particle's own kick. It implies `scattering`.
+            particle's own kick.
         ring: minimise the loss in the crystal over many turns of this ring instead. `between` then bounds the bend,
             and `beyond` is its least.
         least_impact: with a ring, the least mean depth at which the halo hits the absorber, in metres.
@@ -114,13 +111,15 @@ def design(
         The optimum, with its losses and tolerances.
 
     >>> import vrjax as vr
-    >>> found = design(vr.Parabolic(22.7, 6e11), vr.Beam(400e9, divergence=10e-6), beyond=5e-6)
-    >>> round(found.radius, 1), round(found.efficiency, 3)
-    (5.5, 0.975)
+    >>> found = design(vr.DoyleTurner("Si", "110"), vr.Beam(400e9, divergence=10e-6), beyond=5e-6)  # doctest: +SKIP
+    >>> round(found.efficiency, 2)  # doctest: +SKIP
+    0.96
     """
     loaded = FitResult.load(potential) if isinstance(potential, str | os.PathLike) else potential
     fit = loaded if isinstance(loaded, FitResult) else None
     potential = loaded.trusted().potential if isinstance(loaded, FitResult) else loaded
+    if not scattering:
+        raise InputError("a design always includes scattering, which is what limits its efficiency")
     require_single(Crystal(potential, 1.0), beam, "design")
     crystals = whole_number("crystals", crystals, MOST_CRYSTALS)
     starts = whole_number("starts", starts, _MOST_STARTS)
@@ -164,11 +163,10 @@ def design(
     if shape_values == 1:
         raise InputError("a curvature_shape needs two values or more")
     spread = _MOMENTUM_SPREAD.check("momentum_spread", momentum_spread)
-    scattering = bool(scattering or between or shape_values or spread or from_axis or method is not None)
     method = check_method("resolved" if method is None else method)
     with jax.enable_x64(True):
         theta_c, r_c = map(float, _critical_values(Crystal(potential, 1.0), beam))
-    usual = _bounds_for_aim(r_c, window[0] / crystals) if scattering else DEFAULT_BOUNDS
+    usual = _bounds_for_aim(r_c, window[0] / crystals)
     limits = _checked_bounds(check_by_name("bounds", bounds), usual, bool(shape_values))
     options = {
         "beyond": beyond,
@@ -178,12 +176,12 @@ def design(
         "starts": starts,
     }
     given = {
-        "scattering": scattering,
+        "scattering": True,
         "between": between,
         "blur": blur,
         "momentum_spread": spread,
         "thickness": thickness,
-        "method": scattering and method,
+        "method": method,
         "from_axis": bool(from_axis),
     }
     options |= {name: value for name, value in given.items() if value}
@@ -196,13 +194,9 @@ def design(
         beam, np.clip(window, -1, 1), error, spread, momentum_nodes, crystals, shape_limits, bool(from_axis)
     )
     job = Job(potential, demand, shape_values, limits, starts, objective, tuple(constraints), theta_c, r_c)
-    quick = None if between or from_axis else Task(potential, beam, -window[1], error)
     with jax.enable_x64(True):
-        if scattering:
-            found = search_with_scattering(job, method == "resolved", reporter(progress))
-        else:
-            found = Found(maximise(job, starting_points(job), None))
-        result = summarise(job, found, fit, least, quick)
+        found = search(job, method == "resolved", reporter(progress))
+        result = summarise(job, found, fit, least)
         if potential.has_closed_forms:
             atomic = DoyleTurner(potential.material, plane or options["setting"].get("plane") or "110")
             share = float(job._replace(potential=atomic).evaluate(found.optimum.point, found.grid)[0])

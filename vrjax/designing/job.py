@@ -19,7 +19,6 @@ from vrjax.core.roots import bisect, follow_root
 from vrjax.crystal import Crystal
 from vrjax.designing.demand import Demand, Design
 from vrjax.potentials.base import Potential
-from vrjax.scattering.efficiency import Losses, deflections
 from vrjax.transport.averaged.grid import OrbitGrid
 
 # It takes the crystal, the beam and the incidence: one angle for one crystal, an array of tilts for a row.
@@ -57,20 +56,18 @@ def design_at(point: Real, demand: Demand) -> Design:
     return Design(np.e ** point[0], np.e ** point[1], point[2 : demand.crystals + 2], shape)
 
 
-def efficiency(point: Real, potential: Potential, demand: Demand, grid: OrbitGrid | None) -> Array:
-    """By the averaged model on this grid, or without one by the quick model."""
+def efficiency(point: Real, potential: Potential, demand: Demand, grid: OrbitGrid) -> Array:
+    """By the averaged model."""
     design = design_at(point, demand)
     crystal = design.crystal(potential)
     divergence, blur = point[demand.crystals + 2 : demand.crystals + 4]
     demand = demand.replace(beam=demand.beam.replace(divergence=divergence), blur=blur)
-    if grid is None:
-        return deflections(crystal, demand.beam, -demand.window[1], design.tilts, blur, Losses()).efficiency()
     forgotten = (1 - grid.kept_share) * design.length / design.radius
     return jnp.diff(demand.below(demand.responses(crystal, grid, 1.0), design.tilts, demand.window - forgotten))[0]
 
 
 @solver_jit
-def _with_gradient(point: Array, potential: Potential, demand: Demand, grid: OrbitGrid | None) -> tuple[Array, Array]:
+def _with_gradient(point: Array, potential: Potential, demand: Demand, grid: OrbitGrid) -> tuple[Array, Array]:
     return jax.value_and_grad(efficiency)(point, potential, demand, grid)
 
 
@@ -103,7 +100,7 @@ class Job(NamedTuple):
             return 0.25, 0.8 * self.theta_c
         return min(0.2, 0.5 * self.theta_c * np.exp(point[0] - point[1])), 0.2 * (self.theta_c + self.demand.width)
 
-    def evaluate(self, point: np.ndarray, grid: OrbitGrid | None) -> tuple[float, np.ndarray]:
+    def evaluate(self, point: np.ndarray, grid: OrbitGrid) -> tuple[float, np.ndarray]:
         """The efficiency and its gradient."""
         value, gradient = _with_gradient(point, self.potential, self.demand, grid)
         return float(value), np.asarray(gradient)

@@ -1,4 +1,4 @@
-"""From an optimum to a result: what the design loses and tolerates, by the model that it was searched on."""
+"""From an optimum to a result: what the design loses and tolerates."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,10 +12,9 @@ from vrjax.core.pytree import Real
 from vrjax.crystal import Crystal
 from vrjax.designing.demand import Design, Trials, survey
 from vrjax.designing.job import PERCENT, Job, design_at, efficiency
-from vrjax.designing.quick import Task
 from vrjax.designing.result import DesignResult, parameter_names
-from vrjax.designing.scattering import Found
-from vrjax.designing.search import maximise, starting_points
+from vrjax.designing.scattering import Found, search
+from vrjax.designing.search import TYPICAL_REFLECTION
 from vrjax.fitting.result import FitResult
 from vrjax.io.files import plain
 from vrjax.potentials.catalogue import to_record
@@ -28,8 +27,7 @@ from vrjax.transport.profile import exit_distribution
 from vrjax.version import __version__
 
 _CURVE_BINS = 240
-_MOST_PER_CRYSTAL = 2.5  # θ_c: no reflection is larger, scattering included
-_HALVINGS = 9  # of the cut, which finds the reachable one to 0.2%
+_TRIES, _PRECISION = 7, 0.1  # for a tolerance, and the share of a point to which it is found
 
 
 def _tolerance(job: Job, found: Found, top: float, index: int, sign: int) -> float:
@@ -38,11 +36,10 @@ def _tolerance(job: Job, found: Found, top: float, index: int, sign: int) -> flo
     if sign < 0 and index >= job.demand.crystals + 2:
         return -math.inf  # a narrower beam loses nothing
     furthest = 10.0 if index < 2 else math.exp(point[1] - point[0]) + 4 * (job.theta_c + job.demand.width)
-    tries, precision = (7, 0.1) if found.grid else (40, 1e-4)
     move = job.steps(point)[index >= 2]
     low = 0.0
     high = estimate = math.inf
-    for _ in range(tries):
+    for _ in range(_TRIES):
         value, gradient = job.evaluate(point + sign * move * (np.arange(point.size) == index), found.grid)
         lost = (top - value) / PERCENT
         if lost < 1 and move >= furthest:
@@ -51,7 +48,7 @@ def _tolerance(job: Job, found: Found, top: float, index: int, sign: int) -> flo
         if np.isfinite(lost):  # beyond the grid, the last estimate stands
             power = np.clip(-sign * gradient[index] * move / (lost * PERCENT), 0.5, 20) if lost > 1e-3 else 1.0
             estimate = min(move * float(np.clip(max(lost, 1e-9) ** (-1 / power), 0.2, 2.5)), furthest)
-        if abs(lost - 1) < precision:
+        if abs(lost - 1) < _PRECISION:
             break
         move = estimate if low < estimate < high else (low + high) / 2
     return (
@@ -121,23 +118,18 @@ def _budget(job: Job, best: Design, grid: OrbitGrid) -> tuple[dict[str, float], 
 
 
 def _reachable(job: Job, least: float) -> dict[str, float] | None:
-    """The largest cut that `least` of the beam can pass in the quick model, by bisection."""
-    low = 0.0
-    high = min(-job.demand.window[1], _MOST_PER_CRYSTAL * job.demand.crystals * job.theta_c)
-    found = None
-    for _ in range(_HALVINGS):
-        cut = (low + high) / 2
-        easier = job._replace(demand=job.demand.replace(window=np.array([-1, -cut])))
-        best = maximise(easier, starting_points(easier), None)
-        if is_met := (share := easier.evaluate(best.point, None)[0]) >= least and not best.violation:
-            found = {
-                "beyond": cut,
-                "efficiency": share,
-                "radius": np.exp(best.point[0]),
-                "length": np.exp(best.point[1]),
-            }
-        low, high = (cut, high) if is_met else (low, cut)
-    return plain(found)
+    """A cut that `least` of the beam does pass, in the best crystal for the cut of a typical reflection."""
+    demand = job.demand
+    typical = TYPICAL_REFLECTION[demand.beam.charge > 0] * demand.crystals * job.theta_c
+    easier = job._replace(demand=demand.replace(window=np.array([-1, max(demand.window[1], -typical)])))
+    found = search(easier, False, lambda _: None)
+    best = design_at(found.optimum.point, demand)
+    offsets, asked, absorbing, _ = _surveys(easier, best, found.grid)
+    edges, below = asked[5:], absorbing[offsets.size // 2, 5:]
+    if found.optimum.violation or not (are_met := (below >= least) & (edges < 0)).any():
+        return None
+    at = are_met.argmax()
+    return plain({"beyond": -edges[at], "efficiency": below[at], "radius": best.radius, "length": best.length})
 
 
 def _flags(job: Job, found: Found, share: float, least: float, reachable: dict[str, float] | None) -> dict[str, str]:
@@ -154,8 +146,8 @@ def _flags(job: Job, found: Found, share: float, least: float, reachable: dict[s
     return {"infeasible": reason}
 
 
-def _with_scattering(job: Job, best: Design, grid: OrbitGrid, resolved: float | None) -> dict[str, Any]:
-    """The result's fields that the transport solver gives."""
+def _outcome(job: Job, best: Design, grid: OrbitGrid, resolved: float | None) -> dict[str, Any]:
+    """The efficiency, its losses and the figure's curves."""
     losses, absorbed, curves = _budget(job, best, grid)
     averaged = 1 - sum(losses.values())
     share = float(np.clip(averaged if resolved is None else resolved, 0, 1))
@@ -171,24 +163,22 @@ def _with_scattering(job: Job, best: Design, grid: OrbitGrid, resolved: float | 
     return {"efficiency": share, "losses": losses, "curves": curves, "options": {"solver": about}}
 
 
-def summarise(job: Job, found: Found, fit: FitResult | None, least: float, quick: Task | None) -> DesignResult:
-    """`quick` is the quick model of the same demand, if it knows that."""
+def summarise(job: Job, found: Found, fit: FitResult | None, least: float) -> DesignResult:
     optimum = found.optimum
     demand = job.demand
     best = design_at(optimum.point, demand)
     names = parameter_names(demand.crystals)
     ends = np.array([job.limits[name.partition("_")[0]] for name in names])
     path = np.clip([[*np.exp(each[:2]), *each[2 : len(names)]] for each in optimum.path], *ends.T)
-    pending = meanwhile(_with_scattering, job, best, found.grid, found.resolved) if found.grid else None
+    pending = meanwhile(_outcome, job, best, found.grid, found.resolved)
     top = job.evaluate(optimum.point, found.grid)[0]
-    varied = names + ["divergence", "blur"] * bool(found.grid)
+    varied = [*names, "divergence", "blur"]
     tolerances = on_every_core(lambda i: [_tolerance(job, found, top, i, sign) for sign in (-1, 1)], range(len(varied)))
     fields: dict[str, Any] = {"tolerances": dict(zip(varied, tolerances, strict=True)), "options": {}}
-    if quick:
-        fields["quick_efficiency" if pending else "efficiency"] = quick.efficiency(path[-1])
-    fields |= pending.result() if pending else {"losses": quick and quick.losses(path[-1])}
+    fields |= pending.result()
     share = fields["efficiency"]
-    reachable = _reachable(job, least) if not pending and share < least and not optimum.violation else None
+    is_too_far = share < least and demand.window[0] <= -1 and not (optimum.violation or job.objective)
+    reachable = _reachable(job, least) if is_too_far else None
     flags = _flags(job, found, share, least, reachable)
     radius, length, *incidences = path[-1].tolist()
     on_bounds = np.isclose(path[-1][:, None], ends, rtol=1e-9, atol=0) @ [1, 2]
@@ -215,6 +205,5 @@ def summarise(job: Job, found: Found, fit: FitResult | None, least: float, quick
         beam=plain({name: getattr(demand.beam, name) for name in ("momentum", "particle", "divergence")}),
         version=__version__,
         curvature_shape=plain(best.shape),
-        _task=quick,
         _potential=job.potential,
     )

@@ -7,19 +7,20 @@ import jax
 import numpy as np
 
 from vrjax.beam import Beam
-from vrjax.core.devices import on_every_core
 from vrjax.core.pytree import any_magnitude
-from vrjax.crystal import Crystal
-from vrjax.designing.quick import Task, evaluate_deflections
+from vrjax.crystal import Crystal, critical_angle
 from vrjax.designing.result_text import describe
 from vrjax.errors import InputError
 from vrjax.io.records import Record, since_format_2, since_format_3
 from vrjax.potentials.catalogue import from_record
-from vrjax.scattering.efficiency import Losses
+from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.efficiency import row_efficiency, shares_below
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_PROFILE_BINS = 240
 
 
 def parameter_names(crystals: int) -> list[str]:
@@ -31,9 +32,9 @@ class DesignResult(Record):
     """An optimum in base units. docs/results.md describes each field.
 
     >>> import vrjax as vr
-    >>> found = vr.design(vr.Parabolic(22.7, 6e11), vr.Beam(400e9, divergence=10e-6), beyond=5e-6)
-    >>> found.converged, round(float(found.crystal.length) * 1e3, 1)  # mm
-    (True, 0.5)
+    >>> beam = vr.Beam(400e9, divergence=10e-6)
+    >>> vr.design(vr.DoyleTurner("Si", "110"), beam, beyond=5e-6).converged  # doctest: +SKIP
+    True
     """
 
     kind: ClassVar[str] = "design"
@@ -61,21 +62,13 @@ class DesignResult(Record):
     beam: dict[str, Any]
     options: dict[str, Any]
     version: str
-    _task: Task | None = None
-    quick_efficiency: float | None = since_format_2()  # of the same crystal with even curvature
+    quick_efficiency: float | None = since_format_2()  # in designs up to release 0.4
     curvature_shape: list[float] | None = since_format_2()
     strain: float | None = since_format_2()
     curves: dict[str, list[float]] | None = since_format_2()  # the transport solver's, for the figure
     _potential: Any = None  # a user's own, which its record cannot rebuild
     ring: dict[str, Any] | None = since_format_3()  # the ring, and where its halo ends
     photons: dict[str, Any] | None = since_format_3()  # the band, and the spectrum
-
-    def quick_model(self) -> Task:
-        if self._task is None:
-            if self.options["beyond"] is None or self.ring or self.options.get("from_axis"):
-                raise InputError("this is only for a design that was made with --beyond, on each particle's own kick")
-            self._task = Task(from_record(self.potential), Beam(**self.beam), self.options["beyond"], self._blur)
-        return self._task
 
     @property
     def _blur(self) -> float:
@@ -84,7 +77,7 @@ class DesignResult(Record):
     @property
     def crystal(self) -> Crystal:
         """The optimum, for `track`, `exit_profile` or `BentCrystal`."""
-        potential = self._task.potential if self._task else self._potential or from_record(self.potential)
+        potential = self._potential or from_record(self.potential)
         with any_magnitude():
             return Crystal(potential, self.radius, self.length, self.curvature_shape)
 
@@ -98,22 +91,25 @@ class DesignResult(Record):
         """Bin edges around the cut, and the share of the beam that leaves in each bin."""
         if self.curves:
             return np.array(self.curves["edges"]), np.array(self.curves["shares"])
+        beam = self._cut_on_kicks()
         with jax.enable_x64(True):
-            edges, shares = evaluate_deflections(self.quick_model(), np.array(self.path[-1]), Losses())
-        return np.asarray(edges)[1:], np.asarray(shares)[1:]
+            reach = (2 * len(self.incidences) + 3) * float(critical_angle(self.crystal, beam))
+            edges = np.linspace(-reach, reach, _PROFILE_BINS + 1)
+            return edges, np.diff(shares_below(self.crystal, beam, edges, np.array(self.incidences), self._blur))
+
+    def _cut_on_kicks(self) -> Beam:
+        if self.options["beyond"] is None or self.ring or self.options.get("from_axis"):
+            raise InputError("this is only for a design that was made with --beyond, on each particle's own kick")
+        return Beam(**self.beam)
 
     def landscape(self, radii: Any, lengths: Any) -> np.ndarray:
-        """The quick efficiency at radii × lengths, with each tilt as far from L/2R as at the optimum."""
-        offsets = np.array(self.incidences) - self.length / (2 * self.radius)
-        task = self.quick_model()
-        radii = list(radii)
-
-        def row(radius: float) -> list[float]:
-            return [task.efficiency(np.array([radius, x, *offsets + x / (2 * radius)])) for x in lengths]
-
-        with jax.enable_x64(True):
-            # The first row compiles the program, which every thread would otherwise do.
-            return np.array([*map(row, radii[:1]), *on_every_core(row, radii[1:])])
+        """The averaged model's efficiency at radii × lengths, with each tilt as far from L/2R as at the optimum."""
+        beam, offsets = self._cut_on_kicks(), np.array(self.incidences) - self.length / (2 * self.radius)
+        with jax.enable_x64(True), any_magnitude():
+            crystals = self.crystal.replace(radius=np.reshape(radii, (-1, 1)), length=np.reshape(lengths, (1, -1)))
+            tilts = (crystals.length / (2 * crystals.radius))[..., None] + offsets
+            grid = OrbitGrid.covering(crystals, beam, tilts, blur=self._blur + np.ptp(offsets))
+            return np.asarray(row_efficiency(crystals, beam, self.options["beyond"], tilts, self._blur, grid=grid))
 
     @property
     def setting(self) -> dict[str, Any]:

@@ -83,13 +83,10 @@ def _model_notes(result: "DesignResult") -> list[str]:
     elif solver:
         reason = ", since a resolved solve would take over a minute" * (options.get("method") != "averaged")
         notes.append(f"It is by the averaged model{reason}.")
-    if result.quick_efficiency is not None:
-        even = " for even curvature" * bool(result.curvature_shape)
-        notes.append(f"The estimate of a design without --scattering would be {result.quick_efficiency:.2%}{even}.")
     if (atomic := options.get("atomic")) and atomic["efficiency"] is not None:
         notes.append(
             f"That is in a parabola. In the atomic potential of {result.potential['material']} ({atomic['plane']}) "
-            f"the same design gives {atomic['efficiency']:.2%}. --model doyle-turner designs for that."
+            f"the same design gives {atomic['efficiency']:.2%}. The default model designs for that."
         )
     return notes
 

@@ -1,4 +1,4 @@
-"""A design with scattering: the averaged model's optimum, corrected by the resolved model."""
+"""A design's search: the averaged model's optimum, corrected by the resolved model."""
 
 from typing import NamedTuple
 
@@ -21,12 +21,11 @@ _LINEAR_PROBES = 3  # beyond so many, the correction levels off
 
 class Found(NamedTuple):
     optimum: Optimum
-    grid: OrbitGrid | None = None  # None for the quick model
+    grid: OrbitGrid
     resolved: float | None = None  # the efficiency by the resolved solver, unless that was left out
 
 
 def _grid_about(job: Job, points: list[np.ndarray]) -> OrbitGrid:
-    """Its sizes are rounded up coarsely, so that a design for other numbers finds its program in the cache."""
     demand = job.demand
     most = min(demand.shape_limits[1], 2)
     steepest = np.array([2 - most, most]) if job.shape_values else None
@@ -102,7 +101,7 @@ def _corrected(job: Job, optimum: Optimum, grid: OrbitGrid, report: Report) -> F
     return max(found, key=lambda each: np.nan_to_num(each.resolved or 0.0))
 
 
-def search_with_scattering(job: Job, corrects: bool, report: Report) -> Found:
+def search(job: Job, corrects: bool, report: Report) -> Found:
     points = starting_points(job)
     grid = _grid_about(job, points)
     report(f"searching on the averaged model: {grid.describe(grid.rows(True).size)}")

@@ -24,7 +24,7 @@ _VIOLATION = 1e-5  # of a constraint's typical size
 _SIZE_STEP = 0.5  # in ln R at one bend, that costs about a point
 _START_RADII = {True: (3, 40), False: (5, 80)}  # in R_c, by whether the aim is channeling
 _START_BEND = 4  # θ_c: one for each edge of the acceptance, and two between them
-_TYPICAL_REFLECTION = {True: 1.3, False: 0.7}  # in θ_c, by whether the charge is positive
+TYPICAL_REFLECTION = {True: 1.3, False: 0.7}  # in θ_c, by whether the charge is positive
 
 
 class Optimum(NamedTuple):
@@ -56,7 +56,7 @@ def starting_points(job: Job) -> list[np.ndarray]:
     radii = np.clip(lengths / bends, *limits["radius"])
     points = []
     for radius, length in dict.fromkeys(zip(radii, lengths, strict=True)):
-        reflecting = length / radius / 2 + order * job.theta_c * _TYPICAL_REFLECTION[demand.beam.charge > 0]
+        reflecting = length / radius / 2 + order * job.theta_c * TYPICAL_REFLECTION[demand.beam.charge > 0]
         tilts = -order * length / radius if demand.is_channeling else reflecting
         points.append(job.point(np.log([radius, length]), np.clip(tilts, *limits["incidence"])))
     return points
@@ -92,7 +92,7 @@ class _Goals:
     z is the point, but for tilts without bounds. Those count from L/2R, which keeps the efficiency's ridge straight.
     """
 
-    def __init__(self, job: Job, grid: OrbitGrid | None, correction: WithSlopes | None, report: Report) -> None:
+    def __init__(self, job: Job, grid: OrbitGrid, correction: WithSlopes | None, report: Report) -> None:
         self.job, self.grid, self.correction, self.report = job, grid, correction, report
         self.user_goals = _user_goals(job) if job.objective or job.constraints else None
         self.centring = np.zeros(job.point((0.0, 0.0), 0.0).size)
@@ -179,7 +179,7 @@ def _ascent(lagrangian: _Lagrangian, z: np.ndarray) -> Iterator[Optimum]:
 def maximise(
     job: Job,
     starts: list[np.ndarray],
-    grid: OrbitGrid | None,
+    grid: OrbitGrid,
     correction: WithSlopes | None = None,
     report: Report = lambda _: None,
 ) -> Optimum:
@@ -187,7 +187,7 @@ def maximise(
     goals = _Goals(job, grid, correction, report)
     origins = [goals.variables_at(each) for each in starts]
     sizes = goals.typical_sizes(origins)
-    is_cheap = grid is None or job.objective is not None
+    is_cheap = job.objective is not None
     lagrangian = _Lagrangian(goals, sizes, 1e-9 if is_cheap else 1e-3, np.zeros(sizes.size - 1))
     ascents = [islice(_ascent(lagrangian, z), _MOST_EVALUATIONS) for z in origins]
     tried = list(on_every_core(lambda each: list(islice(each, None if is_cheap else _FIRST_EVALUATIONS))[-1], ascents))

@@ -36,7 +36,7 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
     at_limit = likelihood.coordinates.on_a_bound(near.quantities[free_at])
     limited = [name for name, stuck in zip(free, at_limit, strict=True) if stuck]
     maps = problem.maps
-    used = counted(found)
+    used = counted(found) & np.array([label.kind != "limit" for label in problem.labels])
     chi2 = float(best.deviances[used].sum()) if maps else best.cost
     ndof = int(used.sum()) - len(free) - sum(normalisations(found, term) for term in maps)
     p_value = float(chdtrc(ndof, chi2)) if ndof > 0 else None
@@ -53,6 +53,8 @@ def summarise(found: Solution, options: dict[str, Any]) -> FitResult:
     if found.uncorrected is not None:
         moved = found.quantities - found.uncorrected
         options = options | {"correction": {names[i]: moved[i] for i in problem.potential_at}}
+    if family.has_limited_shape and (beyond := np.asarray(family.beyond_the_walls(near.quantities)) > 0).any():
+        options = options | {"shape_limit": "a sine" if beyond[0] else "atoms at rest"}
     if found.lacks_correction:
         flags["uncorrected"] = "a resolved solve would take over a minute, so the averaged model stands uncorrected"
     rates = [name for name in limited if name.endswith(("nuclear_rate", "electronic_rate"))]
@@ -117,7 +119,7 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
     covariance = best.covariance()
     advice = "No errors are given. Fix or constrain a parameter, or add data"
     if ndof < 0:
-        counts = f"{len(problem.free)} free parameters and only {best.expected.size} point(s)"
+        counts = f"{len(problem.free)} free parameters and only {len(problem.free) + ndof} point(s)"
         return None, {"underdetermined": f"the fit is under-determined, with {counts}. {advice}"}
     if not (np.isfinite(best.cost) and np.isfinite(best.hessian).all()):
         return None, {"not_converged": "the model is not finite at these parameters"}
@@ -198,6 +200,7 @@ def _points(problem: Problem, best: Inspection) -> list[dict[str, Any]]:
     return [
         label._asdict() | {"observed": seen, "error": error or None, "expected": expected, "pull": pull}
         for label, seen, error, expected, pull in columns
+        if label.kind != "limit"
     ]
 
 

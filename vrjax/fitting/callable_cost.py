@@ -26,7 +26,7 @@ class CostFunction:
     `units` holds each parameter's usual unit, for a minimiser that needs numbers near 1, as Minuit does.
 
     >>> import vrjax as vr
-    >>> vr.cost_function("ua9-si110").names
+    >>> vr.cost_function("ua9-si110", model="parabolic").names
     ['depth', 'max_force']
     """
 

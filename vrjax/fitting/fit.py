@@ -1,5 +1,6 @@
 """`fit` and `cost_function`."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,8 +8,8 @@ import jax
 
 from vrjax.fitting.build_result import summarise
 from vrjax.fitting.callable_cost import CostFunction
-from vrjax.fitting.costs import Cost
-from vrjax.fitting.problem import build_problem
+from vrjax.fitting.costs import Cost, MeanAngleCost
+from vrjax.fitting.problem import Request, build_problem
 from vrjax.fitting.request import make_request
 from vrjax.fitting.result import FitResult
 from vrjax.fitting.search import search, starts_of
@@ -24,7 +25,7 @@ Data = Cost | Measurements | PathLike | Any
 
 def fit(
     *data: Data,
-    model: str | Potential = Default("parabolic"),
+    model: str | Potential = Default("doyle-turner"),
     spacing: float | None = None,
     free: Iterable[str] = (),
     fixed: Mapping[str, float | None] | Iterable[str] = (),
@@ -34,7 +35,7 @@ def fit(
     radius_error: float = 0.0,
     common_offset: float = 0.0,
     common_scale: float = 0.0,
-    scattering: bool = False,
+    scattering: bool | None = None,
     refinement: float = 1,
     method: str | None = None,
     intervals: bool = False,
@@ -47,9 +48,9 @@ def fit(
 
     Args:
         data: costs, `Measurements`, or anything that `read_measurements` reads. The default is "ua9-si110".
-        model: "parabolic", "moliere", "doyle-turner", or a potential to start from. With a map or with
-            `scattering`, the default is Doyle–Turner's.
-        spacing: the parabola's width d, which ties max_force to the depth.
+        model: "doyle-turner", "moliere", "free-form", "parabolic", or a potential to start from. The default is
+            Doyle–Turner's with V₀ and F_max each free. By name, or for a map, an atomic model has only its scale free.
+        spacing: the parabola's width d, which ties max_force to the depth. It implies the parabola.
         free: parameters to free beyond the default ones.
         fixed: parameters to hold, by name or with their values.
         start: where to start. The model's standard values are tried as well.
@@ -58,11 +59,13 @@ def fit(
         radius_error: a relative error on each radius that has none of its own.
         common_offset: a systematic error that shifts every mean angle alike, in radians.
         common_scale: a relative one that scales them all.
-        scattering: whether to compare a table with the transport solver's peaks, and not with `mean_angle`.
+        scattering: whether the model is what an experiment measures, as `peak_angle` is, and not `mean_angle`. That
+            is the default for every potential but the parabola.
         refinement: of the solver's grid.
-        method: with a map or `scattering`, the search is on the averaged model. "resolved", the default, then
-            corrects that by the resolved solver, and "averaged" leaves the correction out.
-        intervals: whether to find the profile-likelihood intervals of the potential's quantities.
+        method: the search is on the averaged model. "resolved" corrects that by the resolved solver, and "averaged"
+            leaves the correction out. By default a map is corrected, and a peak where the averaged model fails.
+        intervals: whether to find the profile-likelihood intervals of the potential's quantities. Those of an
+            atomic V₀ and F_max are found anyway if they are lopsided.
         contour: two names, whose 68% and 95% contours to find.
         toys: how many synthetic experiments to test the intervals' coverage on, from this `seed`.
         progress: whether to report the steps of such a search on standard error.
@@ -70,7 +73,7 @@ def fit(
     Returns:
         The values, their errors and the quality of the fit.
 
-    >>> round(fit().parameters["depth"].value, 2)
+    >>> round(fit(model="parabolic").parameters["depth"].value, 2)
     19.68
     """
     options = {name: value for name, value in locals().items() if name != "data"}
@@ -81,15 +84,28 @@ def fit(
         report = reporter(progress)
         result = summarise(search(problem, report), saved)
     studies.run(result, report)
+    if request.frees_both:
+        result.paper = _papers_fit(request, result)
     return result
+
+
+def _papers_fit(request: Request, result: FitResult) -> dict[str, Any] | None:
+    """The parabola with no scattering, if there are angles of one plane that has one well in each period."""
+    angles = [term for term in request.terms if isinstance(term, MeanAngleCost)]
+    if len(result.planes) > 1 or result.unchecked_potential().pockets > 1 or sum(len(each.data) for each in angles) < 2:
+        return None
+    errors = {name: getattr(request, name) for name in ("radius_error", "common_offset", "common_scale")}
+    with warnings.catch_warnings(action="ignore"):  # the data's own have been given
+        found = fit(*angles, model="parabolic", **errors).to_dict()
+    return {name: found[name] for name in ("parameters", "chi2", "ndof", "p_value", "converged", "flags")}
 
 
 def cost_function(*data: Data, **options: Any) -> CostFunction:
     """The cost that `fit` would minimise, as a plain JAX function. It takes `fit`'s arguments.
 
-    The resolved correction is made at a minimum, so a cost that has one runs the fit first.
+    Scattering and a map's correction are exact at the minimum, so a cost that has either runs the fit first.
 
-    >>> cost = cost_function("ua9-si110")
+    >>> cost = cost_function("ua9-si110", model="parabolic")
     >>> cost.names, round(float(cost(19.68, 5.64e11)), 2)
     (['depth', 'max_force'], 0.9)
     """
@@ -98,7 +114,7 @@ def cost_function(*data: Data, **options: Any) -> CostFunction:
         raise TypeError(f"unexpected arguments: {', '.join(unknown)}")
     with jax.enable_x64(True):
         problem = build_problem(make_request(data, defaults | options)[0])
-        if problem.likelihood.uses_solver and problem.request.corrects:
+        if any(problem.followers) or (problem.likelihood.uses_solver and problem.request.corrects):
             problem = search(problem, reporter(options.get("progress", False))).problem
     family = problem.likelihood.family
     problem = problem.with_blocks([block.sharpened(None, family) for block in problem.likelihood.blocks])

@@ -1,6 +1,7 @@
 """The cost as a pytree: one vector of observations, and the blocks that predict it from the parameters."""
 
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from vrjax.core.minimise import Coordinates
 from vrjax.core.numerics import at_least, with_jacobian
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
-from vrjax.fitting.parameters import Family
+from vrjax.fitting.parameters import Family, Parameter
 from vrjax.text.progress import Report
 
 # Fields named `…_at` index the vector of parameter values. −1 stands for a parameter that the fit does not have.
@@ -73,9 +74,18 @@ class Target(Node):
 class Label(NamedTuple):
     """What one observation is."""
 
-    kind: str  # "angle", "width", "profile", "amorphous", "map", "constraint" or "penalty"
+    kind: str  # "angle", "width", "profile", "amorphous", "map", "constraint", "penalty" or "limit"
     name: str
     position: float | None  # the radius, or the bin's centre
+
+
+class Follower(Protocol):
+    """It keeps a block that holds the solver's tangent up to date."""
+
+    @property
+    def solver(self) -> Any: ...
+
+    def block_at(self, values: np.ndarray, parameters: Sequence[Parameter]) -> Block: ...
 
 
 class Part(NamedTuple):
@@ -88,6 +98,7 @@ class Part(NamedTuple):
     places: np.ndarray | None = None  # among its cost's observations, if they are in another order
     weights: Real = 1.0
     offsets: Real = 0.0
+    follower: Follower | None = None
 
 
 class Likelihood(Node):

@@ -21,6 +21,7 @@ from vrjax.units import angstrom
 
 Setup = tuple[str, str]  # material and plane
 _STRENGTHS, _ATOMIC = ("depth", "max_force"), ("scale", "thermal_amplitude")
+_WALL_INSET = 0.03  # in ln(F_max/V₀), from the ends of what an atomic shape can have
 _PARABOLIC = (*_STRENGTHS, "spacing")
 
 
@@ -63,13 +64,6 @@ class Choices:
             {name: each for name, each in by.items() if name in names} for by in (self.fixed, self.start, self.bounds)
         ]
         return Choices([name for name in self.free if name in names], *kept)  # type: ignore[arg-type]
-
-    def by_amplitude(self) -> "Choices | None":
-        """With the scale and the thermal amplitude free in place of V₀ and F_max. None if either is held or bounded."""
-        if any(name in self.fixed or name in self.bounds for name in _STRENGTHS):
-            return None
-        others = self.among({*self.free, *self.fixed, *self.start, *self.bounds} - {*_STRENGTHS})
-        return replace(others, free=[*others.free, *_ATOMIC])
 
     def apply(self, parameter: Parameter, constrained: Collection[str]) -> Parameter:
         name = parameter.name
@@ -114,22 +108,32 @@ class Family(Node):
         return [
             (name if len(self.setups) == 1 else f"{material}{plane}.{name}", index, name)
             for index, (material, plane) in enumerate(self.setups)
-            for name in (*_STRENGTHS, *_ATOMIC * is_by_strengths)
+            for name in (*_STRENGTHS, *["scale"] * is_by_strengths)
             if name not in self.names
         ]
 
+    @property
+    def has_limited_shape(self) -> bool:
+        return isinstance(self.templates[0], AtomicPotential) and self.names == _STRENGTHS
+
+    def beyond_the_walls(self, values: Any) -> Array:
+        """By how much ln(F_max/V₀) is below that of nearly a sine, and above that of nearly atoms at rest."""
+        low, high = np.log(self.templates[0]._strengths().ratios)
+        ratio = jnp.log(values[1] / values[0])
+        return jnp.stack([low - ratio, ratio - high]) + _WALL_INSET
+
     def beyond_reach(self, values: Any) -> str:
         """Why no atomic potential has this V₀ and F_max, if none does. `potential` then has another F_max."""
-        if not (isinstance(first := self.templates[0], AtomicPotential) and self.names == _STRENGTHS):
+        if not self.has_limited_shape:
             return ""
-        return first._beyond_reach(values[0], values[1] * np.array([0.9999, 1.0001]))
+        return self.templates[0]._beyond_reach(values[0], values[1] * np.array([0.9999, 1.0001]))
 
     def derived_values(self, values: Any) -> Array:
         return jnp.array([getattr(self.potential(values, index), name) for _, index, name in self.derived()], float)
 
 
 def choose_family(
-    model: str | Potential, setups: list[Setup], choices: Choices, constrained: Collection[str]
+    model: str | Potential, setups: list[Setup], choices: Choices, constrained: Collection[str], frees_both: bool
 ) -> tuple[Family, list[Parameter]]:
     listed = " and ".join(f"{material} ({plane})" for material, plane in setups)
     is_atomic = isinstance(model, AtomicPotential) or (isinstance(model, str) and model in ("moliere", "doyle-turner"))
@@ -146,10 +150,11 @@ def choose_family(
     if first.has_closed_forms:
         parameters = _parabolic_parameters(first, choices)
     elif isinstance(first, AtomicPotential | FreeForm):
-        parameters = _strength_parameters(first, choices, listed if len(setups) > 1 else "")
+        is_open = frees_both and len(setups) == 1 and not {*_ATOMIC} & {*constrained}
+        parameters = _strength_parameters(first, choices, listed if len(setups) > 1 else "", is_open)
         name = "thermal_amplitude"
         if len(parameters) == 2:
-            pass  # V₀ and F_max set it
+            pass  # V₀ and F_max set the shape
         elif len({material for material, _ in setups}) == 1:
             free = name in constrained or name in choices.bounds
             parameters.append(
@@ -177,10 +182,12 @@ def choose_family(
     return Family(templates, tuple(setups), tuple(each.name for each in parameters)), parameters
 
 
-def _strength_parameters(potential: AtomicPotential | FreeForm, choices: Choices, mixed: str) -> list[Parameter]:
-    """The scale, or in its place whichever of V₀ and F_max the user has named."""
+def _strength_parameters(
+    potential: AtomicPotential | FreeForm, choices: Choices, mixed: str, frees_both: bool
+) -> list[Parameter]:
+    """V₀ and F_max by default. For a model that was asked for: the scale, or whichever of those the user has named."""
     said = {*choices.free, *choices.fixed, *choices.start, *choices.bounds}
-    named = [name for name in _STRENGTHS if name in said]
+    named = [name for name in _STRENGTHS if name in said or (frees_both and not said & {*_ATOMIC})]
     if not named or isinstance(potential, FreeForm):
         return [Parameter("scale", float(potential.scale))]
     if mixed:

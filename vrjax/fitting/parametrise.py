@@ -23,9 +23,10 @@ POTENTIAL_REACH = 20.0  # for a potential's, since a parabola's width is the rat
 
 
 def _squashed(v: Real, low: Real, high: Real) -> Array:
-    """v near zero, and never beyond low < 0 or high > 0."""
+    """Never beyond low < 0 or high > 0, and v to a percent until three quarters of the way there."""
     end = jnp.where(v > 0, np.maximum(high, 1e-9), np.minimum(low, -1e-9))
-    return end * jnp.tanh(v / end) * (1 - 1e-5)
+    share = jnp.minimum(v / end, 100.0)
+    return end * share * (1 + share**8) ** -0.125 * (1 - 1e-5)
 
 
 class _Axis(NamedTuple):
@@ -107,7 +108,7 @@ def parametrise(tree: T, names: Iterable[str]) -> tuple[dict[str, Any], Callable
 
     A positive quantity is start · exp(v), and any other is start + size · v, so a step of 0.01 is a change of about 1%.
     Far out, v levels off so that the objects stay valid: at a factor of 20 for a potential's quantity, and of 1000 for
-    any other.
+    any other. An atomic potential's F_max/V₀ also stays between a sine's and that of atoms at rest.
 
     Args:
         tree: a potential, a crystal, a beam, or any pytree of them.

@@ -10,10 +10,11 @@ import numpy as np
 from vrjax.core.minimise import Coordinates
 from vrjax.errors import InputError
 from vrjax.fitting.costs.base import Context, Cost
-from vrjax.fitting.costs.constraint import GaussianConstraint, constraints_part
+from vrjax.fitting.costs.constraint import GaussianConstraint, constraints_part, shape_limit_part
 from vrjax.fitting.costs.map import MapCost
 from vrjax.fitting.costs.map_model import PHASE_TERMS, MapBlock
-from vrjax.fitting.likelihood import Block, Label, Likelihood
+from vrjax.fitting.costs.scattering import UNKNOWNS
+from vrjax.fitting.likelihood import Block, Follower, Label, Likelihood
 from vrjax.fitting.parameters import Choices, Parameter, Setup, choose_family
 from vrjax.potentials.base import Potential
 
@@ -30,9 +31,14 @@ class Request:
     radius_error: float = 0.0  # relative, for crystals that state none
     common_offset: float = 0.0
     common_scale: float = 0.0
-    scattering: bool = False  # whether tables are compared with the transport solver's peaks
+    scattering: bool = False  # whether tables and histograms are compared with the transport solver
     refinement: float = 1
-    corrects: bool = True  # the averaged model, by the resolved one
+    method: str | None = None  # None corrects a map by the resolved model, and a peak only where it needs that
+    frees_both: bool = False  # V₀ and F_max of an atomic potential, unless the user says otherwise
+
+    @property
+    def corrects(self) -> bool:
+        return self.method != "averaged"
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Problem:
     request: Request
     block_terms: tuple[Cost | None, ...]  # the cost that each block belongs to. The priors belong to none
     block_sizes: tuple[int, ...]
+    followers: tuple[Follower | None, ...]  # of each block
 
     @property
     def terms(self) -> tuple[Cost, ...]:
@@ -85,6 +92,13 @@ class Problem:
     def with_blocks(self, blocks: list[Block]) -> "Problem":
         return replace(self, likelihood=self.likelihood.replace(blocks=tuple(blocks)))
 
+    def following(self, free_values: np.ndarray) -> "Problem":
+        """With the solver's tangents at these values."""
+        values = np.array(self.likelihood.all_values)
+        values[self.likelihood.free_at] = free_values
+        pairs = zip(self.likelihood.blocks, self.followers, strict=True)
+        return self.with_blocks([each.block_at(values, self.parameters) if each else block for block, each in pairs])
+
     def with_room(self, free_values: np.ndarray) -> "Problem":
         """With grids that cover these values. Itself, if its own do."""
         values = np.array(self.likelihood.all_values)
@@ -112,13 +126,14 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
     if repeated := [kind for kind, data in identities if identities.count((kind, data)) > 1]:
         raise InputError(f"the same {repeated[0]} is given twice, which would shrink the errors for nothing")
     constrained = [each.constrains for each in brought if each.constrains]
-    family, of_potential = choose_family(request.model, setups, choices, constrained)
+    family, of_potential = choose_family(request.model, setups, choices, constrained, request.frees_both)
     radii = _radius_parameters(request)
     common = [
         Parameter(name, 0.0, size=error, prior=(0.0, error))
         for name in ("common_offset", "common_scale")
         if (error := getattr(request, name))
     ]
+    common += {own.name: own for each in brought for own in each.unknowns if request.scattering}.values()
     declared = [*of_potential, *radii.values(), *common, *(own for each in brought for own in each.parameters)]
     declared = [each for each in declared if request.corrects or not each.name.endswith(PHASE_TERMS)]
     names = [each.name for each in declared]
@@ -131,17 +146,19 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
     parameters = tuple(choices.apply(each, constrained) for each in declared)
 
     radius_names = {key: each.name for key, each in radii.items()}
-    context = Context(family, (*names, *derived), radius_names, request.scattering, request.refinement)
+    context = Context(family, (*names, *derived), radius_names, request.scattering, request.refinement, request.method)
     by_term: list[tuple[Cost | None, Any]] = [(term, term.parts_in(context)) for term in terms]
     # A map's own priors give way to the user's knowledge. A stated error does not.
     priors = [
         GaussianConstraint(each.name, *each.prior)
         for each in parameters
-        if each.prior and not (each.owner and (each.name in constrained or not each.free))
+        if each.prior and not ((each.owner or each.name in UNKNOWNS) and (each.name in constrained or not each.free))
     ]
     by_term += [(None, [constraints_part(priors, context)])] if priors else []
+    if family.has_limited_shape and not any(isinstance(term, MapCost) for term in terms):
+        by_term.append((None, [shape_limit_part()]))
     parts = [part for _, own in by_term for part in own]
-    if common and not any(part.labels[0].kind == "angle" for part in parts):
+    if (request.common_offset or request.common_scale) and not any(part.labels[0].kind == "angle" for part in parts):
         raise InputError("a common error applies to mean angles, and this fit has none")
 
     places: list[int] = []
@@ -161,7 +178,8 @@ def build_problem(request: Request, setups: list[Setup] | None = None) -> Proble
     labels = [label for part in parts for label in part.labels]
     block_terms = tuple(term for term, own in by_term for _ in own)
     sizes = tuple(len(part.labels) for part in parts)
-    return Problem(likelihood, parameters, tuple(labels[i] for i in order), request, block_terms, sizes)
+    followers = tuple(part.follower for part in parts)
+    return Problem(likelihood, parameters, tuple(labels[i] for i in order), request, block_terms, sizes, followers)
 
 
 def problem_alone(problem: Problem, term: MapCost) -> Problem:

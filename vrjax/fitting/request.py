@@ -36,11 +36,15 @@ def make_request(data: tuple[Any, ...], given: Mapping[str, Any]) -> tuple[Reque
     model = options["model"]
     spacing = options["spacing"]
     fixed = options["fixed"]
-    scattering = bool(options["scattering"])
+    is_usual = isinstance(model, Default) and spacing is None
+    has_maps = any(isinstance(term, MapCost) for term in terms)
+    model = "parabolic" if isinstance(model, Default) and not is_usual else model
+    is_parabola = model.has_closed_forms if isinstance(model, Potential) else model_name(model) == "parabolic"
+    scattering = bool(not is_parabola if options["scattering"] is None else options["scattering"])
     method = options.pop("method", None)
-    if scattering or any(isinstance(term, MapCost) for term in terms):
-        model = "doyle-turner" if isinstance(model, Default) and spacing is None else model
-        options["method"] = check_method("resolved" if method is None else method)
+    method = method if method is None else check_method(method)
+    if scattering or has_maps:
+        options |= {"scattering": scattering, "method": method or ("resolved" if has_maps else None)}
     else:
         options.pop("scattering")
         if options.pop("refinement", 1) != 1 or method is not None:
@@ -79,6 +83,7 @@ def make_request(data: tuple[Any, ...], given: Mapping[str, Any]) -> tuple[Reque
         **common,
         scattering=scattering,
         refinement=options.get("refinement", 1),
-        corrects=options.get("method") != "averaged",
+        method=method,
+        frees_both=is_usual and not has_maps,
     )
     return request, options

@@ -33,7 +33,7 @@ class FitResult(FitFields):
     """A fit's values, errors and quality. docs/results.md describes each field.
 
     >>> import vrjax as vr
-    >>> result = vr.fit("ua9-si110")
+    >>> result = vr.fit("ua9-si110", model="parabolic")
     >>> round(result.values["depth"], 1), round(result.errors["depth"], 1)  # eV
     (19.7, 1.1)
     """

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from vrjax.io.records import Record
+from vrjax.io.records import Record, saved_with
 from vrjax.text.setting import Setting, describe_selection
 
 
@@ -14,8 +14,9 @@ class Estimate:
     """One quantity in base units. `error` is None if it is fixed, at a limit, or not determined.
 
     >>> import vrjax as vr
-    >>> vr.fit().parameters["depth"].unit
-    'eV'
+    >>> depth = vr.fit(model="parabolic").parameters["depth"]
+    >>> round(depth.value, 1), round(depth.error, 1), depth.unit
+    (19.7, 1.1, 'eV')
     """
 
     value: float
@@ -49,6 +50,7 @@ class FitFields(Record):
     intervals: list[dict[str, Any]] = field(default_factory=list)
     contours: list[dict[str, Any]] = field(default_factory=list)
     toy_studies: list[dict[str, Any]] = field(default_factory=list)
+    paper: dict[str, Any] | None = saved_with("paper")  # the parabola's fit of the same angles
 
     @property
     def values(self) -> dict[str, float]:

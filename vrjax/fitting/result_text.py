@@ -30,8 +30,31 @@ def _shown(result: FitFields, verbose: bool) -> list[str]:
         is_crystal = term == "radius" or (term.startswith(_OF_THE_CRYSTAL) and name in result.free)
         return 2 if is_crystal else 3
 
-    names = list(result.parameters)
+    names = [name for name in result.parameters if verbose or not name.startswith("unknown_")]
     return [name for name in sorted(names, key=rank) if verbose or rank(name) < 3] if maps else names
+
+
+def with_errors(result: FitFields, name: str) -> str:
+    """The value with its error, or with its 68% interval where the likelihood is lopsided."""
+    each, (unit, size) = result.parameters[name], field_unit(name)
+    ends = [record for record in result.intervals if record["name"] == name and round(record["level"], 2) == 0.68]
+    if not (ends and result.options.get("errors_are_intervals") and each.error):
+        return show(name, each.value, each.error)
+    value = show(name, each.value, each.error).split()[0]
+    down, up = ((ends[0][end] - each.value) / size for end in ("low", "high"))
+    decimals = len(value.partition(".")[2])
+    return f"{value} {up:+.{decimals}f} {down:+.{decimals}f} {unit}"
+
+
+def _listed_intervals(result: FitFields) -> list[dict[str, Any]]:
+    """Those that `with_errors` does not show."""
+    are_shown = result.options.get("errors_are_intervals")
+    return [
+        each
+        for each in result.intervals
+        if not (are_shown and each["name"] in ("depth", "max_force") and round(each["level"], 2) == 0.68)
+        or result.errors[each["name"]] is None
+    ]
 
 
 def _parameter_rows(result: FitFields, names: list[str]) -> Iterator[list[str]]:
@@ -44,10 +67,10 @@ def _parameter_rows(result: FitFields, names: list[str]) -> Iterator[list[str]]:
         intervals = [
             f"{_offset(record['low'], each.value, size, '-')} "
             f"{_offset(record['high'], each.value, size, '+')} ({record['level']:.0%})"
-            for record in result.intervals
+            for record in _listed_intervals(result)
             if record["name"] == name
         ]
-        yield [name, show(name, each.value, each.error), status, *([", ".join(intervals)] if result.intervals else [])]
+        yield [name, with_errors(result, name), status, *([", ".join(intervals)] if _listed_intervals(result) else [])]
 
 
 def _offset(end: float | None, value: float, size: float, sign: str) -> str:
@@ -150,8 +173,7 @@ def _model_notes(result: FitFields) -> list[str]:
     if result.model == "parabolic":
         return [
             "Note: these are the effective values of a parabola, and a real plane's are not the same. On exact atomic "
-            "data its F_max comes out a fifth low. For the real ones, use --model doyle-turner --free depth --free "
-            "max_force."
+            "data its F_max comes out a fifth low. The default model gives the real ones."
         ]
     strengths = {"depth", "max_force", "scale", "thermal_amplitude"}
     if result.model in ("moliere", "doyle-turner") and len(strengths & set(result.free)) == 1:
@@ -175,22 +197,31 @@ def describe(result: FitFields, verbose: bool = False) -> str:
             ]
         )
     ]
-    header = ["parameter", "value", "", *(["profile interval"] if result.intervals else [])]
+    header = ["parameter", "value", "", *(["profile interval"] if _listed_intervals(result) else [])]
     names = _shown(result, verbose)
     parts.append(text_table(header, list(_parameter_rows(result, names))))
-    if hidden := len(result.parameters) - len(names):
+    unknowns = [name for name in result.free if name.startswith("unknown_")]
+    if hidden := len(result.parameters.keys() - {*names, *unknowns}):
         parts[-1] += f"\n{hidden} nuisance parameters are in the JSON, and --verbose shows them"
 
     quality = f"χ²/ndof = {result.chi2:.2f}/{result.ndof}"
     quality += "" if result.p_value is None else f", p-value {result.p_value:.2g}"
     parts.append(f"{quality}, {'converged' if result.converged else 'NOT CONVERGED'}")
     shown = [i for i, name in enumerate(result.free) if len(result.free) <= 5 or not re.search(r"\.|_\d+$", name)]
+    shown = [i for i in shown if result.free[i] in names]
     if result.correlation is not None and len(shown) > 1:
         rows = [
             [result.free[i], *(f"{result.correlation[i][j]:+.2f}".replace("+nan", "") for j in shown)] for i in shown
         ]
         parts.append(text_table(["correlation", *(result.free[i] for i in shown)], rows))
 
+    if paper := result.paper:
+        values = [show(name, each["value"], each["error"]) for name, each in paper["parameters"].items()]
+        doubts = f" It is flagged: {', '.join(paper['flags'])}." * bool(paper["flags"])
+        parts.append(
+            f"The paper's parabola, without scattering: V₀ = {values[0]}, F_max = {values[1]},\n"
+            f"χ²/ndof = {paper['chi2']:.2f}/{paper['ndof']}. Its values are effective ones.{doubts}"
+        )
     if shape := result.options.get("shape"):
         parts += _shape_parts(shape)
 
@@ -213,6 +244,11 @@ def describe(result: FitFields, verbose: bool = False) -> str:
         + ", ".join(f"{name} in {share:.1%}" for name, share in study["coverage"].items())
         for study in result.toy_studies
     ]
+    if limit := result.options.get("shape_limit"):
+        notes.append(f"F_max/V₀ is that of {limit}, where the shape ends. The data bound it only on the other side.")
+    if unknowns:
+        lacking = " or ".join(name.removeprefix("unknown_") for name in unknowns)
+        notes.append(f"Some data state no {lacking}. The errors include what that could change.")
     if errors := result.options.get("errors"):
         larger = {
             name: each for name, each in errors.get("worst_case", {}).items() if each > (result.errors[name] or 0)
@@ -237,6 +273,6 @@ def describe(result: FitFields, verbose: bool = False) -> str:
     if any(species(name).charge < 0 for each in unscattered for name in np.atleast_1d(each["particle"]).tolist()):
         notes.append(
             "Note: incoherent scattering, which this fit leaves out, can shrink a negative particle's angle by a fifth "
-            "at weak bending. Fit with --scattering to include it."
+            "at weak bending. The default model includes it."
         )
     return "\n\n".join(parts + [textwrap.fill(printable(note), 100) for note in notes])

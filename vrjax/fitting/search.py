@@ -1,16 +1,21 @@
 """From a problem to its minimum. With the transport solver: the averaged model first, and then its correction."""
 
+import itertools
 import operator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from vrjax.errors import InputError
 from vrjax.fitting.costs.map import MapCost
 from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum, with_room
 from vrjax.fitting.problem import Problem, problem_alone
 from vrjax.text.progress import Report
 
 _STRENGTHS = ("depth", "max_force", "scale")
+_MOST_TANGENTS = 12
+_SETTLED = 1e-3  # of the cost, which is a thirtieth of an error
 _ABSENT = 2e-3  # of its size: an optional term this near to absent is held there
 
 
@@ -38,6 +43,42 @@ def starts_of(problem: Problem) -> list[np.ndarray]:
 
 
 def search(problem: Problem, report: Report) -> Solution:
+    if not any(problem.followers):
+        return _search(problem, report)
+    report("solving each crystal with scattering")
+    found = _search(_checked(problem.following(starts_of(problem)[-1])), report)
+    lacks_correction = any(each and each.solver.correction is None for each in problem.followers)
+    return _settled(found, report)._replace(lacks_correction=found.lacks_correction or lacks_correction)
+
+
+def _checked(problem: Problem) -> Problem:
+    blocks = list(itertools.compress(problem.likelihood.blocks, problem.followers))
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(blocks)):
+        raise InputError("the transport solver finds no reflected peak for these crystals. Check their units and beam")
+    return problem
+
+
+def _settled(found: Solution, report: Report) -> Solution:
+    """The solver's tangent is found again at each minimum, until that no longer moves."""
+    at = found.quantities[found.problem.likelihood.free_at]
+    for turn in range(_MOST_TANGENTS):
+        if not found.best.is_minimum():
+            return found
+        values = found.quantities[found.problem.likelihood.free_at]
+        at += (values - at) / max(turn - 1, 1)  # in a flat valley, whole steps can swing to and fro
+        try:
+            problem = _checked(found.problem.following(at))
+        except InputError:  # the minimum is far from any crystal
+            break
+        best = lowest_minimum(problem, [values], report=report)
+        move = best.point - found.best.point
+        found = found._replace(problem=problem, best=best)
+        if abs(move @ best.hessian @ move) / 2 < _SETTLED:
+            return found
+    return found._replace(best=found.best._replace(converged=False))
+
+
+def _search(problem: Problem, report: Report) -> Solution:
     starts = starts_of(problem)
     if not problem.likelihood.uses_solver:
         # A stronger potential brings R_c below the radii, where the mean angle has a gradient.

@@ -1,7 +1,10 @@
 """The intervals, contours and toys that are asked of a fit. They are checked before it runs."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
+
+import numpy as np
 
 from vrjax.core.pytree import check_seed, whole_number
 from vrjax.errors import InputError, warn_of_data
@@ -10,6 +13,21 @@ from vrjax.fitting.errors.intervals import MOST_TOYS, ONE_SIGMA
 from vrjax.fitting.problem import Problem
 from vrjax.fitting.result import FitResult
 
+_LOPSIDED = 0.1  # of the Hessian's error, by which an end of the interval may differ from it
+
+
+def _keep_lopsided_intervals(result: FitResult) -> None:
+    """They then stand for the errors, and the one number is the larger side."""
+    names = [name for name in ("depth", "max_force") if name in result.free]
+    sides = {name: np.abs(np.subtract(result.interval(name), result.values[name])) for name in names}
+    if all((error := result.errors[name]) and np.abs(sides[name] / error - 1).max() < _LOPSIDED for name in names):
+        result.intervals.clear()
+        return
+    result.options["errors_are_intervals"] = True
+    for name in names:
+        error = float(sides[name].max())
+        result.parameters[name] = replace(result.parameters[name], error=error if np.isfinite(error) else None)
+
 
 class Studies(NamedTuple):
     intervals: bool
@@ -17,6 +35,7 @@ class Studies(NamedTuple):
     toys: int
     seed: int
     names: tuple[str, ...] = ()  # the potential's quantities that the fit moves
+    are_limited: bool = False  # whether those are an atomic V₀ and F_max, in a likelihood that is quick to profile
 
     def checked(self, problem: Problem) -> "Studies":
         if self.contour is not None:
@@ -29,13 +48,17 @@ class Studies(NamedTuple):
         names = tuple(problem.names[i] for i in problem.potential_at) if problem.common_at.size else ()
         if self.intervals and not names:
             warn_of_data("intervals are for the potential, and none of its parameters is free")
-        return self._replace(names=names)
+        likelihood = problem.likelihood
+        are_limited = likelihood.family.has_limited_shape and not likelihood.uses_solver
+        return self._replace(names=names, are_limited=are_limited)
 
     def run(self, result: FitResult, report: Callable[[str], None]) -> None:
         if not result.converged:
             if self.intervals or self.contour or self.toys:
                 warn_of_data("the intervals, contours and toys are left out, as the fit failed")
             return
+        if self.are_limited:
+            _keep_lopsided_intervals(result)
         for name in self.names if self.intervals else ():
             is_term = name.startswith("coefficients_")
             if not is_term and (name in result.free or result.errors[name] is not None):

@@ -19,8 +19,8 @@ def plot_design(result: DesignResult, *, ax: Axes | None = None) -> Figure:
     """The design's panels side by side. `ax` takes the last."""
     panels = [plot_angular_scan, plot_impacts] if result.ring else [plot_design_photons]
     if not (result.ring or result.photons):
-        first = plot_curvature if result.curvature_shape else plot_acceptance if result.curves else plot_landscape
-        panels = [first, plot_deflected_beam]
+        first = [plot_curvature] if result.curvature_shape else [plot_acceptance] if result.curves else []
+        panels = [*first, plot_deflected_beam]
     places: Any = [ax] if ax else new_figure(5.5 * len(panels), 4.4).subplots(1, len(panels), squeeze=False)[0]
     for draw, axes in zip(panels[::-1], places[::-1], strict=False):
         draw(result, ax=axes)
@@ -78,9 +78,8 @@ def plot_landscape(result: DesignResult, *, ax: Axes | None = None) -> Figure:
 
 def draw_landscape(result: DesignResult, landscape: Any) -> None:
     path = np.array(result.path)
-    count = 32 if len(result.incidences) == 1 else 16
     radii, lengths = (
-        np.geomspace(min(x.min() / 1.3, x[-1] / 5), max(x.max() * 1.3, x[-1] * 5), count) for x in path.T[:2]
+        np.geomspace(min(x.min() / 1.3, x[-1] / 2), max(x.max() * 1.3, x[-1] * 2), 12) for x in path.T[:2]
     )
     loss = 100 * (1 - result.landscape(radii, lengths).T)
     levels = [

@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 
 from vrjax.errors import InputError
 from vrjax.fitting.result import FitResult
+from vrjax.fitting.result_text import with_errors
 from vrjax.plots.common import axes_or_new, drawing, label, literal, new_figure, titled
 from vrjax.plots.fit_curves import Curve, mean_angle_curves
 from vrjax.plots.map_fit import PANELS, draw_map_fit, draw_pulls
-from vrjax.text.quantities import field_unit, show
+from vrjax.text.quantities import field_unit
 from vrjax.text.setting import short_setting
 from vrjax.units import urad
 
@@ -72,7 +73,8 @@ def _draw_points(axes: Any, result: FitResult, points: list[dict[str, Any]]) -> 
         axes.set(xlabel="deflection [µrad]", ylabel="entries per bin")
     else:
         x = 1 / position
-        quantity = "mean angle" if kind == "angle" else "width of the peak"
+        angle = "angle of the peak" if result.options.get("scattering") else "mean angle"
+        quantity = angle if kind == "angle" else "width of the peak"
         axes.errorbar(x, observed / urad, error / urad, fmt="ko", ms=4, capsize=2, label="data", zorder=3)
         axes.set(xlabel="curvature 1/R [1/m]", ylabel=f"{quantity} [µrad]", xlim=(0, 1.15 * x.max()))
         curves = mean_angle_curves(result, 1.15 * x.max()) if kind == "angle" else []
@@ -94,7 +96,10 @@ def _draw_curves(axes: Any, curves: list[Curve]) -> None:
             axes.fill_between(
                 curve.curvature, low, high, color=colour, alpha=0.25, lw=0, label=None if index else "68% band"
             )
-        if curve.linear is not None:
+        if curve.paper is not None:
+            label = None if index else "the paper's parabola, with its own fit"
+            axes.plot(curve.curvature, curve.paper / urad, colour + "--", lw=1, label=label)
+        elif curve.linear is not None:
             linear = np.where(curve.linear < 0, curve.linear / urad, np.nan)
             axes.plot(
                 curve.curvature,
@@ -117,9 +122,9 @@ def _name_points(axes: Any, points: list[dict[str, Any]], x: np.ndarray, y: np.n
 def headline(result: FitResult) -> list[str]:
     symbols = {"scale": "scale", "depth": "V₀", "max_force": "F_max"}
     shown = [
-        f"{symbol} = {show(name, each.value, each.error)}"
+        f"{symbol} = {with_errors(result, name)}"
         for name, symbol in symbols.items()
-        if (each := result.parameters.get(name))
+        if name in result.parameters and (name != "scale" or name in result.free)
     ]
     lines = [f"{result.model}: {', '.join(shown)}, χ²/ndof = {result.chi2:.2f}/{result.ndof}"]
     beams = list(dict.fromkeys(map(short_setting, result.settings)))

@@ -13,6 +13,7 @@ from vrjax.errors import InputError
 from vrjax.fitting.costs.tables import MOST_COMBINATIONS
 from vrjax.fitting.result import FitResult
 from vrjax.potentials.base import Potential
+from vrjax.potentials.parabolic import Parabolic
 from vrjax.reflection.angles import mean_angle
 from vrjax.text.quantities import show
 
@@ -25,11 +26,14 @@ class Curve(NamedTuple):
     angle: np.ndarray
     error: np.ndarray | None
     linear: np.ndarray | None  # the paper's Eq. (72), for a positive charge
+    paper: np.ndarray | None  # the parabola's own fit
 
 
 def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve]:
-    """One for each plane, particle and momentum in the data. None with scattering, or for a saved potential of the
-    user's."""
+    """One for each plane, particle and momentum in the data, and none for a saved potential of the user's.
+
+    Scattering's shift depends on each crystal's length, so it is interpolated between the points of one beam.
+    """
     curvature = largest_curvature * np.linspace(0.02, 1, 60) ** 2
     curves = []
     for particle, momentum, material, plane in _combinations(result):
@@ -42,24 +46,42 @@ def mean_angle_curves(result: FitResult, largest_curvature: float) -> list[Curve
         beam = Beam(momentum, particle)
         with jax.enable_x64(True), any_magnitude():
             angle, error = _angle_and_error(result, potential, beam, 1 / curvature)
+            paper = _papers_angles(result, beam, 1 / curvature)
+            if result.options.get("scattering"):
+                angle = angle + _shift(result, angle, curvature)
         depth, force = (
             result.values.get(name) or result.values[f"{material}{plane}.{name}"] for name in ("depth", "max_force")
         )
         rigidity = beam.pv / abs(beam.charge)
         linear = -np.pi / 2 * np.sqrt(2 * depth / rigidity) * (1 - 2 * curvature * rigidity / force)
         setting = f"{material} ({plane}), {show('momentum', momentum)} {particle}"
-        curves.append(Curve(setting, curvature, angle, error, linear if beam.charge > 0 else None))
+        curves.append(Curve(setting, curvature, angle, error, linear if beam.charge > 0 else None, paper))
     return curves
 
 
 def _combinations(result: FitResult) -> list[tuple[str, float, str, str]]:
     found = []
     for each in result.inputs:
-        if each["use"] == "angles" and not result.options.get("scattering"):
+        if each["use"] == "angles":
             # Release 0.1 saved each list apart.
             lists = (each[key] for key in ("particle", "momentum", "material", "plane"))
             found += [tuple(row) for row in each.get("combinations") or itertools.product(*lists)]
-    return list(dict.fromkeys(found))[:MOST_COMBINATIONS]
+    found = list(dict.fromkeys(found))
+    return [] if result.options.get("scattering") and len(found) > 1 else found[:MOST_COMBINATIONS]
+
+
+def _shift(result: FitResult, exact: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    points = sorted((1 / each["position"], each["expected"]) for each in result.points if each["kind"] == "angle")
+    places, expected = np.array(points, float).T
+    return np.interp(curvature, places, expected - np.interp(places, curvature, exact))
+
+
+def _papers_angles(result: FitResult, beam: Beam, radii: np.ndarray) -> np.ndarray | None:
+    if not (result.paper and result.paper["converged"]):
+        return None
+    values = {name: each["value"] for name, each in result.paper["parameters"].items()}
+    angles = np.asarray(mean_angle(Crystal(Parabolic(values["depth"], values["max_force"]), radii), beam))
+    return angles * (1 + values.get("common_scale", 0.0)) + values.get("common_offset", 0.0)
 
 
 def _angle_and_error(

@@ -24,6 +24,8 @@ from vrjax.potentials.strengths import Strengths
 from vrjax.text.quantities import show
 from vrjax.units import angstrom
 
+_WIDTHS = ("thermal_amplitude", "smoothing")
+
 
 class AtomicPotential(Potential):
     """V(x) = scale · Σ n · atom(g) · structure(g) · exp(−g²u²/2) · exp(igxd), over g = 2πm/d.
@@ -33,12 +35,15 @@ class AtomicPotential(Potential):
         plane: "100", "110" or "111".
         thermal_amplitude: the rms vibration u along one axis, in metres. The default is room temperature's.
         scale: multiplies the whole potential.
+        smoothing: takes the place of u in the potential alone, in metres. So it sets the shape, from that of atoms at
+            rest to a sine, while the nuclei and their collisions stay as they are.
     """
 
     material: str
     plane: str
     thermal_amplitude: Real = None
     scale: Real = 1.0
+    smoothing: Real = None
 
     _knows_pockets: ClassVar[bool] = True
 
@@ -63,32 +68,36 @@ class AtomicPotential(Potential):
         raise NotImplementedError
 
     def with_parameters(self, **values: Real) -> Self:
-        """`depth` or `max_force` sets the scale. The two together also set the thermal amplitude.
+        """`depth` or `max_force` sets the scale. The two together also set the smoothing.
 
         >>> potential = DoyleTurner("Si", "110").with_parameters(depth=22.0, max_force=5.5e11)
-        >>> round(float(potential.depth), 3), round(float(potential.thermal_amplitude) / angstrom, 2)
+        >>> round(float(potential.depth), 3), round(float(potential.smoothing) / angstrom, 2)
         (22.0, 0.09)
         """
         asked = {name: POSITIVE.check(name, values.pop(name)) for name in ("depth", "max_force") if name in values}
         if not asked:
             return self.replace(**values)
-        if taken := values.keys() & {"scale", "thermal_amplitude" if len(asked) == 2 else ""}:
+        if taken := values.keys() & {"scale", "smoothing" if len(asked) == 2 else ""}:
             raise InputError(f"{' and '.join(sorted(taken))} cannot be given with {' and '.join(asked)}, which set it")
         strengths = self._strengths()
-        amplitude = values.pop("thermal_amplitude", self.thermal_amplitude)
-        with jax.ensure_compile_time_eval() if is_concrete(asked, amplitude) else contextlib.nullcontext():
+        changed = self.replace(**values)
+        with jax.ensure_compile_time_eval() if is_concrete(asked, changed._width) else contextlib.nullcontext():
             if len(asked) == 2:
                 if is_concrete(asked) and checks_magnitudes() and (reason := self._beyond_reach(**asked)):
                     raise InputError(reason)
-                amplitude = strengths.amplitude(**asked)
-            scale = strengths.scale(*next(iter(asked.items())), amplitude)
-        return self.replace(**values, scale=scale, thermal_amplitude=amplitude)
+                changed = changed.replace(smoothing=strengths.amplitude(**asked))
+            return changed.replace(scale=strengths.scale(*next(iter(asked.items())), changed._width))
+
+    @property
+    def _width(self) -> Real:
+        """u, as the potential has it."""
+        return self.thermal_amplitude if self.smoothing is None else self.smoothing
 
     def _strengths(self) -> Strengths:
         return _strengths(_Planes(type(self), self.material, self.plane))  # type: ignore[arg-type]
 
     def _beyond_reach(self, depth: Real, max_force: Real) -> str:
-        """Why no thermal amplitude gives this pair, if none does."""
+        """Why no smoothing gives this pair, if none does."""
         low, high = self._strengths().ratios
         ratio = np.asarray(max_force) / np.asarray(depth)
         if np.all((low < ratio) & (ratio < high)):
@@ -96,12 +105,12 @@ class AtomicPotential(Potential):
         ends = " to ".join(show("max_force", float(f"{each * np.mean(depth):.3g}")) for each in (low, high))
         return (
             f"at a depth of {show('depth', float(np.mean(depth)))}, {type(self).__name__} {self.material} "
-            f"({self.plane}) can only have a max_force from {ends}, whatever its thermal amplitude"
+            f"({self.plane}) can only have a max_force from {ends}, between a sine and atoms at rest"
         )
 
     def as_curve(self) -> Curve:
         planes = _Planes(type(self), self.material, self.plane)
-        variance = jnp.square(self.thermal_amplitude * (1 / angstrom))
+        variance = jnp.square(self._width * (1 / angstrom))
         # The table keeps its own gradient, for where JAX drops `_evaluate`'s rule: in a loop's second derivative.
         table = _table(planes, 0, variance)
 
@@ -208,7 +217,7 @@ class Moliere(AtomicPotential):
 
     # An atom at rest has a cusp, which no finite Fourier series resolves.
     ranges: ClassVar[dict[str, Range]] = {
-        "thermal_amplitude": Range("from 5e-13 to 5e-11 m (0.005 to 0.5 Å)", 0.00499 * angstrom, 0.5 * angstrom),
+        **dict.fromkeys(_WIDTHS, Range("from 5e-13 to 5e-11 m (0.005 to 0.5 Å)", 0.00499 * angstrom, 0.5 * angstrom)),
         "scale": POSITIVE,
     }
 
@@ -229,7 +238,7 @@ class DoyleTurner(AtomicPotential):
     """
 
     ranges: ClassVar[dict[str, Range]] = {
-        "thermal_amplitude": Range("from 0 to 5e-11 m (0.5 Å)", 0.0, 0.5 * angstrom),
+        **dict.fromkeys(_WIDTHS, Range("from 0 to 5e-11 m (0.5 Å)", 0.0, 0.5 * angstrom)),
         "scale": POSITIVE,
     }
 

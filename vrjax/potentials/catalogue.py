@@ -11,7 +11,7 @@ import numpy as np
 from vrjax.core.pytree import POSITIVE, any_magnitude
 from vrjax.errors import InputError, ModelWarning
 from vrjax.matter.materials import MATERIALS, material_symbol, plane_name
-from vrjax.potentials.atomic import DoyleTurner, Moliere
+from vrjax.potentials.atomic import AtomicPotential, DoyleTurner, Moliere
 from vrjax.potentials.base import Potential
 from vrjax.potentials.free_form import USUAL_TERMS, FreeForm
 from vrjax.potentials.parabolic import Parabolic
@@ -59,9 +59,10 @@ def potential_with(model: str, material: str, plane: str, values: dict[str, floa
     """The standard one with some values changed. The parabola takes any two of its depth, max_force and spacing."""
     standard = standard_potential(model, material, plane)
     own = [*standard._scalars(), *["spacing"] * standard.has_closed_forms]
+    own += ["depth", "max_force"] * isinstance(standard, AtomicPotential)
     if others := [name for name in values if name not in own]:
         raise InputError(f"{flag(others[0])} does not apply to the {model_name(model)} model")
-    if len(values) == 3:
+    if len(values) == 3 and standard.has_closed_forms:
         raise InputError("give two of --depth, --max-force and --spacing: spacing = 4·depth/max_force")
     checked = {name: POSITIVE.check(name, value) for name, value in values.items()} if "spacing" in values else values
     return standard.with_parameters(**checked)
@@ -72,7 +73,7 @@ def to_record(potential: Potential) -> dict[str, Any]:
     if isinstance(potential, FreeForm):
         whole = {"base": to_record(potential.base), "coefficients": np.asarray(potential.coefficients).tolist()}
         return {"model": model, "material": potential.material, "plane": potential.plane} | whole
-    fields = dataclasses.fields(potential)
+    fields = [each for each in dataclasses.fields(potential) if getattr(potential, each.name) is not None]
     return {"model": model} | {
         f.name: jax.tree.map(lambda x: np.asarray(x).tolist(), getattr(potential, f.name)) for f in fields
     }

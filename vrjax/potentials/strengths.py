@@ -1,4 +1,4 @@
-"""An atomic potential's V₀ and F_max as smooth functions of its thermal amplitude, and the way back.
+"""An atomic potential's V₀ and F_max as smooth functions of its smoothing u, and the way back.
 
 At a scale of 1, V₀ = V₁(u) and F_max = F₁(u). The ratio F₁/V₁ falls as u grows, so it fixes u, and V₀ then fixes the
 scale. Splines stand for these functions, so that a fit in V₀ and F_max searches for no extremum.

@@ -62,19 +62,24 @@ def _edges() -> np.ndarray:
     return np.array([-np.inf, -15e-6, -5e-6, 15e-6, 60e-6, np.inf])
 
 
+def _grid(kind: Any, incidences: Any) -> Any:
+    """A coarse resolved one runs the same program in a tenth of the time."""
+    return kind.covering(_STRIP, _PROTONS, incidences, 0.5 if kind is PhaseGrid else 1)
+
+
 def _profiles(kind: Any) -> Compute:
-    grid, incidences = kind.covering(_STRIP, _PROTONS, 0.0), np.linspace(0, 80e-6, 4)
+    grid, incidences = _grid(kind, 0.0), np.array([0, 40e-6])
     return _with_gradient(lambda crystal: exit_profile(crystal, _PROTONS, incidences, _edges(), grid), _STRIP)
 
 
 def _map(kind: Any) -> Compute:
     incidences = np.linspace(-20e-6, 100e-6, 13)
-    asked = _PENCIL, incidences, _edges(), Detector(3e-6, 3e-6), kind.covering(_STRIP, _PROTONS, incidences)
+    asked = _PENCIL, incidences, _edges(), Detector(3e-6, 3e-6), _grid(kind, incidences)
     return _with_gradient(lambda crystal: deflection_map(crystal, *asked), _STRIP)
 
 
 def _correction() -> Compute:
-    grid = PhaseGrid.covering(_STRIP, _PROTONS, 0.0).replace(single=True)
+    grid = _grid(PhaseGrid, 0.0).replace(single=True)
     equation = solver_jit(equation_of)(_STRIP, _PENCIL, grid, Effects())
     return lambda: march(equation, 2e-6, True)[0].table.spectrum
 

@@ -19,7 +19,7 @@ from vrjax.text.tables import quantity_table
 from vrjax.transport.detector import Detector
 from vrjax.transport.maps import deflection_map
 from vrjax.transport.methods import grid_kind
-from vrjax.transport.plan import map_needs, solving
+from vrjax.transport.plan import map_needs, model_for, solving
 from vrjax.transport.scales import scales_of
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def predict_map(
     Args:
         beam: its divergence blurs the incidence, and leaves each particle's deflection alone.
         resolution: the rms error of a deflection in radians, shared equally by the two tracks. The default is none.
-        method: "resolved", the default, or "averaged".
+        method: "averaged" or "resolved". The default is averaged where that holds.
         window: the incidences, in radians. The default reaches past both ends of the reflection.
         span: the deflections, likewise.
         refinement: of the solver's grid.
@@ -107,7 +107,9 @@ def predict_map(
         columns = np.linspace(*check_pair("window", window or (-wide, bend + wide)), _BINS + 1)
         edges = np.linspace(*check_pair("span", span or (-margin, bend + margin)), _BINS + 1)
         incidences = (columns[1:] + columns[:-1]) / 2
-        grid = grid_kind(method).meeting(map_needs(scales, pencil, incidences, detector, refinement))
+        seen = scales._replace(divergence=np.hypot(detector.incoming, detector.blur) / theta_c)
+        kind = model_for(seen, beam, incidences) if method is None else grid_kind(method)
+        grid = kind.meeting(map_needs(scales, pencil, incidences, detector, refinement))
         with solving(grid, progress, crystal):
             shares = np.asarray(deflection_map(crystal, pencil, incidences, edges, detector, grid))
     return MapPrediction(

@@ -23,14 +23,13 @@ from vrjax.reflection.angles import angle_spread, mean_angle
 from vrjax.reflection.criteria import criteria
 from vrjax.reflection.profile import profile
 from vrjax.scattering.amorphous import scattering_angle, warn_if_radiating
-from vrjax.scattering.capture import capture_probability
-from vrjax.scattering.efficiency import efficiency
 from vrjax.text.quantities import show
 from vrjax.transport.deflections import share_beyond
+from vrjax.transport.efficiency import capture_probability, efficiency
 from vrjax.transport.grid import Grid
 from vrjax.transport.methods import check_grid, grid_kind
 from vrjax.transport.outcomes import BLURRED, highest_peak, outcomes
-from vrjax.transport.plan import efficiency_needs, solving
+from vrjax.transport.plan import efficiency_needs, model_for, solving
 from vrjax.transport.profile import exit_profile
 from vrjax.transport.scales import scales_of
 
@@ -41,7 +40,7 @@ def predict(
     crystal: Crystal,
     beam: Beam,
     incidence: float | None = None,
-    scattering: bool = False,
+    scattering: bool | None = None,
     method: str | None = None,
     *,
     beyond: float | None = None,
@@ -56,7 +55,8 @@ def predict(
     Args:
         incidence: θ₀ of the beam's axis in radians, for the efficiency or with `scattering`. The default is L/2R.
         scattering: whether to use the transport solver, which adds the highest peak and the shares of the beam.
-        method: "resolved", the default, or "averaged". It implies `scattering`.
+            That is the default for a crystal with a length, in every potential but the parabola.
+        method: "averaged" or "resolved". The default is averaged where that holds. It implies `scattering`.
         beyond: also give the efficiency of a deflection beyond this angle, in radians.
         smearing: of the profile, in radians. Without `scattering` the default is the multiple scattering.
         span: the profile's angles, in radians.
@@ -81,12 +81,17 @@ def predict(
     )
     span = None if span is None else check_pair("span", span)
     with jax.enable_x64(True):
-        if scattering or method is not None:
-            kind = grid_kind(method)
-            asked = beyond, smearing or 0.0, span, bins, kind, refinement, progress
+        if scattering is False and method is not None:
+            raise InputError("method chooses a model of scattering, so it contradicts --no-scattering")
+        if scattering is None:
+            scattering = method is not None or not (crystal.length is None or crystal.potential.has_closed_forms)
+        if scattering:
+            asked = beyond, smearing or 0.0, span, bins, method, refinement, progress
             return _with_radiation(_with_scattering(crystal, beam, incidence, *asked), crystal, beam, incidence)
         if incidence is not None and beyond is None:
-            raise InputError("--incidence applies to the efficiency, which needs --beyond, or with --scattering")
+            raise InputError(
+                "--incidence applies to the efficiency, which needs --beyond, or to scattering, which needs --length"
+            )
         if refinement != 1:
             warn_of_data("--refinement is unused without --scattering")
         if beam.divergence and beyond is None:
@@ -173,7 +178,7 @@ def _with_scattering(
     smearing: float,
     span: Window | None,
     bins: int,
-    kind: type[Grid],
+    method: str | None,
     refinement: float,
     progress: bool,
 ) -> Prediction:
@@ -184,6 +189,7 @@ def _with_scattering(
     pending = meanwhile(_exact_values, crystal.replace(curvature_shape=None), beam)
     scales = scales_of(crystal, beam)
     theta_c = float(scales.unit)
+    kind = model_for(scales, beam, incidence, for_peaks=True) if method is None else grid_kind(method)
     grid = kind.covering(crystal, beam, incidence, refinement, blur=max(2 * smearing - theta_c, 0.0))
     check_grid(grid, crystal, beam, incidence)
     width = 2 * theta_c + 4 * np.linalg.norm([scales.scattering * theta_c, beam.divergence, smearing])

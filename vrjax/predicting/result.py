@@ -127,8 +127,10 @@ class Prediction(Modelled):
             "mean_deflection": self.mean_deflection,
             "efficiency": None if self.efficiency is None else f"{self.efficiency:.2%}",
             "mean angle without scattering": self.mean_angle and show("mean_angle", self.mean_angle),
+            "its spread": self.angle_spread and show("angle_spread", self.angle_spread),
         }
         tables = [quantity_table(shown | self._values(*_SCALES)), self._share_table()]
+        tables += [criteria_table(self.criteria)] if self.criteria else []
         return "\n\n".join([f"{title}, with scattering, {self.method}{radiated}", *tables])
 
     def _share_table(self) -> str:

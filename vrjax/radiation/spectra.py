@@ -19,7 +19,7 @@ from vrjax.matter.constants import HBAR_C
 from vrjax.radiation.emission import USUAL_HARMONICS, Emission, emission, tile_of
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.methods import check_grid, grid_kind
-from vrjax.transport.scales import scales_of
+from vrjax.transport.scales import scales_of, values_if_known
 
 LEPTONS = ("e+", "e-")
 MOST_RADIATED = 0.1  # of the energy
@@ -80,7 +80,8 @@ def emission_of(
     incidence = ANGLE.check("incidence", incidence)
     if grid is not None and grid_kind(None, grid) is not OrbitGrid:
         raise InputError("the radiation is summed over orbits, so its grid must come from OrbitGrid.covering")
-    grid = grid or OrbitGrid.covering(crystal, beam, 0.0)
+    is_known = values_if_known((crystal, beam)) is not None
+    grid = grid or (OrbitGrid.covering(crystal, beam, 0.0) if is_known else OrbitGrid.standard(crystal, beam))
     check_grid(grid, crystal, beam)
     harmonics = whole_number("harmonics", harmonics, _MOST_HARMONICS)
     found = _emission(crystal, beam, incidence, float(scattering), grid=grid, harmonics=harmonics)
@@ -168,7 +169,7 @@ def photon_spectrum(
         beam: of "e+" or "e-", from about 500 MeV/c to 300 GeV/c, with its divergence.
         incidence: θ₀ of the beam's axis, in radians.
         edges: increasing photon energies, in eV.
-        grid: from `OrbitGrid.covering`. It is needed under `jit` and `vmap`.
+        grid: from `OrbitGrid.covering`. Under `jit` and `vmap` the default is `OrbitGrid.standard`.
         scattering: whether particles collide. Without that there is no dechanneling, capture or bremsstrahlung.
         harmonics: the highest that is summed. Too few are refused, or give NaN if the values are traced.
 

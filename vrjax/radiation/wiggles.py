@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from vrjax.core.numerics import at_least, largest, safe_divide, safe_sqrt
+from vrjax.core.numerics import at_least, catmull_rom, largest, safe_divide, safe_sqrt
 from vrjax.core.roots import bisect, follow_root
 from vrjax.transport.scales import SAMPLES
 
@@ -29,9 +29,8 @@ class Wiggle(NamedTuple):
 def _at(table: Array, x: Array) -> Array:
     """By Catmull and Rom's cubics. A period is sensitive to the slope at its turning points, which must not jump."""
     cell = jnp.floor(x * SAMPLES)
-    t = x * SAMPLES - cell
     a, b, c, d = (table[(cell.astype(jnp.int32) + each) % SAMPLES] for each in (-1, 0, 1, 2))
-    return b + t / 2 * (c - a + t * (2 * a - 5 * b + 4 * c - d + t * (3 * (b - c) + d - a)))
+    return catmull_rom(a, b, c, d, x * SAMPLES - cell)
 
 
 def separatrix_action(potential: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
-from vrjax.core.devices import on_cpu
+from vrjax.core.devices import unrolled
 from vrjax.core.lean import reciprocal, stored
 from vrjax.core.numerics import epsilon, in_float32, safe_sqrt, tanh_sinh
 from vrjax.core.pointwise import nan_unless
@@ -98,7 +98,7 @@ def _area_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
             return total, None
 
         nodes = bank_rule(crystal.potential.nodes)
-        return -2 * unit * jax.lax.scan(add, jnp.zeros(()), nodes, unroll=not on_cpu())[0]
+        return -2 * unit * jax.lax.scan(add, jnp.zeros(()), nodes, unroll=unrolled())[0]
 
     return jax.jvp(area, (*primals, *rims_and_unit), (*tangents, *changes))
 

@@ -25,7 +25,7 @@ from vrjax.ring.ring import Ring
 from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.grid import Grid
 from vrjax.transport.methods import check_grid, grid_kind
-from vrjax.transport.scales import Scales, known_values, scales_of
+from vrjax.transport.scales import Scales, scales_of, values_if_known
 
 LEAST_CELLS = 1.5  # in the rms of one pass's scattering, and in that of the channel's acceptance
 _ACCEPTANCE = 0.6  # θ_c
@@ -141,8 +141,9 @@ def ring_losses(
         beam: its particle and momentum. The ring sets the halo's angles.
         ring: the optics and the gaps.
         incidence: of the envelope on the crystal, in radians. Zero is aligned, and up to L/R reflects.
-        grid: from `OrbitGrid.covering`, the default, or `PhaseGrid.covering` for the resolved model. It is needed
-            under `jit` and `vmap`. There the ring's cells are not refined for a thin crystal, which then gives NaN.
+        grid: from `OrbitGrid.covering`, the default, or `PhaseGrid.covering` for the resolved model. Under `jit`
+            and `vmap` the default is `OrbitGrid.standard`, and the ring's cells are not refined for a thin crystal,
+            which then gives NaN.
 
     Returns:
         The shares, the number of passes and the impact depths. A halo that never ends is refused, or NaN if traced.
@@ -160,9 +161,10 @@ def ring_losses(
         warn_of_data("in a ring the optics set the halo's angles, so the beam's divergence is unused")
     beam = beam.replace(divergence=0.0)
     grid_kind(None, grid)
-    if grid is None or is_concrete(crystal, beam):
-        known = known_values((crystal, beam))
+    known = values_if_known((crystal, beam))
+    if known:
         ring, grid = fine_enough(ring, scales_of(*known)), grid or OrbitGrid.covering(known[0], known[1], 0.0)
+    grid = grid or OrbitGrid.standard(crystal, beam)
     check_grid(grid, crystal, beam)
     if grid.method == "resolved" and crystal.curvature_shape is not None and np.isfinite(grid.incidences).any():
         raise InputError("a ring needs every incidence, so with a curvature_shape it takes the averaged model only")

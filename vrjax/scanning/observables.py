@@ -15,8 +15,7 @@ from vrjax.reflection.angles import angle_spread, mean_angle, thick_angle
 from vrjax.reflection.criteria import criteria
 from vrjax.reflection.trajectory import reflection_angle
 from vrjax.scattering.amorphous import scattering_angle
-from vrjax.scattering.capture import capture_probability
-from vrjax.scattering.efficiency import efficiency
+from vrjax.transport.efficiency import capture_probability
 
 
 class Observable(NamedTuple):
@@ -25,6 +24,7 @@ class Observable(NamedTuple):
     required: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     needs_thickness: bool = False
+    parts: int = 0  # the length of a user's array, of which each entry is a variable
     tile: Tile | None = None  # a solver's, which takes the place of the weight
 
 
@@ -37,8 +37,7 @@ OBSERVABLES = {
     "critical_radius": Observable(critical_radius, 1),
     "scattering_angle": Observable(scattering_angle, 1),
     "steering_quality": Observable(lambda crystal, beam: criteria(crystal, beam).steering_quality, 1),
-    "capture_probability": Observable(capture_probability, 256, (), ("carried",)),
-    "efficiency": Observable(efficiency, 2048, ("beyond",), ("incidence",)),
+    "capture_probability": Observable(capture_probability, 0, (), ("carried",), tile=Tile(16, 3e6)),
 }
 
 
@@ -56,7 +55,13 @@ def set_up_at(crystal: Crystal, beam: Beam, values: dict[str, Any]) -> tuple[Cry
     def replaced(node: Any, **more: Any) -> Any:
         return node.replace(**{name: values[name] for name in node.leaf_names if name in values} | more)
 
-    names = (*crystal.potential.leaf_names, "spacing")
+    if (bend := values.get("bending_angle")) is not None:
+        length = values.get("length", crystal.length)
+        if length is None or "radius" in values:
+            values = values | {"length": values.get("radius", crystal.radius) * bend}
+        else:
+            values = values | {"radius": length / bend}
+    names = (*crystal.potential.leaf_names, "spacing", "depth", "max_force")
     potential = crystal.potential.with_parameters(**{name: values[name] for name in names if name in values})
     return replaced(crystal, potential=potential), replaced(beam)
 
@@ -79,21 +84,23 @@ def evaluate_blocks(
         values = constants | axes
         shape = jnp.broadcast_shapes(*(each.shape for each in axes.values()))
 
-        def observe(*varied: Array) -> list[Array]:
-            at = values | dict(zip(gradients, varied, strict=True))
+        def observe(name: str, value: Array) -> list[Array]:
+            at = values | {name: value}
             set_up = set_up_at(crystal, beam, at)
-            return [
-                each.function(*set_up, **{n: at[n] for n in each.required + each.optional if n in at})
-                for each in observables
-            ]
+            results: list[Array] = []
+            for each in observables:
+                found = each.function(*set_up, **{n: at[n] for n in each.required + each.optional if n in at})
+                results += jnp.unstack(found, axis=-1) if each.parts else [found]
+            return results
 
-        # A point depends on one value of each axis, so one pass forwards gives a parameter's gradient everywhere.
-        varied = [jnp.asarray(values[name]) for name in gradients]
-        results, linear = jax.linearize(observe, *varied)
-        slopes = [
-            linear(*(jnp.full_like(x, name == other) for other, x in zip(gradients, varied, strict=True)))
-            for name in gradients
-        ]
+        def with_slopes(name: str) -> tuple[list[Array], list[Array]]:
+            """A point depends on one value of each axis, so one pass forwards gives the gradient everywhere."""
+            value = jnp.asarray(values[name])
+            return jax.jvp(functools.partial(observe, name), (value,), (jnp.ones_like(value),))
+
+        passes = [with_slopes(name) for name in gradients]
+        results = passes[0][0] if passes else observe(*next(iter(axes.items())))
+        slopes = [each for _, each in passes]
         columns = [column for i, result in enumerate(results) for column in (result, *(each[i] for each in slopes))]
 
         bent, incoming = set_up_at(crystal, beam, values)

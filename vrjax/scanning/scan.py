@@ -30,6 +30,7 @@ from vrjax.crystal import Crystal, require_single
 from vrjax.errors import InputError, ModelWarning, warn_of_data
 from vrjax.io.files import PathLike, plain
 from vrjax.io.records import FORMAT
+from vrjax.potentials.atomic import AtomicPotential
 from vrjax.potentials.catalogue import to_record
 from vrjax.ring.ring import Ring
 from vrjax.scanning import beyond_one_pass, with_scattering
@@ -64,7 +65,7 @@ def scan(
     axes: Mapping[str, Any],
     observables: str | Iterable[str] | Mapping[str, Callable[[Crystal, Beam], Any]] = Default("mean_angle"),
     *,
-    scattering: bool = False,
+    scattering: bool | None = None,
     refinement: float = 1,
     method: str | None = None,
     ring: Ring | None = None,
@@ -82,10 +83,10 @@ def scan(
         axes: by the name of a crystal, beam or potential parameter or of an observable's argument, its values in
             base units, or text such as "1m:100m:50", "1m:100m:50:log" or "1m,2m,5m".
         observables: names of vrjax functions, or your own functions of one crystal and one beam, by name.
-        scattering: whether to use the transport solver, for which the default observable is peak_angle.
-        refinement: of its grid.
-        method: its model: "resolved", the default, or "averaged", which runs many points at once. It implies
-            `scattering`.
+        scattering: True makes peak_angle the default observable. False refuses any that needs the transport solver.
+        refinement: of that solver's grid.
+        method: its model, "averaged" or "resolved". The default is averaged if that holds at every corner of the
+            grid. It implies `scattering`.
         ring: for the observables ring_loss, the default with one, ring_passes and mean_impact. Their model is the
             averaged one, unless `method` says otherwise. So is that of radiated_energy and photons.
         gradients: the parameters to differentiate by, or True for all the axes.
@@ -102,11 +103,11 @@ def scan(
     ([nan, -14.58, -15.64], 1)
     """
     require_single(crystal, beam, "scan")
-    scattering = scattering or method is not None
-    kind = grid_kind(method)
+    scattering = scattering if method is None else True
+    grid_kind(method)
     if isinstance(observables, Default) and (ring or scattering):
         observables = "ring_loss" if ring else "peak_angle"
-    chosen = _choose(observables, scattering)
+    chosen = _choose(observables, scattering, crystal, beam)
     further = [name for name in chosen if name in _FURTHER and not isinstance(observables, Mapping)]
     if ring is not None:
         check_kind("ring", ring, Ring)
@@ -119,7 +120,8 @@ def scan(
         grid if gradients is True else dict.fromkeys([gradients] if isinstance(gradients, str) else gradients or ())
     )
     constants = _constants(crystal, beam, chosen, grid, by, arguments)
-    variables = [column for name in chosen for column in (name, *(gradient_name(name, each) for each in by))]
+    names = [part for name, each in chosen.items() for part in [f"{name}_{i + 1}" for i in range(each.parts)] or [name]]
+    variables = [column for name in names for column in (name, *(gradient_name(name, each) for each in by))]
     shape = tuple(axis.count for axis in grid.values())
     hosts = jax.process_count()
     points = math.prod(shape)
@@ -134,15 +136,15 @@ def scan(
     chunk = None if chunk is None else whole_number("chunk", chunk, MOST_VALUES_IN_MEMORY)
 
     with jax.enable_x64(not float32), together() as team:
-        solved = [
-            name
-            for name in chosen
-            if scattering and name in with_scattering.NAMES and not isinstance(observables, Mapping)
-        ]
+        solved = [name for name in chosen if name in with_scattering.NAMES and not isinstance(observables, Mapping)]
+        methods = set()
         for name in solved:
             of_deflections = name == "efficiency" and (bool(beam.divergence) or "divergence" in (*grid, *by))
-            cells = with_scattering.grid_for(kind, crystal, beam, grid, constants, refinement, of_deflections)
+            cells = with_scattering.grid_for(method, name, crystal, beam, grid, constants, refinement, of_deflections)
             chosen[name] = with_scattering.observable(name, cells, of_deflections)
+            methods.add(cells.method)
+        if refinement != 1 and not (solved or further):
+            warn_of_data("refinement is unused, since no observable comes from the transport solver")
         for name in further:
             scales = with_scattering.corner_scales(crystal, beam, grid, constants)[0]
             chosen[name] = beyond_one_pass.planned(
@@ -165,8 +167,7 @@ def scan(
             "precision": "float32" if float32 else "float64",
         }
         if solved:
-            settings |= {"scattering": True, "refinement": refinement}
-            settings |= {"method": kind.method} if kind.method == "averaged" else {}
+            settings |= {"scattering": True, "refinement": refinement, "method": " and ".join(sorted(methods))}
         if further:
             settings |= {"refinement": refinement, "method": settings.get("method") or method or "averaged"}
             settings |= {"ring": dataclasses.asdict(ring)} if ring else {}
@@ -204,21 +205,24 @@ def scan(
     return result
 
 
-def _choose(observables: Any, scattering: bool) -> dict[str, Observable]:
+def _choose(observables: Any, scattering: bool | None, crystal: Crystal, beam: Beam) -> dict[str, Observable]:
     chosen = {}
     for name in [observables] if isinstance(observables, str) else observables:
         if isinstance(observables, Mapping):
             if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in ("about", "progress", "file"):
                 raise InputError(f"{name!r} cannot name an observable. Use letters, digits and underscores")
-            chosen[name] = Observable(pointwise(observables[name]), OBSERVABLES["angle_spread"].weight)
+            function = pointwise(observables[name])
+            if len(shape := jax.eval_shape(function, crystal, beam).shape) > 1:
+                raise InputError(f"the observable {name} must be one number or one row of them, not of shape {shape}")
+            chosen[name] = Observable(function, OBSERVABLES["angle_spread"].weight + sum(shape), parts=sum(shape))
         elif name in _FURTHER:
             chosen[name] = beyond_one_pass.observable(name)
-        elif name in with_scattering.NAMES and (scattering or name not in OBSERVABLES):
-            if not scattering:
-                raise InputError(f"{name} comes from the transport solver, so it needs --scattering")
+        elif name in with_scattering.NAMES:
+            if scattering is False:
+                raise InputError(f"{name} comes from the transport solver, so it contradicts --no-scattering")
             chosen[name] = with_scattering.observable(name)
         elif name in OBSERVABLES:
-            if scattering and name not in ("critical_angle", "critical_radius", "scattering_angle"):
+            if scattering and OBSERVABLES[name].needs_thickness:
                 warn_of_data(
                     f"{name} has no scattering in it. The transport solver gives: {', '.join(with_scattering.NAMES)}"
                 )
@@ -255,6 +259,12 @@ def _constants(
         values.setdefault("spacing", crystal.potential.spacing)
         if {"spacing", "max_force"} <= {*grid, *by, *arguments}:
             raise InputError("the parabola's spacing sets its max_force, so a scan can vary only one of them")
+    asked = {*grid, *by}
+    if isinstance(potential := crystal.potential, AtomicPotential):
+        values |= {name: getattr(potential, name) if name in by else None for name in ("depth", "max_force")}
+    values["bending_angle"] = crystal.length and crystal.length / crystal.radius
+    if asked >= {"bending_angle", "radius", "length"}:
+        raise InputError("a scan can vary only two of the radius, the length and the bending_angle")
     for name in (*grid, *by):
         if name not in (*values, *taken) or name in chosen:
             raise InputError(f"cannot vary {name!r}. This scan has: {', '.join(dict.fromkeys([*values, *taken]))}")

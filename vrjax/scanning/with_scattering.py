@@ -19,19 +19,20 @@ from vrjax.transport.averaged.limits import warn_of_limits
 from vrjax.transport.deflections import share_beyond
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
+from vrjax.transport.methods import grid_kind
 from vrjax.transport.outcomes import Shares, highest_peak, outcomes
-from vrjax.transport.plan import efficiency_needs, profile_needs
+from vrjax.transport.plan import efficiency_needs, model_for, profile_needs
 from vrjax.transport.profile import exit_distribution
 from vrjax.transport.scales import Scales, scales_of
 
-NAMES = ("peak_angle", "peak_width", "mean_deflection", "efficiency", "capture_probability", *Shares._fields)
+NAMES = ("peak_angle", "peak_width", "mean_deflection", "efficiency", *Shares._fields)
 _TRIED_VALUES = 64  # along an axis, to find the ends of what is valid
 
 
 @pointwise
 def _observe(crystal: Crystal, beam: Beam, incidence: Array, beyond: Array, *, name: str, grid: Grid) -> Array:
-    if name in (*Shares._fields, "capture_probability"):
-        return getattr(outcomes(crystal, beam, incidence, grid)[0], name.replace("capture_probability", "captured"))
+    if name in Shares._fields:
+        return getattr(outcomes(crystal, beam, incidence, grid)[0], name)
     if name == "diverging_efficiency":
         return nan_unless(
             ANGLE.holds(incidence) & ANGULAR_WIDTH.holds(beyond), share_beyond(crystal, beam, incidence, beyond, grid)
@@ -111,7 +112,8 @@ def corner_scales(
 
 
 def grid_for(
-    kind: type[Grid],
+    method: str | None,
+    name: str,
     crystal: Crystal,
     beam: Beam,
     axes: dict[str, Axis],
@@ -121,9 +123,12 @@ def grid_for(
 ) -> Grid:
     """One grid for the whole scan, from its corners: for its profiles, or for the efficiency of a diverging beam."""
     scales, incidences = corner_scales(crystal, beam, axes, constants)
+    # An axis of incidences may pass either face of the crystal between its ends.
+    faces = np.stack([0 * scales.bend, scales.bend * scales.unit])
+    nearest = np.clip(faces, incidences.min(), incidences.max()) if "incidence" in axes else incidences
+    kind = model_for(scales, beam, nearest, name.startswith("peak_")) if method is None else grid_kind(method)
     if kind.method == "averaged":
-        is_axis = "incidence" in axes  # whose ends may lie on both sides of alignment
-        warn_of_limits(scales, np.clip(0.0, incidences.min(), incidences.max()) if is_axis else incidences)
+        warn_of_limits(scales, nearest)
     divergences = scales.divergence * scales.unit
     if of_deflections:
         return kind.meeting(efficiency_needs(scales, beam, incidences, divergences, refinement))

@@ -51,6 +51,7 @@ _NAMED = {
         "length",
         "spacing",
         "thermal_amplitude",
+        "smoothing",
         "impact",
         "critical_radius",
         "turning_depth",
@@ -73,7 +74,7 @@ _NAMED = {
 }
 _SMALL_LENGTHS = {
     **dict.fromkeys(("length", "thickness", "turning_depth", "exit_depth", "mean_impact"), ("mm", u.mm)),
-    **dict.fromkeys(("spacing", "thermal_amplitude", "impact"), ("Å", u.angstrom)),
+    **dict.fromkeys(("spacing", "thermal_amplitude", "smoothing", "impact"), ("Å", u.angstrom)),
     "step": ("µm", u.um),
     **dict.fromkeys(("radiated_energy", "photon_low", "photon_high"), ("MeV", u.MeV)),
 }

@@ -59,6 +59,6 @@ def through_row(
 
 
 def share_beyond(crystal: Crystal, beam: Beam, incidence: Real, beyond: Real, grid: Grid) -> Array:
-    """The share that survives and is deflected below −`beyond`: what `efficiency` approximates."""
+    """The share that survives and is deflected below −`beyond`."""
     response = Response.of(crystal, beam, grid, 0.0, Effects(absorption=1.0))
     return through_row(response, jnp.reshape(incidence, 1), beam.divergence, 0.0).below(-jnp.reshape(beyond, 1))[0]

@@ -7,19 +7,12 @@ import numpy as np
 from jax import Array
 
 from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, POSITIVE, SMALL, UNIT_INTERVAL, Node, Range, Real, is_concrete
-from vrjax.errors import warn_of_data
+from vrjax.errors import InputError
 
 BLUR_TAIL_RATIO = 2
 MOST_BEND_SPREAD = 0.1
 _ERRORS_READ = {"readout_share": "incoming", "blur_readout_share": "blur"}
 _MOST_SHARPENING = 0.7  # factors e. More would also raise what the rows' spacing has aliased
-
-
-class _Assumed(float):
-    """A default that lets a detector say so where it decides the result."""
-
-
-_ALL_OF_IT = _Assumed(1.0)
 
 
 class Detector(Node):
@@ -44,7 +37,8 @@ class Detector(Node):
         bend_spread: the rms by which the bend differs across the beam's spot, as a share of it. It scales each
             deflection, and so widens the channeled peak.
         readout_share: the share of e₁'s variance that is an error of reading, which alone `beam_width` acts on. The
-            rest is scattering after the track was measured, and is independent of the measured angle.
+            rest is scattering after the track was measured, and is independent of the measured angle. It must be
+            given with `beam_width` and `incoming`.
         blur_readout_share: the same for the blur. It is 0 for torsion.
 
     >>> Detector(incoming=3.8e-6, outgoing=3.8e-6, blur=10e-6).tail_share
@@ -64,8 +58,8 @@ class Detector(Node):
     beam_centre: Real = 0.0
     beam_width: Real = None
     bend_spread: Real = 0.0
-    readout_share: Real = _ALL_OF_IT
-    blur_readout_share: Real = _ALL_OF_IT
+    readout_share: Real = None
+    blur_readout_share: Real = None
 
     ranges: ClassVar[dict[str, Range]] = {
         **dict.fromkeys(("incoming", "outgoing", "blur"), ANGULAR_WIDTH),
@@ -82,16 +76,15 @@ class Detector(Node):
     }
 
     def __post_init__(self) -> None:
-        assumed = {name: error for name, error in _ERRORS_READ.items() if isinstance(getattr(self, name), _Assumed)}
         super().__post_init__()
-        for name, error in assumed.items():
-            self._set(name, _ALL_OF_IT)
-            size = getattr(self, error)
-            if self.beam_width is not None and (not is_concrete(size) or np.any(size)):
-                warn_of_data(
-                    f"{name} is not given, so all of the {error} error is taken for one of reading, which shifts every "
-                    "peak in a narrow beam. Give 0 for scattering after the telescope, or for torsion"
-                )
+        for name, error in _ERRORS_READ.items():
+            if self.beam_width is not None and getattr(self, name) is None:
+                if not is_concrete(size := getattr(self, error)) or np.any(size):
+                    raise InputError(
+                        f"with beam_width and {error}, give {name}, which shifts every peak in a narrow beam. It is 0 "
+                        "for scattering after the telescope or for torsion, and 1 for an error of reading"
+                    )
+                self._set(name, 0.0)
 
     def slopes(self, incidences: Real) -> Array:
         """d ln N/dθ of the beam's profile at these measured incidences, per radian."""
@@ -122,9 +115,10 @@ class Detector(Node):
     def mean_errors(self, slopes: Real) -> tuple[Array, Array]:
         """Of e₁ and of the blur. By Tweedie's formula, an error of reading has the mean −variance · d ln N/dθ."""
         slopes = slopes * self.incidence_scale
+        read, blur_read = (0.0 if each is None else each for each in (self.readout_share, self.blur_readout_share))
         return (
-            -slopes * self.incoming * self.incoming * self.variance_factor() * self.readout_share,
-            -slopes * self.blur * self.blur * self.blur_variance_factor() * self.blur_readout_share,
+            -slopes * self.incoming * self.incoming * self.variance_factor() * read,
+            -slopes * self.blur * self.blur * self.blur_variance_factor() * blur_read,
         )
 
     def blur_transform(self, q: Real) -> Array:

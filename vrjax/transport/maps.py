@@ -11,6 +11,7 @@ from vrjax.core.pointwise import nan_unless, pointwise
 from vrjax.core.pytree import ANGLE, Real, check_edges, is_concrete
 from vrjax.crystal import Crystal, require_length
 from vrjax.errors import InputError, warn_of_data
+from vrjax.transport.averaged.grid import OrbitGrid
 from vrjax.transport.detector import Detector
 from vrjax.transport.distribution import Distribution, bin_shares
 from vrjax.transport.grid import MARGIN, Grid, shift
@@ -18,7 +19,7 @@ from vrjax.transport.kernels import Effects
 from vrjax.transport.methods import check_grid, grid_kind
 from vrjax.transport.plan import map_needs
 from vrjax.transport.response import Response
-from vrjax.transport.scales import known_values, per_angle, scales_of
+from vrjax.transport.scales import known_values, per_angle, scales_of, values_if_known
 
 _BEND_NODES = 7
 _LEAST_BLUR = 1.2  # cells
@@ -50,8 +51,8 @@ def deflection_map(
         incidences: measured ones, in radians, along the last axis.
         edges: of the measured deflection, increasing, in radians. The outer ones may be infinite.
         detector: the errors of the measurement.
-        grid: from `PhaseGrid.covering` or `OrbitGrid.covering`, whose kind chooses the model. It is needed under
-            `jit` and `vmap`.
+        grid: from `PhaseGrid.covering` or `OrbitGrid.covering`, whose kind chooses the model. Under `jit` and
+            `vmap` the resolved model needs one. The averaged one uses `OrbitGrid.standard`, which is slower.
         method: "resolved", the default, or "averaged" over orbits, which is far faster.
 
     Returns:
@@ -73,7 +74,9 @@ def deflection_map(
     require_length(crystal, "the transport solver")
     kind = grid_kind(method, grid)
     pencil = beam.replace(divergence=0.0)
-    if grid is None:
+    if grid is None and kind is OrbitGrid and values_if_known((crystal, pencil, incidences, detector)) is None:
+        grid = OrbitGrid.standard(crystal, beam)
+    elif grid is None:
         known_crystal, known_beam, *asked = known_values((crystal, pencil, incidences, detector))
         grid = kind.meeting(map_needs(scales_of(known_crystal, known_beam), beam, *asked))
     if is_concrete(incidences, detector):

@@ -16,7 +16,7 @@ from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
 from vrjax.transport.resolved import equation as resolved
 from vrjax.transport.resolved.grid import PhaseGrid
-from vrjax.transport.scales import scales_of
+from vrjax.transport.scales import scales_of, values_if_known
 
 GRIDS: dict[str, type[Grid]] = {"resolved": PhaseGrid, "averaged": OrbitGrid}
 Equation = resolved.Equation | averaged.Equation
@@ -39,6 +39,16 @@ def grid_kind(method: str | None, grid: Grid | None = None) -> type[Grid]:
     return type(grid)
 
 
+def usual_grid(kind: type[Grid], crystal: Crystal, beam: Beam, incidence: Real = 0.0) -> Grid:
+    """For a profile. The averaged model's standard grid serves traced values, and spares one crystal a compilation."""
+    require_length(crystal, "the transport solver")
+    if kind is OrbitGrid:
+        standard, known = OrbitGrid.standard(crystal, beam), values_if_known((crystal, beam))
+        if known is None or (crystal._is_single() and beam._is_single() and standard.covers(scales_of(*known), np)):
+            return standard
+    return kind.covering(crystal, beam, incidence)
+
+
 def equation_of(crystal: Crystal, beam: Beam, grid: Grid, effects: Effects, unit: Real = None) -> Equation:
     """Angles are counted in `unit`, which is θ_c by default."""
     kind: Any = averaged.Equation if grid.method == "averaged" else resolved.Equation
@@ -58,7 +68,9 @@ def check_grid(grid: Grid, crystal: Crystal, beam: Beam, incidences: Real = None
         scales = scales_of(crystal, beam)
         if not np.all(grid.covers(scales, np)):
             raise InputError(
-                f"the grid does not cover this crystal and beam. Make one for them with {type(grid).__name__}.covering"
+                f"the grid does not cover this crystal and beam, with a bend of {np.max(scales.bend):.3g} θ_c, "
+                f"scattering of {np.max(scales.scattering):.2g} θ_c and a divergence of "
+                f"{np.max(scales.divergence):.2g} θ_c. Make one for them with {type(grid).__name__}.covering"
             )
         if grid.method == "averaged":
             if incidences is None or not is_concrete(incidences, spread):

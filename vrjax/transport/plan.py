@@ -15,6 +15,7 @@ from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.text.progress import waiting
 from vrjax.transport.averaged.grid import OrbitGrid
+from vrjax.transport.averaged.limits import holds, holds_for_peaks
 from vrjax.transport.detector import Detector
 from vrjax.transport.grid import HEADROOM, MARGIN, Grid, Needs
 from vrjax.transport.resolved.grid import PhaseGrid
@@ -22,6 +23,7 @@ from vrjax.transport.scales import Scales
 
 # For one resolved solve, in `Grid.seconds`. Those count updates at a fixed rate, so every device chooses alike.
 LONGEST_CORRECTION = 60
+LARGEST_REFLECTION = 1.6  # θ_c
 _LONG_WAIT = 15  # seconds
 _DEAREST_SHAPE = 2.5  # times the cost of an even crystal's resolved solve
 _FITTED_ROW_SPREAD = 0.5  # θ_c: a fit's bins and detector hide anything finer in the incidence
@@ -42,6 +44,19 @@ def affordable_resolved_grid(needs: Needs, seconds: Callable[[Grid], float]) -> 
         return grid if seconds(grid) <= LONGEST_CORRECTION else None
     except InputError:
         return None
+
+
+def model_for(scales: Scales, beam: Beam, incidences: Real, for_peaks: bool = False) -> type[Grid]:
+    """The averaged model if it holds for all of these set-ups, and otherwise the resolved one.
+
+    A peak asks more of it, but is not worth a resolved solve of over a minute.
+    """
+    if not holds(scales, incidences).all():
+        return PhaseGrid
+    if not for_peaks or holds_for_peaks(scales, incidences).all():
+        return OrbitGrid
+    is_affordable = affordable_resolved_grid(profile_needs(scales, beam, incidences), lambda grid: grid.seconds(3))
+    return PhaseGrid if is_affordable else OrbitGrid
 
 
 def profile_needs(scales: Scales, beam: Beam, incidences: Real, refinement: float = 1, blur: float = 0.0) -> Needs:
@@ -79,10 +94,25 @@ def efficiency_needs(
     return Needs(pencil, beam.charge > 0, incidences, refinement, turned / 2 + 2.5 * np.max(widths), np.min(widths))
 
 
-def grids_for_peaks(scales: Scales, beam: Beam, sigma: float, solves: int, refinement: float) -> Corrected:
-    """For reflected peaks, each of so many solves. The incoming track's error is below the amorphous `sigma`."""
-    needs = profile_needs(scales, beam, _FAR_FROM_ALIGNMENT, refinement, 2 * sigma)
-    return Corrected(OrbitGrid.meeting(needs), affordable_resolved_grid(needs, lambda grid: grid.seconds(solves)))
+def grid_for_row(scales: Scales, beam: Beam, tilts: Real, widths: Real) -> Grid:
+    """For the efficiency of like crystals, whose tilts lie along the last axis. `scales` are those of a pencil beam."""
+    turned = (np.shape(tilts)[-1] - 1) * LARGEST_REFLECTION * np.max(scales.unit)
+    needs = efficiency_needs(scales, beam, tilts, widths, turned=turned)
+    if model_for(scales._replace(divergence=widths / scales.unit), beam, np.asarray(tilts)[..., 0]) is PhaseGrid:
+        return PhaseGrid.meeting(needs)
+    return grid_about_the_bend(needs)
+
+
+def grid_about_the_bend(needs: Needs) -> OrbitGrid:
+    """Its sizes are rounded up coarsely, so that a question with other numbers finds its program compiled."""
+    needs = needs.rounded_up(2.0)
+    return OrbitGrid.meeting(needs).about_the_bend(needs.blur / np.min(needs.scales.unit))
+
+
+def grid_for_peaks(scales: Scales, beam: Beam, refinement: float) -> PhaseGrid | None:
+    """For correcting reflected peaks, each from one pair of beams."""
+    needs = profile_needs(scales, beam, _FAR_FROM_ALIGNMENT, refinement, 4 * np.max(scales.divergence * scales.unit))
+    return affordable_resolved_grid(needs, lambda grid: grid.seconds(2))
 
 
 def grids_for_map_fit(

@@ -11,7 +11,7 @@ from vrjax.crystal import Crystal
 from vrjax.transport.distribution import Distribution
 from vrjax.transport.grid import Grid
 from vrjax.transport.kernels import Effects
-from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind
+from vrjax.transport.methods import Equation, check_grid, equation_of, grid_kind, usual_grid
 
 
 @checks_objects
@@ -36,8 +36,8 @@ def exit_profile(
         beam: a Gaussian of rms `beam.divergence` about the incidence.
         incidence: θ₀ of the beam's axis, in radians.
         edges: increasing angles from the beam's axis in radians, along the last axis. The outer ones may be infinite.
-        grid: from `PhaseGrid.covering` or `OrbitGrid.covering`, whose kind chooses the model. It is
-            needed under `jit` and `vmap`.
+        grid: from `PhaseGrid.covering` or `OrbitGrid.covering`, whose kind chooses the model. Under
+            `jit` and `vmap` the resolved model needs one, and the averaged one uses `OrbitGrid.standard`.
         scattering: whether particles collide with nuclei and electrons.
         absorption: whether inelastic nuclear collisions remove particles, so that the bins sum to less than 1.
         method: "resolved", the default, or "averaged" over orbits, which is far faster.
@@ -55,7 +55,7 @@ def exit_profile(
     edges = check_edges("edges", edges)
     nearest = np.abs(np.asarray(incidence)).min() if is_concrete(incidence) else 0.0
     kind = grid_kind(method, grid)
-    grid = grid or kind.covering(crystal, beam, nearest)
+    grid = grid or usual_grid(kind, crystal, beam, nearest)
     check_grid(grid, crystal, beam, incidence)
     effects = Effects(float(scattering), float(absorption))
     return _exit_profile(crystal, beam, incidence, edges, effects, grid=grid)

@@ -117,12 +117,16 @@ def _known(structure: Any, leaves: tuple[tuple[tuple[int, ...], bytes], ...], _i
     return scales._replace(anharmonicity=np.abs(departure).max(-1)), values
 
 
-def known_values(tree: Any) -> Any:
-    """Under `grad` alone the values are known, although they are traced."""
+def values_if_known(tree: Any) -> Any:
+    """Under `grad` alone the values are known, although they are traced. Under `jit` or `vmap` this is None."""
     known = jax.tree.map(lambda leaf: leaf if is_concrete(leaf) else leaf.to_concrete_value(), tree)
-    if len(jax.tree.leaves(known)) < len(jax.tree.leaves(tree)):
+    return known if len(jax.tree.leaves(known)) == len(jax.tree.leaves(tree)) else None
+
+
+def known_values(tree: Any) -> Any:
+    if (known := values_if_known(tree)) is None:
         raise InputError(
-            "under jit or vmap the transport solver needs its grid. Make it outside, from plain values, with "
-            "PhaseGrid.covering(crystal, beam, incidence) or OrbitGrid.covering, and pass it as grid="
+            "under jit or vmap the resolved model needs its grid. Make it outside, from plain values, with "
+            'PhaseGrid.covering(crystal, beam, incidence), and pass it as grid=. With method="averaged" none is needed'
         )
     return known

@@ -23,6 +23,7 @@ class Context(NamedTuple):
     radii: Mapping[tuple[str, float], str]  # by a crystal's name and radius, the parameter for it
     scattering: bool
     refinement: float
+    method: str | None  # of the solver. None leaves the choice to it
 
     def at(self, name: str | None) -> int:
         """−1 for a parameter that the fit does not have."""
@@ -51,6 +52,7 @@ class Declared(NamedTuple):
     radii: Sequence[tuple[str, float, float]] = ()  # each crystal's name and radius, and the error of that
     thick_crystals: Sequence[ThickCrystal] = ()
     identity: tuple[str, Any] | None = None  # its kind and its data, where giving those twice would be a mistake
+    unknowns: Sequence[Parameter] = ()  # what scattering depends on, and its data do not say
     constrains: str | None = None  # the quantity that it holds to outside knowledge
 
 
@@ -64,7 +66,7 @@ class Cost:
     >>> class DepthPrior(vr.Cost):
     ...     def __call__(self, potential):
     ...         return ((potential.depth - 25.0) / 0.01) ** 2
-    >>> round(vr.fit("ua9-si110", DepthPrior()).values["depth"], 1)
+    >>> round(vr.fit("ua9-si110", DepthPrior(), model="parabolic").values["depth"], 1)
     25.0
     """
 

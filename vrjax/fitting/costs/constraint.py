@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.core.numerics import at_least
 from vrjax.core.pytree import FINITE, POSITIVE, Real, static
 from vrjax.errors import InputError
 from vrjax.fitting.costs.base import Context, Cost, Declared
@@ -23,7 +24,7 @@ class GaussianConstraint(Cost):
         error: one standard deviation, in the same unit.
 
     >>> import vrjax as vr
-    >>> vr.fit("ua9-si110", GaussianConstraint("max_force", 6e11, 1e11)).ndof
+    >>> vr.fit("ua9-si110", GaussianConstraint("max_force", 6e11, 1e11), model="parabolic").ndof
     4
     """
 
@@ -40,6 +41,9 @@ class GaussianConstraint(Cost):
 
     def _parts(self, context: Context) -> list[Part]:
         return [constraints_part([self], context)]
+
+
+_WALL_WIDTH = 0.01  # in the ratio's logarithm, for a rise of 1 in the cost
 
 
 class ConstraintBlock(Block):
@@ -67,3 +71,16 @@ def constraints_part(constraints: list[GaussianConstraint], context: Context) ->
         np.array([each.value for each in constraints], float),
         np.array([each.error for each in constraints], float),
     )
+
+
+class ShapeLimitBlock(Block):
+    """A smooth wall at either end of the F_max/V₀ that an atomic shape can have. Between them it is zero."""
+
+    is_penalty = True
+
+    def expected(self, values: Array, family: Family) -> Array:
+        return (at_least(family.beyond_the_walls(values), 0.0).sum(keepdims=True) / _WALL_WIDTH) ** 3
+
+
+def shape_limit_part() -> Part:
+    return Part(ShapeLimitBlock(), [Label("limit", "shape", None)], np.zeros(1), np.full(1, np.inf))

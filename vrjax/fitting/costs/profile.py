@@ -1,22 +1,24 @@
 """`ProfileCost`: one crystal's histogram of reflected particles."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from vrjax.beam import Beam
 from vrjax.core.arguments import check_kind, check_pair
-from vrjax.core.numerics import normal_shares
+from vrjax.core.numerics import at_least, normal_shares
 from vrjax.core.pytree import LENGTH, NON_NEGATIVE, POSITIVE, Real, static
-from vrjax.crystal import BEND
+from vrjax.crystal import BEND, Crystal, critical_angle
 from vrjax.errors import InputError, warn_of_data
 from vrjax.fitting.costs.base import Context, Cost, Declared, ThickCrystal
+from vrjax.fitting.costs.scattering import Observation, Runs, Solver, Tangent
 from vrjax.fitting.likelihood import Block, Label, Part, Target
 from vrjax.fitting.parameters import Family, Parameter
 from vrjax.matter.materials import material_symbol, plane_name
@@ -26,8 +28,11 @@ from vrjax.measuring.read import read_histogram
 from vrjax.reflection.angles import angle_spread
 from vrjax.reflection.profile import broad_profile, profile
 from vrjax.text.setting import Default, defaults_among
+from vrjax.transport.distribution import Distribution
 
 MOST_BINS = 5000
+_CELLS = 400  # of the deflection with scattering
+_MARGIN = 4  # θ_c
 
 
 class HistogramBlock(Block):
@@ -57,6 +62,58 @@ class HistogramBlock(Block):
         return self.replace(exact=True) if is_narrow else self
 
 
+class _Cells(Observation):
+    """The share in each cell before the detector, and last the variance that the detector does not add."""
+
+    edges: Real
+
+    def blur(self, variance: Array) -> Array:
+        return jnp.zeros(())
+
+    def of(self, seen: Distribution, variance: Array) -> Array:
+        return jnp.append(jnp.diff(seen.below(self.edges)), variance * seen.unit**2)
+
+
+class ScatteredHistogramBlock(Block):
+    """Its smearing is the amorphous peak's sigma, of which the crystal's own scattering is a part."""
+
+    edges: Real
+    shape_at: Real
+    background_at: Real
+    background_basis: Real
+    cells: Real  # their edges
+    shares: Tangent
+    own_variance: Real
+
+    holds_counts = True
+
+    def expected(self, values: Array, family: Family) -> Array:
+        norm, smearing, offset = values[self.shape_at]
+        width = self.cells[1] - self.cells[0]
+        # The cells have added a twelfth of their squared width, and a narrower blur than half of one would show them.
+        variance = (smearing**2 - self.own_variance) / width**2 - 1 / 12
+        blur = width * jnp.sqrt(0.25 + jax.nn.softplus(variance - 0.25))
+        centres = self.cells[1:] - width / 2
+        shares = self.shares(values) @ normal_shares((self.edges[None] - offset - centres[:, None]) / blur)
+        return norm * at_least(shares, 0.0) + self.background_basis @ values[self.background_at]
+
+
+class _Scattering(NamedTuple):
+    block: HistogramBlock
+    solver: Solver
+    cells: np.ndarray
+
+    def block_at(self, values: np.ndarray, parameters: Sequence[Parameter]) -> Block:
+        block, solver = self.block, self.solver
+        smearing = values[block.shape_at[1]]
+        runs = solver.runs._replace(amorphous_sigma=smearing)
+        varied = solver.varied(parameters, int(solver.target.radius_at))
+        found = Tangent.of(lambda values: solver.observed(values, runs)[0], values, varied)
+        shares = found.replace(value=found.value[:-1], slopes=found.slopes[:-1])
+        shape = block.edges, block.shape_at, block.background_at, block.background_basis
+        return ScatteredHistogramBlock(*shape, self.cells, shares, smearing**2 - found.value[-1])
+
+
 @jax.jit
 def _spread(target: Target, values: Array, family: Family) -> Array:
     return angle_spread(target.crystal(values, family), target.beam)
@@ -64,7 +121,7 @@ def _spread(target: Target, values: Array, family: Family) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class ProfileCost(Cost):
-    """The Poisson likelihood of `profile` for one crystal's histogram.
+    """The Poisson likelihood of one crystal's histogram: by the transport solver, or without scattering by `profile`.
 
     Its nuisance parameters are NAME.norm, NAME.smearing, NAME.offset and NAME.background_0, _1, ….
 
@@ -80,7 +137,7 @@ class ProfileCost(Cost):
     >>> counts, edges = np.histogram(np.random.default_rng(0).normal(-14e-6, 7e-6, 50_000), 60)  # synthetic
     >>> histogram = vr.Histogram(edges, counts)
     >>> cost = ProfileCost(histogram, radius=10.0, beam=vr.Beam(400e9), span=(-30e-6, 2e-6), name="run")
-    >>> "run.smearing" in vr.cost_function(cost).names
+    >>> "run.smearing" in vr.cost_function(cost, model="parabolic").names
     True
     """
 
@@ -140,7 +197,16 @@ class ProfileCost(Cost):
     def _declared(self) -> Declared:
         beam, setup = self.beam, (self.material, self.plane)
         thick = ThickCrystal(self.name, self.length or math.nan, self.radius, beam.momentum, beam.particle, setup)
-        return Declared([setup], self._parameters(), [(self.name, float(self.radius), self.radius_error)], [thick])
+        radii = [(self.name, float(self.radius), self.radius_error)]
+        return Declared([setup], self._parameters(), radii, [thick], unknowns=self._runs().unknowns())
+
+    def _runs(self) -> Runs:
+        """The fit finds the amorphous sigma. This one is its start."""
+        low, high = np.array(self.histogram.selection.get("window") or (None, None), float)
+        smearing = self._parameters()[1].value
+        if not np.isfinite(low + high):
+            low = high = math.nan
+        return Runs(self.length or math.nan, low, high, math.nan, smearing)
 
     def _background_names(self) -> list[str]:
         return [] if self.background is None else [f"{self.name}.background_{j}" for j in range(self.background + 1)]
@@ -175,13 +241,16 @@ class ProfileCost(Cost):
         return Part(block, labels, part.counts, np.zeros(t.size))
 
     def _parts(self, context: Context) -> list[Part]:
-        if context.scattering:
-            raise InputError(
-                "a profile is fitted without scattering. Fit its whole map with --map, or leave out --scattering"
-            )
         setup = context.family.setups.index((self.material, self.plane))
         target = Target(setup, self.beam, self.radius, context.radius_at(self.name, self.radius))
         parts = [self._part(context, self.histogram.within(self.span), target, "norm", self._background_names())]
+        if context.scattering:
+            theta_c = float(critical_angle(Crystal(context.family.templates[setup], 1.0), self.beam))
+            # They reach beyond the range, from where the detector and the offset bring particles in.
+            reach = max(np.abs(self.span)) + _MARGIN * theta_c
+            cells = np.linspace(-reach, reach, _CELLS + 1)
+            solver = Solver(_Cells(cells), target, self._runs(), context)
+            parts[0] = parts[0]._replace(follower=_Scattering(cast(HistogramBlock, parts[0].block), solver, cells))
         if self.amorphous:
             core = self.amorphous.within(measure_peak(self.amorphous).span)
             parts.append(self._part(context, core, None, "amorphous_norm", []))

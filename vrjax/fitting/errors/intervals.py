@@ -14,10 +14,10 @@ from vrjax.core.numerics import inverse_diagonal
 from vrjax.core.pytree import check_seed
 from vrjax.errors import InputError
 from vrjax.fitting.errors.derived import Follower, check_contour, check_moving
-from vrjax.fitting.errors.ray import BEYOND_THE_SHAPE, Ray
+from vrjax.fitting.errors.ray import Ray
 from vrjax.fitting.likelihood import Likelihood
 from vrjax.fitting.minimum import PROFILE_TOLERANCE, Inspection, ProfilePoint, descend, minimum_from, profiled
-from vrjax.fitting.problem import Problem, build_problem
+from vrjax.fitting.problem import Problem
 
 ONE_SIGMA = math.erf(2**-0.5)
 MOST_TOYS = 1_000_000
@@ -31,7 +31,7 @@ class Toys:
     """Fits to synthetic data drawn from the fitted model. Each array has one entry per toy.
 
     >>> import vrjax as vr
-    >>> vr.fit().toys(10).values["depth"].shape
+    >>> vr.fit(model="parabolic").toys(10).values["depth"].shape
     (10,)
     """
 
@@ -90,23 +90,25 @@ class Neighbourhood:
         least = 1e-4 * np.abs(self.likelihood.coordinates.size[at])
         return jacobian @ covariance @ jacobian.T + np.diag(least**2)
 
-    def _crossing(self, at: list[int], direction: np.ndarray, rise: float) -> tuple[np.ndarray, dict[str, str]]:
-        """Where, along a ray from the minimum, the profiled cost has risen by `rise`, and flags."""
+    def _crossing(
+        self, at: list[int], direction: np.ndarray, rise: float, origin: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, str]]:
+        """Where, along a ray from these free values, the profiled cost has risen by `rise`, and flags."""
 
         def profile(distance: float, nearest: np.ndarray) -> ProfilePoint:
             start = nearest.copy()
-            start[at] = self.values[at] + distance * direction
+            start[at] = origin[at] + distance * direction
             return profiled(self.problem, start, tuple(at), self.best)
 
-        ray = Ray(profile, self.values, self.best, rise)
-        return self._end(ray, at, direction), ray.doubts(" and ".join(self.names[i] for i in at), self.likelihood)
+        ray = Ray(profile, origin, self.best, rise)
+        end = self._end(ray, at, origin[at], direction)
+        return end, ray.doubts(" and ".join(self.names[i] for i in at), self.likelihood)
 
-    def _end(self, ray: Ray, at: list[int], direction: np.ndarray) -> np.ndarray:
+    def _end(self, ray: Ray, at: list[int], centre: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The ray stops at a bound."""
         from scipy.optimize import brentq
 
         free = [self.problem.free[i] for i in at]
-        centre = self.values[at]
         low = [
             max(each.low, 1e-6 * value) if each.size is None else each.low
             for each, value in zip(free, centre, strict=True)
@@ -135,12 +137,33 @@ class Neighbourhood:
         check_contour(self.problem, first, second)
         turns = 2 * np.pi * np.arange(count) / count
         directions = np.column_stack([np.cos(turns), np.sin(turns)])
-        outline, doubts = self._crossings([first, second], directions, rise_for(level, 2))
+        rise = rise_for(level, 2)
+        outline, doubts = self._crossings([first, second], directions, rise)
         if _has_gap(outline):
+            if {first, second} <= set(self.names) and (sliced := self._sliced(first, second, rise, count)):
+                return sliced
             doubts["contour_has_gap"] = (
                 f"the region of {first} and {second} is too far from an ellipse to trace from the minimum, so its "
                 "contour may leave out a part. Use their intervals"
             )
+        return outline, doubts
+
+    def _sliced(self, first: str, second: str, rise: float, count: int) -> tuple[np.ndarray, dict[str, str]] | None:
+        """A curved valley's contour: up and down from its floor, at each value of `first`. None if it is open."""
+        ends, doubts = self._crossings([first], np.array([[-1.0], [1.0]]), rise)
+        if not np.isfinite(ends).all():
+            return None
+        at = [self._index(first), self._index(second)]
+        turns = 2 * np.pi * (np.arange(count) + 0.5) / count
+        places = ends.mean() + np.ptp(ends) / 2 * np.cos(turns)
+        steps = np.outer(np.where(turns < np.pi, 1, -1), [0.0, self._covariance(at[1:]).item() ** 0.5 / 4])
+        outline, floors = np.zeros((count, 2)), [self.values]
+        for index in np.argsort(np.abs(places - self.values[at[0]])):
+            start = floors[np.abs(np.array(floors)[:, at[0]] - places[index]).argmin()].copy()
+            start[at[0]] = places[index]
+            floors.append(profiled(self.problem, start, (at[0],), self.best).free_values)
+            outline[index], flags = self._crossing(at, steps[index], rise, floors[-1])
+            doubts |= flags
         return outline, doubts
 
     def _crossings(self, names: list[str], directions: np.ndarray, rise: float) -> tuple[np.ndarray, dict[str, str]]:
@@ -148,27 +171,12 @@ class Neighbourhood:
         if set(names) <= set(self.names):
             at = [self._index(name) for name in names]
             shape = np.linalg.cholesky(self._covariance(at))
-            found = [self._crossing(at, shape @ each, rise) for each in directions]
+            found = [self._crossing(at, shape @ each, rise, self.values) for each in directions]
         else:
             follower = self._follower(names)
             found = [follower.crossing(each, rise) for each in directions]
         doubts = {flag: text for _, flags in found for flag, text in flags.items()}
-        if BEYOND_THE_SHAPE in doubts and (same := self._by_amplitude()):
-            return same._crossings(names, directions, rise)
         return np.array([end for end, _ in found]), doubts
-
-    def _by_amplitude(self) -> "Neighbourhood | None":
-        """The same fit in the scale and the thermal amplitude, where the limits of the shape are plain bounds."""
-        request = self.problem.request
-        # A new problem would lack the solver's corrections.
-        if self.likelihood.uses_solver or not (choices := request.choices.by_amplitude()):
-            return None
-        problem = build_problem(replace(request, choices=choices))
-        problem = problem.with_blocks(
-            [block.sharpened(None, problem.likelihood.family) for block in problem.likelihood.blocks]
-        )
-        best = minimum_from(problem, self.quantities[[self.problem.names.index(each.name) for each in problem.free]])
-        return Neighbourhood(problem, best) if best.is_minimum() else None
 
     def _follower(self, names: list[str]) -> Follower:
         check_moving(self.problem, names)
@@ -196,7 +204,7 @@ class Neighbourhood:
         pinned = [self._index(name) for name in intervals]
         self._covariance([])
         # A histogram's bin costs many times what a mean angle does.
-        weight = sum(1 if label.kind in ("angle", "constraint") else 10 for label in self.problem.labels)
+        weight = sum(1 if label.kind in ("angle", "constraint", "limit") else 10 for label in self.problem.labels)
         batches = math.ceil(count * weight / _POINTS_AT_ONCE)
         batch = math.ceil(count / batches)
         start = self.likelihood.coordinates.locate(self.values, margin=1e-3)

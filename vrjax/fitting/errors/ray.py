@@ -48,7 +48,7 @@ class Ray:
         inside = (point.free_values for distance, point in self.points.items() if distance not in beyond)
         if any(likelihood.family.beyond_reach(np.asarray(likelihood.with_free(each))) for each in inside):
             found[BEYOND_THE_SHAPE] = (
-                f"the profile of {names} reaches a V₀ and an F_max that no thermal amplitude gives, so its interval or "
+                f"the profile of {names} reaches a V₀ and an F_max that no atomic shape has, so its interval or "
                 "contour may be wrong. Free scale and thermal_amplitude in their place"
             )
         return found

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from vrjax.core.lean import fenced, inverse_root, reciprocal, stored
-from vrjax.core.numerics import at_least, gauss_legendre, safe_sqrt
+from vrjax.core.numerics import gauss_legendre, safe_sqrt
 from vrjax.scattering.collisions import Collisions
 from vrjax.transport.averaged.cells import Cells
 from vrjax.transport.averaged.grid import Zone
@@ -22,7 +22,6 @@ _OVERSHOOT = 0.5826  # −ζ(1/2)/√(2π): a Gaussian walk's extrapolation leng
 _MOLIERE_B = 10  # a collision belongs to an oscillation's Gaussian core up to this times the single-scattering scale
 _LOOP = 4  # one oscillation near the separatrix, in d/θ_c
 _LEAST_TURN = 1e-3  # of the walk's conductance, which keeps a flat crystal's finite
-_SPREAD_WINDOW = 0.5  # θ_c: the rms of the turn over which a particle is reflected
 
 
 def _kernel_terms(angle: Array, screening: Array) -> tuple[Array, Array, Array]:
@@ -164,23 +163,3 @@ def junction_conductances(step: Array, bend: Array, depth: Array, least_resistan
     walk = step * depth / (4 * _OVERSHOOT)
     numerator = walk * (jnp.sqrt(walk**2 + bend**2 + 1e-20) + walk)
     return numerator * reciprocal(bend + _LEAST_TURN * walk + 1e-10 + least_resistance * numerator)
-
-
-def spread_stiffness(orbits: Orbits, bend: Array, grid: Zone) -> Array:
-    """It acts on the free nodes. Averaging loses the spread of the reflection over ν, and this puts it back.
-
-    It is a random walk about the junction with the spread's variance, and with one-sided jumps for its skew.
-    """
-    offsets = (np.eye(orbits.reflections.size) - 1 / orbits.reflections.size) @ orbits.reflections
-    variance, third = jnp.unstack(jnp.stack([offsets**2, offsets**3]).mean(1))
-    # The mean jump is third/(3 variance). Each cell further is less likely by this ratio.
-    skew = jnp.where(3 * variance > 1e-10, at_least(third, 0.0), 0.0)
-    ratio = skew * reciprocal(skew + at_least(3 * variance, 1e-10) * grid.cell) + 1e-6
-    links = np.arange(2 * grid.zone_cells) - grid.zone_cells + 0.5
-    window = np.exp(-((links * grid.cell / _SPREAD_WINDOW) ** 2) / 4)
-    lags = links[None] - links[:, None]
-    couplings = np.outer(window, window) * (lags >= 0) * jnp.exp(jnp.log(ratio) * np.maximum(lags, 0))
-    cells = links.size + 1 + orbits.fastest.size * (grid.levels + 1)
-    differences = np.diff(np.eye(links.size + 1, cells), axis=0)
-    strength = variance * bend / (2 * grid.cell**2) * reciprocal(couplings.sum())
-    return differences.T @ (strength * couplings) @ differences

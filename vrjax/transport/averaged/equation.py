@@ -22,17 +22,19 @@ from jax.numpy.fft import rfft
 from vrjax.beam import Beam
 from vrjax.core.devices import on_cpu
 from vrjax.core.fourier import irfft
-from vrjax.core.numerics import at_least, clamp, fresh
+from vrjax.core.numerics import at_least, clamp, fresh, normal_cdf
 from vrjax.core.pytree import Node, Real, static
 from vrjax.crystal import Crystal
 from vrjax.transport.averaged.grid import OrbitGrid, piece_ends
 from vrjax.transport.averaged.medium import Medium, medium_of
+from vrjax.transport.averaged.orbits import PHASE_EDGES
 from vrjax.transport.averaged.window import GRIDDING, Window, drift, window_of
-from vrjax.transport.grid import Rows, harmonics
+from vrjax.transport.grid import Rows, harmonics, shift
 from vrjax.transport.kernels import Effects, amorphous_kernel
 from vrjax.transport.scales import Scales
 
 _LEAST_WIDTH = 0.8  # cells: the rms of the narrowest peak that the grid can hold
+_REFLECTING = 0.35  # θ_c: the rms of the turn of the planes over which a particle is reflected
 _ROWS_AT_ONCE = 32  # on a CPU
 _CELLS_AT_ONCE = 1 << 20  # on an accelerator
 _SECONDS_AT_ONCE = 0.2
@@ -185,16 +187,46 @@ class Equation(Node):
         reflected = (last[0][0] - first[0][0]) @ (jnp.sign(places) + 1) / 2 + (last[1].sum() - first[1].sum()) / 2
         return Dwelling(places + near - incidence, line, bound.reshape(-1, grid.levels + 1), reflected)
 
-    def _cross(self, line: Array, bound: Array) -> State:
-        def through(state: State, piece: tuple[Array, Array]) -> tuple[State, None]:
-            blocks = self.grid.blocks - self.grid.forgotten
-            return lax.scan(lambda each, _: (self._block(each, *piece), None), state, length=blocks)[0], None
+    def _spreads(self) -> tuple[Array, Array]:
+        """(pieces, κ): φ of Eq. (A10), the transform of the reflection's spread."""
+        offsets, kappa = self.window.offsets[:, None], self.kappa[None, :, None]
+        within_bins = jnp.exp(-((kappa * jnp.gradient(offsets, axis=2)) ** 2) / 24)
+        less_one = shift(kappa, -offsets) * within_bins - 1
+        widths, returning = np.diff(PHASE_EDGES)[None, None], self.window.returning[:, None]
+        caught = widths * (1 - returning) + 1e-12 * (np.arange(widths.size) == 0)[None, None]
+        of_the_caught = (caught * less_one).sum(2) / caught.sum(2)
+        return of_the_caught, (widths * returning * (less_one - of_the_caught[..., None])).sum(2)
 
-        state = self._forget(line, bound) if self.grid.forgotten else (line, bound)
-        factors, operators = self._factors(), self.window.operators
-        if self.grid.pieces == 1:
-            return through(state, (factors[0], operators[0]))[0]
-        return lax.scan(through, state, (factors, operators))[0]
+    def _cross(self, line: Array, bound: Array, incidences: Array) -> State:
+        grid = self.grid
+        blocks = grid.blocks - grid.forgotten
+
+        def beyond_the_junction(line: Array, turned: Array) -> Array:
+            """Its transform. The line is periodic, so its cells count from where each beam's axis has come to."""
+            axes = jnp.round(lax.stop_gradient(turned - incidences) / grid.cell).astype(jnp.int32)
+            places = jax.vmap(self._cells)(axes - grid.first_far_cell - grid.far_cells) * grid.cell
+            return rfft(line * normal_cdf(places / _REFLECTING))
+
+        def through(carried: tuple[State, Array], piece: tuple[Array, ...]) -> tuple[tuple[State, Array], None]:
+            """What the reflection's spread changes is carried apart, so that it takes none back to the junction."""
+            (state, change), (factor, operator, of_the_caught, of_the_others, start, end) = carried, piece
+            line, bound = lax.scan(lambda each, _: (self._block(each, factor, operator), None), state, length=blocks)[0]
+            onwards = factor[None] ** blocks
+            earlier = beyond_the_junction(state[0], start) * onwards
+            # An uneven bend moves the cells, so that a free flight no longer tells which particles were caught.
+            uncaught = irfft(rfft(state[0]) * onwards, grid.far_cells) if grid.pieces == 1 else line
+            passed, direct = (beyond_the_junction(each, end) - earlier for each in (line, uncaught))
+            return ((line, bound), change * onwards + passed * of_the_caught[None] + direct * of_the_others[None]), None
+
+        state = self._forget(line, bound) if grid.forgotten else (line, bound)
+        turns = self.medium.bends * np.diff(piece_ends(grid.pieces)) * grid.kept_share
+        pieces = self._factors(), self.window.operators, *self._spreads(), jnp.cumsum(turns) - turns, jnp.cumsum(turns)
+        entering = state, jnp.zeros_like(rfft(line))
+        if grid.pieces == 1:
+            (line, bound), change = through(entering, tuple(each[0] for each in pieces))[0]
+        else:
+            (line, bound), change = lax.scan(through, entering, pieces)[0]
+        return line + irfft(change, grid.far_cells), bound
 
     def _forget(self, line: Array, bound: Array) -> tuple[Array, Array]:
         """The first blocks on the window alone, by repeated squaring. What leaves the zone outwards is dropped."""
@@ -216,7 +248,9 @@ class Equation(Node):
         incidences = clamp(jnp.asarray(incidences), -furthest, bend + furthest)
         shifts, faces = self._shifts(jnp.append(-incidences, bend))
         aimed, turned = jnp.split(shifts, [incidences.size])
-        leaving = self._leave(*self._cross(*self._enter(jnp.atleast_2d(spectra) * aimed, incidences, faces)), faces)
+        leaving = self._leave(
+            *self._cross(*self._enter(jnp.atleast_2d(spectra) * aimed, incidences, faces), incidences), faces
+        )
         return leaving.conj() * aimed * turned
 
     def solve(self, incidence: Real, spectrum: Array) -> Array:

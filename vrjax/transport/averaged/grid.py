@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from vrjax.beam import Beam
 from vrjax.core.devices import Tile
 from vrjax.core.pytree import Node, Real, static
+from vrjax.crystal import Crystal
 from vrjax.errors import InputError
 from vrjax.transport.grid import HEADROOM, MARGIN, Grid, Needs, Rows, fast_size
 from vrjax.transport.scales import Scales
@@ -27,6 +29,8 @@ _TABLE_PADDING = 3.0  # of rows beyond those, to keep the periodic table's seam 
 _MOST_WORK = 5e10  # cells times blocks
 _MOST_CELLS = 3e7  # held at once
 _WORK_PER_SECOND = 1e8
+_STANDARD = Scales(1.0, 100 / HEADROOM, 1.0, 1.0, 1.5 / HEADROOM, 4 / HEADROOM, 1.0)
+_STANDARD_STEEPEST = 2.0
 
 
 def piece_ends(pieces: int) -> np.ndarray:
@@ -121,6 +125,18 @@ class OrbitGrid(Grid):
         )
         grid.check_size(1)
         return grid
+
+    @classmethod
+    def standard(cls, crystal: Crystal, beam: Beam) -> "OrbitGrid":
+        """The grid that is used under `jit` and `vmap` if none is given. It depends on none of their numbers.
+
+        It covers a bend of 100 θ_c, with scattering of 1.5 θ_c and a divergence of 4 θ_c, and a curvature of up to
+        twice its mean.
+        """
+        steepest = 1.0 if crystal.curvature_shape is None else _STANDARD_STEEPEST
+        return cls._recipe(
+            Needs(_STANDARD._replace(steepest=steepest), beam.charge > 0, np.array([0.0, _STANDARD.bend]))
+        )
 
     def keeping(self, needs: Needs, bend: float) -> "OrbitGrid":
         """For an even crystal, and for only the particles that leave within this angle of the planes, in θ_c.

@@ -16,6 +16,7 @@ _AT_THE_EXIT = 0.25  # of the entrance's mark. Only particles that are being ref
 _MIXED = 1.4, 0.34  # the memory after one oscillation, and the divergence in θ_c that smears it
 _UNMIXED = 0.2, 0.55  # the same in a parabola, whose orbits all keep step
 _HARMONIC = 0.03
+_SCATTERING_IN_AN_OSCILLATION = 0.1  # θ_c. At 0.2 the averaged peak is off by up to 0.04 θ_c
 
 
 def oscillations(scales: Scales) -> Real:
@@ -30,6 +31,15 @@ def phase_memory(scales: Scales, incidence: Real) -> np.ndarray:
     unmixed = _UNMIXED[0] * np.exp(-((width / _UNMIXED[1]) ** 2 + scales.scattering**2) / 2)
     entrance, exit = (np.abs(incidence / scales.unit - face) < _REACH + width for face in (0.0, scales.bend))
     return np.maximum(entrance, _AT_THE_EXIT * exit) * np.maximum(mixed, unmixed * (scales.anharmonicity < _HARMONIC))
+
+
+def holds(scales: Scales, incidence: Real) -> np.ndarray:
+    return (oscillations(scales) >= FEWEST_OSCILLATIONS) & (phase_memory(scales, incidence) <= TOLERATED)
+
+
+def holds_for_peaks(scales: Scales, incidence: Real) -> np.ndarray:
+    """To about 0.01 θ_c, which also needs little scattering within one oscillation."""
+    return holds(scales, incidence) & (scales.scattering**2 <= _SCATTERING_IN_AN_OSCILLATION**2 * oscillations(scales))
 
 
 def warn_if_too_short(scales: Scales) -> bool:

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.core.lean import inverse_root, look_up, reciprocal, recomputed, running_argmax, stored
-from vrjax.core.numerics import at_least, clamp, cubic_weights, epsilon
+from vrjax.core.numerics import at_least, catmull_rom, clamp, cubic_weights, epsilon, safe_divide, safe_sqrt
 from vrjax.transport.averaged.grid import Zone
 from vrjax.transport.averaged.medium import Medium
 from vrjax.transport.scales import SAMPLES
@@ -23,7 +23,9 @@ from vrjax.transport.scales import SAMPLES
 _NODES_PER_PLACE = 5  # of the quadrature across a pocket
 _ROUNDED_ROOT = 1e-4  # of depth, within which a square root is rounded off
 _SHALLOWEST = 1e-6  # the depth that stands for no pocket
-_PHASES = 12  # bins of ν
+# The edges of the bins of ν, which crowd where the particle grazes a barrier.
+PHASE_EDGES = (1 - np.cos(np.linspace(0, np.pi, 21))) / 2
+_STRIDE = 2  # samples of the potential, for the reflection angle
 _PERIODS = 3  # summed directly for the reflection angle
 
 
@@ -36,16 +38,17 @@ class Orbits(NamedTuple):
     electrons: Array  # (pockets, places)
     electron_starts: Array  # (pockets, places): the least squared kick on an electron
     separatrix_action: Array  # J₀ = ⟨√(−u)⟩. The mean reflection angle is −2J₀
-    reflections: Array  # (_PHASES,): the angle without collisions, in equal bins of ν
+    reflections: Array  # the angle without collisions, in each bin of ν
 
     @classmethod
     def of(cls, medium: Medium, tilt: Array, grid: Zone) -> "Orbits":
         targets = medium.targets
         heights = medium.potential - tilt * (np.arange(SAMPLES) / SAMPLES)
         beyond = _highest_beyond(heights, tilt)
-        rims = look_up(heights, beyond % SAMPLES) - tilt * (beyond >= SAMPLES)
+        lifts, leans = _tops(medium.potential, tilt, beyond)
+        rims = look_up(heights, beyond % SAMPLES) - tilt * (beyond >= SAMPLES) + lifts
         sunk = rims - heights  # −u in a pocket. Outside it is the rise to the next sample, which is negative
-        shores, tops = _pocket_ends(sunk, medium.borders, medium.is_real)
+        shores, tops = _pocket_ends(sunk, leans, medium.borders, medium.is_real)
 
         # Chebyshev nodes crowd at both ends, where √(−u) is steep.
         count = 2 * grid.levels
@@ -53,9 +56,9 @@ class Orbits(NamedTuple):
         nodes = shores[:, None] + (tops - shores)[:, None] * ((1 - np.cos(angles)) / 2)[None]
         weights = (tops - shores)[:, None] * (np.sin(angles) / np.sin(angles).sum())[None]
         logarithms = targets.electrons * targets.log_starts
-        table = jnp.stack([sunk, jnp.ones(SAMPLES), targets.nuclei, targets.electrons, logarithms], 1)
-        at_nodes = _interpolated(table, stored(nodes))
-        speeds = _rounded_root(at_nodes[..., 0], _ROUNDED_ROOT)
+        table = jnp.stack([medium.potential, jnp.ones(SAMPLES), targets.nuclei, targets.electrons, logarithms], 1)
+        at_nodes = _interpolated(table, nodes)
+        speeds = _rounded_root(_depths(sunk, medium.potential, tilt, nodes, at_nodes[..., 0]), _ROUNDED_ROOT)
         fastest = stored(_summit(speeds) + _SHALLOWEST**0.5)
         places = cubic_weights(speeds * (count * reciprocal(fastest))[:, None], count)
         inside = jnp.einsum("pnd,pnk->pkd", at_nodes * weights[..., None], places)
@@ -88,7 +91,25 @@ def _highest_beyond(heights: Array, tilt: Array) -> Array:
     return jnp.where(is_higher & (np.arange(SAMPLES) < SAMPLES - 1), later, top + SAMPLES)
 
 
-def _pocket_ends(sunk: Array, borders: Array, is_real: Array) -> tuple[Array, Array]:
+def _tops(potential: Array, tilt: Array, beyond: Array) -> tuple[Array, Array]:
+    """How far above each of these samples the barrier's true top lies, and how many samples beside it.
+
+    The top moves with the tilt. If it jumped from one sample to the next, so would the gradients.
+    """
+    before, there, after = look_up(potential, (beyond[None] + np.arange(-1, 2, dtype=np.int32)[:, None]) % SAMPLES)
+    slope, bend = (after - before) / 2 - tilt / SAMPLES, 2 * there - before - after
+    lean = safe_divide(slope, jnp.where(2 * jnp.abs(slope) <= bend, bend, 0.0))
+    return slope * lean / 2, lean
+
+
+def _depths(sunk: Array, potential: Array, tilt: Array, x: Array, potential_at_x: Array) -> Array:
+    """−u, from a sample's own. Next to a barrier's top that is the one before, which still lies in the pocket."""
+    cell = jnp.floor(x * SAMPLES).astype(jnp.int32)
+    cell -= (look_up(sunk, (cell - 1) % SAMPLES) > 0) & (look_up(sunk, cell % SAMPLES) <= 0)
+    return look_up(sunk + potential, cell % SAMPLES) - potential_at_x + tilt * (x - cell / SAMPLES)
+
+
+def _pocket_ends(sunk: Array, leans: Array, borders: Array, is_real: Array) -> tuple[Array, Array]:
     """Between each border and the next: where u leaves zero, and the barrier at which it returns."""
     starts = jnp.round(borders * SAMPLES).astype(jnp.int32) % SAMPLES
     gaps = (starts[None] - starts[:, None] - 1) % SAMPLES + 1
@@ -101,7 +122,9 @@ def _pocket_ends(sunk: Array, borders: Array, is_real: Array) -> tuple[Array, Ar
     is_crossed = (first > 0) & (there - before > 1e-7)
     overshoot = clamp(there * reciprocal(jnp.where(is_crossed, there - before, jnp.inf)), 0.0, 1.0)
     has_pocket = (there > 0) & (first < widths)
-    shores, tops = ((starts + has_pocket * each) / SAMPLES for each in (first - overshoot, last + 1.0))
+    is_at_a_barrier = look_up(sunk, (starts + last + 1) % SAMPLES) <= 0
+    top = last + 1 + is_at_a_barrier * look_up(leans, (starts + last) % SAMPLES)
+    shores, tops = ((starts + has_pocket * each) / SAMPLES for each in (first - overshoot, top))
     return shores, tops
 
 
@@ -117,27 +140,36 @@ def _summit(values: Array) -> Array:
 
 
 def _interpolated(table: Array, x: Array) -> Array:
-    """Each column of a periodic table, at x. The first is −u, which runs on through zero towards a pocket's shore."""
+    """Each column of a periodic table at x, by Catmull and Rom's cubics."""
     cell = jnp.floor(x * SAMPLES)
-    index = cell.astype(jnp.int32)[None] + np.array([0, 1], np.int32)[:, None, None]
-    start, end = jnp.unstack(look_up(table, index % SAMPLES))
-    end = jnp.where((np.arange(table.shape[1]) == 0)[None, None], at_least(end, 0.0), end)
-    return start + (x * SAMPLES - cell)[..., None] * (end - start)
+    a, b, c, d = (look_up(table, (cell.astype(jnp.int32) + each) % SAMPLES) for each in (-1, 0, 1, 2))
+    return catmull_rom(a, b, c, d, (x * SAMPLES - cell)[..., None])
+
+
+def _mean_root(first: Array, second: Array) -> Array:
+    """Of a quantity that is linear between two values, and counts as zero where it is negative."""
+    a, b = (safe_sqrt(each, epsilon() ** 2) for each in (first, second))
+    sizes = jnp.abs(first) + jnp.abs(second)
+    return 2 / 3 * (a * a + a * b + b * b) * (a * a + b * b) / ((a + b) * sizes + epsilon() ** 2)
 
 
 def _reflections(rims: Array, sunk: Array, tilt: Array) -> Array:
     """θ(ν) = 2 d/dν Σₙ ⟨√((tilt · (ν + n) − w)₊ − u)⟩, with w the rim's height above the deepest pocket's.
 
     The sum over the later periods is its integral, less the straight flight. Without a pocket, w counts from the
-    steepest place, where the last pocket closed.
+    steepest place, where the last pocket closed. The root is integrated between the samples, since its onset would
+    otherwise jump from one to the next and leave a ripple in the gradients.
     """
-    rise = rims - look_up(rims, jnp.argmax(sunk))
-    rise, sunk = rise[::2], at_least(sunk[::2], 0.0)
-    rise = clamp(rise - tilt * jnp.floor(lax.stop_gradient(rise / (tilt + 1e-30)) + 1e-3), 0.0, tilt)
+    rims = rims - look_up(rims, jnp.argmax(sunk))
+    rises = jnp.stack([rims[::_STRIDE], jnp.append(rims[_STRIDE::_STRIDE], rims[0] - tilt)])
+    periods = jnp.floor(lax.stop_gradient(rises[1] / (tilt + 1e-30)) + 1e-3)
+    rises = clamp(rises - tilt * periods[None], -tilt, 2 * tilt)[:, None]
+    sunk = jnp.stack([sunk[::_STRIDE], jnp.roll(sunk[::_STRIDE], -1)])[:, None]
     # The direct periods' values of ν + n at the bins' edges, and then the integral's lower limit for each bin.
-    edges, limits = np.arange(_PERIODS * _PHASES + 1) / _PHASES, (np.arange(_PHASES) + 0.5) / _PHASES + _PERIODS - 0.5
-    energies = at_least(tilt * np.append(edges, limits)[:, None] - rise[None], 0.0) + sunk[None]
-    rounding = (0.01 * tilt + 1e-6) * np.repeat([1, 0], [edges.size, limits.size])[:, None] + epsilon() ** 2
-    actions = _rounded_root(energies, rounding) @ np.full(rise.size, 1 / rise.size)
-    direct = _PHASES * np.diff(np.eye(edges.size), axis=0).reshape(_PERIODS, _PHASES, -1).sum(0)
-    return 2 * np.hstack([direct, -np.eye(_PHASES)]) @ actions
+    widths = np.diff(PHASE_EDGES)
+    edges = np.append(np.arange(_PERIODS)[:, None] + PHASE_EDGES[:-1], _PERIODS)
+    limits = PHASE_EDGES[:-1] + widths / 2 + _PERIODS - 0.5
+    heads = tilt * np.append(edges, limits)[None, :, None] - rises
+    actions = _mean_root(*jnp.where(sunk > 0, at_least(heads, 0.0) + sunk, heads)).mean(1)
+    direct = np.diff(np.eye(edges.size), axis=0).reshape(_PERIODS, widths.size, -1).sum(0) / widths[:, None]
+    return 2 * np.hstack([direct, -np.eye(widths.size)]) @ actions

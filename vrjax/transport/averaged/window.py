@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array, lax
 
 from vrjax.core.lean import fenced, reciprocal
-from vrjax.core.numerics import at_least, in_float32
+from vrjax.core.numerics import at_least, in_float32, largest, normal_cdf
 from vrjax.core.pytree import Real
 from vrjax.transport.averaged import collisions
 from vrjax.transport.averaged.cells import Cells, over_cells
 from vrjax.transport.averaged.grid import Zone, piece_ends
 from vrjax.transport.averaged.medium import Medium
-from vrjax.transport.averaged.orbits import Orbits
+from vrjax.transport.averaged.orbits import PHASE_EDGES, Orbits
 from vrjax.transport.kernels import spectra
 
 # The ninth-order upwind value on a cell's outward edge, from the four cells before it to the four after.
@@ -35,6 +35,8 @@ _GRIDDING_REACH = 3  # cells. It has 1e-11 of its area beyond the next one
 
 class Window(NamedTuple):
     gap: Array  # J − s on the outward side, beyond the zone
+    offsets: Array  # (pieces, bins of ν): of the exact angle from its mean
+    returning: Array  # (pieces, bins of ν): the chance of being reflected at once, and not caught
     spectrum: Array  # of the collisions in amorphous matter, at the kernels' nodes
     operators: Array  # (pieces, window + bound, window + bound)
     entrance: Array  # (cells, angles)
@@ -128,11 +130,11 @@ def _junction_stiffness(piece: _Piece, medium: Medium, step: Array, grid: Zone) 
 
 def _planes(piece: _Piece, medium: Medium, step: Array, per_mass: Array, grid: Zone) -> Array:
     """B of Eq. (A7) on the zone's cells, less the drift: their collisions and absorption replace amorphous ones."""
-    orbits, cells = piece.orbits, piece.cells
+    cells = piece.cells
     one = np.eye(cells.masses.size)
-    # K: collisions, the junction, the spread of the reflection, and the change of the cells with the curvature.
+    # K: collisions, the junction, and the change of the cells with the curvature.
     stiffness, amorphous = jnp.unstack(piece.rates.stiffnesses)
-    stiffness += _junction_stiffness(piece, medium, step, grid) + collisions.spread_stiffness(orbits, piece.bend, grid)
+    stiffness += _junction_stiffness(piece, medium, step, grid)
     if piece.growth is not None:
         stiffness -= _moving_edges(cells, piece.growth, grid) / piece.length
     capacities = cells.masses + jnp.abs((stiffness * one) @ np.ones(len(one))) * (step / _FASTEST_RATE) + 1e-12
@@ -213,8 +215,17 @@ def _operators_of(
     return spectrum, _for_each_piece(lambda piece: _operator(piece, medium, amorphous, blocks, grid), pieces)
 
 
+def _spread_of(orbits: Orbits, rates: _Rates, medium: Medium) -> tuple[Array, Array]:
+    """Eq. (A10). A particle that clears the last barrier by less than its energy then walks is caught instead."""
+    widths = np.diff(PHASE_EDGES)[None]
+    offsets = orbits.reflections - (orbits.reflections * widths).sum(1, keepdims=True)
+    steps = 2 * medium.bends / medium.scales.depth / (largest(rates.energy_step) + 1e-6)
+    return offsets, normal_cdf(steps[:, None] * (PHASE_EDGES[None, 1:] - widths / 2))
+
+
 def window_of(medium: Medium, kernel: Real, blocks: Real, grid: Zone) -> Window:
     """`kernel` gives the amorphous exponent on the window's wavenumbers. Each piece has so many `blocks`."""
     orbits, cells, gap = _orbits_of(medium, grid)
     rates, *faces = _integrals_of(orbits, cells, medium, grid)
-    return Window(gap, *_operators_of(medium, orbits, cells, rates, kernel, blocks, grid), *faces)
+    operators = _operators_of(medium, orbits, cells, rates, kernel, blocks, grid)
+    return Window(gap, *_spread_of(orbits, rates, medium), *operators, *faces)
