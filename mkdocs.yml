@@ -54,7 +54,6 @@ nav:
       - tracker.md
       - resolved.md
       - averaged.md
-      - quick.md
       - fit-method.md
       - paper.md
       - benchmarks.md

@@ -22,7 +22,7 @@ WIDTHS = {
 figure, rows = new_figure(7, 5), []
 axes = figure.subplots()
 for index, (name, widths) in enumerate(WIDTHS.items()):
-    result = vr.fit(data, *widths)
+    result = vr.fit(data, *widths, model="parabolic")
     low, high = np.array(result.interval("max_force")) / (GeV / cm)
     found = [show(key, result.values[key], result.errors[key]) for key in ("depth", "max_force")]
     rows.append([name, *found, f"{low:.2f} to {high:.2f}", f"{result.chi2:.2f}/{result.ndof}"])

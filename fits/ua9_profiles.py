@@ -40,7 +40,7 @@ for table in map(vr.read_measurements, ("ua9-si110", "ua9-si111")):
 
 rows = []
 for model, names in FITS:
-    result = vr.fit(*(costs[name] for name in names), model=model)
+    result = vr.fit(*(costs[name] for name in names), model=model, scattering=False)
     keys = ("depth", "max_force") if model == "parabolic" else ("scale",)
     found = ", ".join(f"{key} {show(key, result.values[key], result.errors[key])}" for key in keys)
     spread = vr.angle_spread(vr.Crystal(result.potential, costs["STF49"].radius), BEAM) / urad

@@ -57,11 +57,11 @@ def test_commands_run_as_a_user_runs_them(page, folder):
 @pytest.mark.parametrize(
     "words",
     [
-        "fit --no-save",
+        "fit --model parabolic --no-save",
         "predict --model doyle-turner --radius 10m --length 2mm --beyond 5urad",
         "predict --method averaged --radius 5m --length 0.6mm --incidence 0urad --divergence 6urad",
         "predict --method resolved --radius 3m --length 0.2mm --incidence 0urad --divergence 6urad",
-        "design --beyond 5urad --divergence 10urad --no-save",
+        "design --beyond 5urad --divergence 10urad --method averaged --no-save",
     ],
 )
 def test_the_optimised_programs_give_the_same_numbers(words, folder):

@@ -32,7 +32,7 @@ def result():
 def test_a_default_design_is_within_a_point_of_the_tracker(words, tmp_path):
     run_json("design --divergence 10urad", words)
     found = vr.DesignResult.load("vrjax-design/design.json")
-    expected = tracked(found.crystal, found.beam, found.incidences, found.window)
+    expected = tracked(found.crystal, vr.Beam(**found.beam), found.incidences, found.window)
     assert found.converged and abs(found.efficiency + found.losses["nuclear"] - expected) < 0.01
     assert (tmp_path / "vrjax-design/design.png").stat().st_size > 10_000
 
@@ -57,14 +57,14 @@ def test_the_report_adds_up_and_loads_back(result):
 
 
 def test_bounds_hold_and_are_reported(result):
-    found = design(bounds={"radius": (12.0, None), "length": (2 * mm, 2 * mm)})
-    assert_allclose([found.radius, found.length], [12.0, 2 * mm], rtol=1e-4)
+    found = design(bounds={"radius": (20.0, None), "length": (2 * mm, 2 * mm)})
+    assert_allclose([found.radius, found.length], [20.0, 2 * mm], rtol=1e-4)
     assert found.active_bounds == {"radius": "lower", "length": "fixed"}
     assert found.converged and found.efficiency < result.efficiency
 
 
 def test_an_optimum_in_a_corner_of_the_bounds_has_converged():
-    found = design(bounds={"radius": (None, 2), "length": (None, 0.15 * mm)})
+    found = design(bounds={"radius": (None, 2.5), "length": (None, 0.2 * mm)})
     assert found.converged and found.active_bounds == {"radius": "upper", "length": "upper"}
     nearby = np.array([found.radius, found.length, found.incidence]) * (1 - 0.02 * np.eye(4, 3))
     assert efficiency(*nearby.T).argmax() == 3

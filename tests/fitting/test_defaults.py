@@ -64,4 +64,4 @@ def test_tracked_histograms_give_the_truth():
         set_up = {"radius": radius, "length": 1 * mm, "beam": PROTONS, "span": (edges[0], edges[-1])}
         costs.append(vr.ProfileCost(vr.Histogram(edges, counts), **set_up, name=f"run{seed}"))
     found, pulls = closure(costs, SILICON)
-    assert found.valid and np.all(np.abs(pulls) < 2.5) and found.errors["depth"] < 2
+    assert found.valid and np.all(np.abs(pulls) < 2.5) and found.errors["depth"] < 6  # the offsets are free

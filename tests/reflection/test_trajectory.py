@@ -107,3 +107,12 @@ def test_warns_of_a_turning_point_outside_the_crystal():
 def test_other_potentials_are_refused():
     with pytest.raises(vr.InputError, match="Parabolic"):
         vr.trajectory(vr.Crystal(vr.Moliere("Si", "110"), 10.0), BEAMS[1], 0.0, 1e-5, 1e-4)
+
+
+def test_float32_refuses_more_planes_than_it_can_count():
+    crystal, beam = vr.Crystal(vr.Parabolic(22.7, 6e11), 14.0, 0.07), vr.Beam(6.8e12)
+    with jax.enable_x64(False):
+        with pytest.raises(vr.InputError, match="float64"):
+            vr.reflection_angle(crystal, beam, 0.0, 2.5e-3)
+        near, far = jax.jit(vr.reflection_angle)(crystal, beam, 0.0, np.array([5e-5, 2.5e-3]))
+    assert np.isnan(far) and abs(near - vr.reflection_angle(crystal, beam, 0.0, 5e-5)) < 1e-8

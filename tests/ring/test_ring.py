@@ -134,3 +134,13 @@ def test_the_scan_and_the_design():
     )
     assert 3e-3 < found["length"] < 6e-3 and found["ring"]["mean_impact"] == pytest.approx(12e-3, rel=0.01)
     assert found["converged"] and found["ring"]["loss"] < 1.05 * aligned
+
+
+@pytest.mark.slow
+def test_one_process_can_use_both_precisions():
+    ring = vr.Ring(300.0, 0.507e-9, gap=5, absorber_gap=7, phase_advance=0.191, tune=0.3107)
+    set_up = vr.Crystal(vr.DoyleTurner("Si", "110"), 80.0, 4e-3), vr.Beam(6.8e12)
+    with jax.enable_x64(False):
+        single = float(vr.ring_losses(*set_up, ring).crystal)
+        scanned = vr.scan(*set_up, {"incidence": [0.0, 1e-6]}, ring=ring)["ring_loss"]
+    assert_allclose(single, scanned[0], rtol=2e-3)

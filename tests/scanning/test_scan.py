@@ -180,3 +180,13 @@ def test_an_earlier_releases_store_is_neither_added_to_nor_passed_off_as_new(ver
     with pytest.raises(vr.InputError, match="was made by vrjax 0"):
         vr.scan(CRYSTAL, vr.Beam(400e9), {"radius": [5, 10, 20], "depth": [20, 22.7]}, out="s.zarr")
     assert stamps == {each: each.stat().st_mtime_ns for each in Path("s.zarr").rglob("*")}
+
+
+@pytest.mark.slow
+def test_an_atomic_depth_the_bend_and_a_profile_can_be_scanned():
+    crystal, beam = vr.Crystal(vr.DoyleTurner("Si", "110"), 10.0, 2e-3), vr.Beam(400e9)
+    edges = np.array([-20e-6, -13e-6, 0.0])
+    axes = {"depth": [20.0, 23.0], "bending_angle": [1e-4, 4e-4]}
+    found = vr.scan(crystal, beam, axes, observables={"bin": lambda *given: vr.profile(*given, edges, 3e-6)})
+    last = crystal.replace(potential=crystal.potential.with_parameters(depth=23.0), radius=5.0)
+    assert_allclose([found[name][1, 1] for name in found.values], vr.profile(last, beam, edges, 3e-6), rtol=1e-6)

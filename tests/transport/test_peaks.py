@@ -59,6 +59,7 @@ def test_plain_optax_finds_the_truth_of_tracked_peaks_in_float32():
         for seed, radius in enumerate(crystals.radius)
     ]
     angles, errors = np.array([(peak.angle, peak.angle_error) for peak in peaks]).T
+    errors = np.hypot(errors, 0.1 * urad)  # the model's own 0.01 θ_c, which is above the tracks' error
 
     def pulls(at):
         found = vr.peak_angle(crystals.replace(potential=potential_at(at)), PROTONS, resolution=3 * urad)
@@ -81,7 +82,8 @@ def test_a_profiles_hessian_is_its_fisher_matrix_with_no_grid():
 
     @jax.jit
     def expected(at):
-        return 1e5 * vr.exit_profile(vr.Crystal(potential_at(at), 6.0, 1 * mm), beam, 80 * urad, edges) + 1
+        crystal = vr.Crystal(potential_at(at), 6.0, 1 * mm)
+        return 1e5 * vr.exit_profile(crystal, beam, 80 * urad, edges, method="averaged") + 1
 
     centre = np.zeros(2)
     counts, jacobian = np.random.default_rng(0).poisson(expected(centre)), differences(expected, centre, 0.01)

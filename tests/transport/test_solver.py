@@ -249,7 +249,7 @@ def test_scan_and_map_use_the_solver():
     peak = vr.measure_peak(vr.Histogram(edges, 1e7 * vr.exit_profile(CRYSTAL, vr.Beam(400e9), 43.75 * urad, edges)))
     assert_allclose(found["peak_angle"][1], peak.angle, atol=0.05 * urad)
     assert_allclose(found["d_peak_angle_by_radius"][1], np.diff(found["peak_angle"][::2]) / 0.08, rtol=0.02)
-    assert "needs --scattering" in run("scan --axis radius=4m --observable channeled")[2]
+    assert "length" in run("scan --axis radius=4m --observable channeled")[2]
     found = run_json("map --resolution 5urad", OPTIONS)
     row = np.array(found["probabilities"])[np.abs(np.array(found["incidences"]) - 45 * urad).argmin()]
     assert abs(found["edges"][row.argmax()] - peak.angle) < 2 * urad

@@ -128,10 +128,12 @@ def _covariance(near: Neighbourhood, ndof: int) -> tuple[np.ndarray | None, dict
     if not best.is_minimum():
         return None, {"not_converged": "the minimiser stopped short of a minimum. No errors are given"}
     covariance = near.jacobian @ covariance @ near.jacobian.T
+    # The atomic shapes bound these two on their own, and their intervals stand for their errors.
+    walled = ("depth", "max_force") if problem.likelihood.family.has_limited_shape and not problem.maps else ()
     vague = [
         each.name
         for i, each in enumerate(problem.parameters)
-        if each.size is None and covariance[i, i] > near.quantities[i] ** 2
+        if each.size is None and each.name not in walled and covariance[i, i] > near.quantities[i] ** 2
     ]
     if vague:
         reason = f"the data leave {', '.join(vague)} undetermined: the error would exceed the value"

@@ -9,13 +9,13 @@ import numpy as np
 
 from vrjax.errors import InputError
 from vrjax.fitting.costs.map import MapCost
-from vrjax.fitting.minimum import Inspection, inspect_at, lowest_minimum, with_room
+from vrjax.fitting.minimum import Inspection, evaluate, inspect_at, lowest_minimum, with_room
 from vrjax.fitting.problem import Problem, problem_alone
 from vrjax.text.progress import Report
 
 _STRENGTHS = ("depth", "max_force", "scale")
 _MOST_TANGENTS = 12
-_SETTLED = 1e-3  # of the cost, which is a thirtieth of an error
+_SETTLED = 0.02  # of the cost. The step is then a seventh of an error, and what it leaves is of second order
 _ABSENT = 2e-3  # of its size: an optional term this near to absent is held there
 
 
@@ -59,21 +59,20 @@ def _checked(problem: Problem) -> Problem:
 
 
 def _settled(found: Solution, report: Report) -> Solution:
-    """The solver's tangent is found again at each minimum, until that no longer moves."""
+    """The solver's tangent is found again at each minimum, until it has hardly anything to gain."""
     at = found.quantities[found.problem.likelihood.free_at]
     for turn in range(_MOST_TANGENTS):
         if not found.best.is_minimum():
             return found
         values = found.quantities[found.problem.likelihood.free_at]
-        at += (values - at) / max(turn - 1, 1)  # in a flat valley, whole steps can swing to and fro
+        at += (values - at) / (1 if turn < 2 else 2)  # in a flat valley, whole steps can swing to and fro
         try:
             problem = _checked(found.problem.following(at))
         except InputError:  # the minimum is far from any crystal
             break
         best = lowest_minimum(problem, [values], report=report)
-        move = best.point - found.best.point
         found = found._replace(problem=problem, best=best)
-        if abs(move @ best.hessian @ move) / 2 < _SETTLED:
+        if evaluate(problem.likelihood, problem.likelihood.coordinates.locate(at)).value - best.cost < _SETTLED:
             return found
     return found._replace(best=found.best._replace(converged=False))
 

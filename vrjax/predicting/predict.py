@@ -93,7 +93,7 @@ def predict(
                 "--incidence applies to the efficiency, which needs --beyond, or to scattering, which needs --length"
             )
         if refinement != 1:
-            warn_of_data("--refinement is unused without --scattering")
+            warn_of_data("--refinement is unused without scattering")
         if beam.divergence and beyond is None:
             warn_of_data("--divergence is unused without --beyond")
         return _with_radiation(_exact(crystal, beam, incidence, beyond, smearing, span, bins), crystal, beam, incidence)

@@ -15,13 +15,14 @@ from vrjax.beam import Beam
 from vrjax.core.arguments import checks_objects
 from vrjax.core.numerics import at_least, clamp, epsilon, safe_divide, safe_sqrt
 from vrjax.core.pointwise import nan_unless, pointwise
-from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, FINITE, LENGTH, NON_NEGATIVE, SPACING, Real, is_concrete
+from vrjax.core.pytree import ANGLE, ANGULAR_WIDTH, FINITE, LENGTH, NON_NEGATIVE, SPACING, Range, Real, is_concrete
 from vrjax.crystal import Crystal
 from vrjax.errors import InputError, ModelWarning
 from vrjax.reflection.parabola import Parabola
 from vrjax.reflection.reduced import parabola_of
 from vrjax.units import angstrom
 
+_ROUNDING_OF_NU = 2e-3
 _IMPACT = FINITE.of_size(SPACING._replace(possible=(0.0, np.inf), usual=(0.0, 1e-6)))
 
 
@@ -61,7 +62,7 @@ def trajectory(crystal: Crystal, beam: Beam, impact: Real, incidence: Real, z: R
     _require_parabola(crystal, "trajectory")
     z = NON_NEGATIVE.of_size(LENGTH.magnitude).check("z", z)
     _warn_beyond_exit(crystal, z, "z")
-    return _trajectory(crystal, beam, _IMPACT.check("impact", impact), ANGLE.check("incidence", incidence), z)
+    return _trajectory(crystal, beam, _IMPACT.check("impact", impact), _checked_incidence(crystal, incidence, ANGLE), z)
 
 
 @checks_objects
@@ -81,7 +82,8 @@ def turning_point(crystal: Crystal, beam: Beam, impact: Real, incidence: Real) -
     1
     """
     _require_parabola(crystal, "a reflection at a finite incidence")
-    result = _turning_point(crystal, beam, _IMPACT.check("impact", impact), ANGULAR_WIDTH.check("incidence", incidence))
+    incidence = _checked_incidence(crystal, incidence, ANGULAR_WIDTH)
+    result = _turning_point(crystal, beam, _IMPACT.check("impact", impact), incidence)
     if is_concrete(result) and np.isnan(result.angle).any():
         warnings.warn("a channeled particle is not reflected, so its angle is NaN", ModelWarning, stacklevel=2)
     _warn_beyond_exit(crystal, result.depth, "the turning point")
@@ -114,6 +116,18 @@ def across_the_planes(radius: Real, incidence: Real, z: Real, x: Real, angle: Re
 def _require_parabola(crystal: Crystal, what: str) -> None:
     if not crystal.potential.has_closed_forms:
         raise InputError(f"{what} is exact for a Parabolic potential only. `track` follows particles in any other")
+
+
+def _knows_nu(crystal: Crystal, incidence: Real) -> Real:
+    """ν is the fraction of the number of planes before the turning point, so that number must not round it away."""
+    return crystal.radius * incidence**2 / (2 * crystal.potential.spacing) * epsilon() < _ROUNDING_OF_NU
+
+
+def _checked_incidence(crystal: Crystal, incidence: Real, allowed: Range) -> Real:
+    incidence = allowed.check("incidence", incidence)
+    if is_concrete(crystal, incidence) and is_concrete(known := _knows_nu(crystal, incidence)) and not np.all(known):
+        raise InputError("at this incidence a path crosses more planes than the precision can count. Use float64")
+    return incidence
 
 
 def _warn_beyond_exit(crystal: Crystal, depth: Real, what: str) -> None:
@@ -253,7 +267,7 @@ def _turning_point(crystal: Crystal, beam: Beam, impact: Array, incidence: Array
     if model.sign < 0:
         nu = jnp.where(model.k < 1, nu, (nu - (1 - model.k) ** 2 / (4 * model.k)) % 1)
     result = Reflection(unit * angle, -time * half_spacing * angstrom / unit, entry.planes, nu)
-    return nan_unless(~entry.channeled & ANGULAR_WIDTH.holds(incidence), result)
+    return nan_unless(~entry.channeled & ANGULAR_WIDTH.holds(incidence) & _knows_nu(crystal, incidence), result)
 
 
 @pointwise
@@ -265,6 +279,5 @@ def _trajectory(crystal: Crystal, beam: Beam, impact: Array, incidence: Array, z
     moved = jnp.where(entry.channeled, bound_y, y - 2 * entry.planes) - entry.y
     velocity = jnp.where(entry.channeled, bound_velocity, velocity)
     x = impact + (time * (entry.velocity + model.k * time / 2) - moved) * half_spacing * angstrom
-    return nan_unless(
-        (z >= 0) & ANGLE.holds(incidence), Trajectory(x, unit * (entry.velocity + model.k * time - velocity))
-    )
+    path = Trajectory(x, unit * (entry.velocity + model.k * time - velocity))
+    return nan_unless((z >= 0) & ANGLE.holds(incidence) & _knows_nu(crystal, incidence), path)

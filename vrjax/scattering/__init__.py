@@ -1,1 +1,1 @@
-"""Collision rates, amorphous scattering, capture and the quick efficiency."""
+"""Collision rates, and scattering in amorphous matter."""

@@ -44,11 +44,6 @@ def highland_angle(crystal: Crystal, beam: Beam) -> Array:
 _scattering_angle = pointwise(highland_angle)
 
 
-def survival(crystal: Crystal, beam: Beam) -> Array:
-    """The share of the beam that passes without an inelastic nuclear collision."""
-    return jnp.exp(-collision_lengths(crystal, beam))
-
-
 def inelastic_rate(symbol: str, nucleons: Real) -> Real:
     """Of inelastic nuclear collisions per metre, for a particle of so many nucleons. A lepton has none.
 

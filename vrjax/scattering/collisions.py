@@ -24,8 +24,6 @@ _GRID = 1024
 _DENSITY_RANGE = (0.15, 4.0)  # of the electrons in Geant4's tables, beyond which the power law is not carried on
 _SCREENING_BORN, _SCREENING_COULOMB = 1.13, 3.76  # Molière's screening angle, and its Coulomb correction
 _NUCLEON_RADIUS = 1.1 * fm  # a nucleus has this times A^⅓
-# Molière's B, the core's variance over the single-scattering scale, is about this. One iteration refines it.
-_FIRST_GUESS_OF_B = 6
 
 
 def densities(potential: Potential, x: Array) -> tuple[Array, Array]:
@@ -124,18 +122,6 @@ class Collisions(NamedTuple):
     def electronic(self, low: Real, high: Real, nodes: int = 24) -> Spectrum:
         y, steps = _logarithmic_nodes(at_least(low, self.electron_start), high, self.electron_limit, nodes)
         return Spectrum(y * at_least(1 - y / self.electron_limit, 0.0), steps * self.electronic_rate(y))
-
-    def core(self, length: Real) -> tuple[Array, Array, Array]:
-        """The variances per Å from nuclei and electrons in the core after `length` Å, and its hardest y.
-
-        As in Molière's theory, a collision belongs to the core if it is softer than the core's own rms.
-        """
-
-        def variances(cut: Array) -> tuple[Array, Array]:
-            return self.nuclear(0.0, cut).variance(), self.electronic(0.0, cut).variance()
-
-        cut = (2 * sum(variances(_FIRST_GUESS_OF_B * self.nuclear_strength * length)) + self.nuclear_strength) * length
-        return *variances(cut), cut
 
 
 def _logarithmic_nodes(low: Real, high: Real, limit: Real, count: int) -> tuple[Array, Array]:

@@ -80,7 +80,7 @@ def row_efficiency(
         raise InputError(f"incidences must list one angle for each of 1 to {MOST_CRYSTALS} crystals")
     cut = jnp.expand_dims(-ANGULAR_WIDTH.check("beyond", beyond), -1)
     found = shares_below(crystal, beam, cut, incidences, ANGULAR_WIDTH.check("alignment_error", alignment_error), grid)
-    return nan_unless(ANGULAR_WIDTH.holds(-cut), found)[..., 0]
+    return nan_unless(jnp.broadcast_to(ANGULAR_WIDTH.holds(-cut), found.shape), found)[..., 0]
 
 
 def shares_below(crystal: Crystal, beam: Beam, edges: Real, tilts: Real, blur: Real, grid: Grid | None = None) -> Array:
@@ -128,7 +128,7 @@ def capture_probability(crystal: Crystal, beam: Beam, carried: Real = None) -> A
         crystal = crystal.replace(length=crystal.radius * (carried + 2 * _CLEAR * theta_c))
     pencil = beam.replace(divergence=0.0)
     found = _captured(crystal, pencil, _CLEAR * theta_c, carried, grid=usual_grid(OrbitGrid, crystal, pencil))
-    return nan_unless(allowed.holds(carried), found)
+    return nan_unless(jnp.broadcast_to(allowed.holds(carried), found.shape), found)
 
 
 def _of_one_crystal(crystal: Crystal, beam: Beam, incidence: Array, carried: Array, *, grid: Grid) -> Array:

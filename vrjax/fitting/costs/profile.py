@@ -29,6 +29,7 @@ from vrjax.reflection.angles import angle_spread
 from vrjax.reflection.profile import broad_profile, profile
 from vrjax.text.setting import Default, defaults_among
 from vrjax.transport.distribution import Distribution
+from vrjax.transport.peaks import reflected_peak
 
 MOST_BINS = 5000
 _CELLS = 400  # of the deflection with scattering
@@ -63,7 +64,10 @@ class HistogramBlock(Block):
 
 
 class _Cells(Observation):
-    """The share in each cell before the detector, and last the variance that the detector does not add."""
+    """The share in each cell before the detector, then the cells' origin, and last the detector's variance.
+
+    The cells move with the peak, since a tangent of fixed cells would describe a shift badly.
+    """
 
     edges: Real
 
@@ -71,7 +75,8 @@ class _Cells(Observation):
         return jnp.zeros(())
 
     def of(self, seen: Distribution, variance: Array) -> Array:
-        return jnp.append(jnp.diff(seen.below(self.edges)), variance * seen.unit**2)
+        origin = reflected_peak(seen.blurred(seen.unit)).centre
+        return jnp.hstack([jnp.diff(seen.below(origin + self.edges)), origin, variance * seen.unit**2])
 
 
 class ScatteredHistogramBlock(Block):
@@ -82,7 +87,7 @@ class ScatteredHistogramBlock(Block):
     background_at: Real
     background_basis: Real
     cells: Real  # their edges
-    shares: Tangent
+    shares: Tangent  # and last their origin
     own_variance: Real
 
     holds_counts = True
@@ -93,8 +98,9 @@ class ScatteredHistogramBlock(Block):
         # The cells have added a twelfth of their squared width, and a narrower blur than half of one would show them.
         variance = (smearing**2 - self.own_variance) / width**2 - 1 / 12
         blur = width * jnp.sqrt(0.25 + jax.nn.softplus(variance - 0.25))
-        centres = self.cells[1:] - width / 2
-        shares = self.shares(values) @ normal_shares((self.edges[None] - offset - centres[:, None]) / blur)
+        shares, origin = jnp.split(self.shares(values), [self.cells.size - 1])
+        centres = origin + self.cells[1:] - width / 2
+        shares = shares @ normal_shares((self.edges[None] - offset - centres[:, None]) / blur)
         return norm * at_least(shares, 0.0) + self.background_basis @ values[self.background_at]
 
 

@@ -37,7 +37,7 @@ _OSCILLATIONS, _LEAST_BEND, _LENGTH_FACTOR = 25, 6, 2.0  # a length, at least so
 _WINDOW, _WINDOW_MOVE = np.array([1 / 3, 2 / 3]), 0.1  # of the bend
 _RESOLUTION = 0.5  # θ_c, and as uncertain
 _WINDOW_NODES = {"averaged": (4, 2), "resolved": (2,)}
-_STEP = 0.02  # of a central difference, in a logarithm or in a parameter's rough size
+_STEP = 0.05  # of a central difference, in a logarithm or a rough size. A shorter one would follow the solver's ripple
 
 
 class Runs(NamedTuple):

@@ -84,7 +84,7 @@ class Follower:
         """The quantities where the profiled cost has risen by `rise`, and flags. `direction` is in their errors."""
         step = self.shape @ direction
         ray = Ray(lambda far, start: self._pulled(self.centre + far * step, start), self.values, self.best, rise)
-        return self._end(ray, step), ray.doubts(" and ".join(self.names), self.problem.likelihood)
+        return self._end(ray, step), ray.doubts(" and ".join(self.names), self.problem)
 
     def _end(self, ray: Ray, step: np.ndarray) -> np.ndarray:
         from scipy.optimize import brentq

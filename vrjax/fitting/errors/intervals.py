@@ -102,7 +102,7 @@ class Neighbourhood:
 
         ray = Ray(profile, origin, self.best, rise)
         end = self._end(ray, at, origin[at], direction)
-        return end, ray.doubts(" and ".join(self.names[i] for i in at), self.likelihood)
+        return end, ray.doubts(" and ".join(self.names[i] for i in at), self.problem)
 
     def _end(self, ray: Ray, at: list[int], centre: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The ray stops at a bound."""

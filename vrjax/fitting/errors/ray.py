@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vrjax.fitting.likelihood import Likelihood
-from vrjax.fitting.minimum import Inspection, ProfilePoint
+from vrjax.fitting.minimum import Inspection, ProfilePoint, evaluate
+from vrjax.fitting.problem import Problem
 
 BEYOND_THE_SHAPE = "profile_beyond_the_shape"
 _LOWER = 1.0  # of the cost. A search through the solver may stop nearly this far above its minimum
@@ -32,15 +32,23 @@ class Ray:
         risen = self.points[distance].cost - self.least
         return math.sqrt(max(risen, 0.0) if math.isfinite(risen) else 4 * self.rise) - math.sqrt(self.rise)
 
-    def doubts(self, names: str, likelihood: Likelihood) -> dict[str, str]:
+    def _fall(self, problem: Problem) -> float:
+        """To the lowest point. A tangent of the solver can promise one that is not there, so the solver is asked."""
+        values, cost, _ = min(self.points.values(), key=lambda each: np.nan_to_num(each.cost, nan=np.inf))
+        if self.least - cost > _LOWER and any(problem.followers):
+            likelihood = problem.following(values).likelihood
+            cost = float(evaluate(likelihood, likelihood.coordinates.locate(values)).value)
+        return self.least - cost
+
+    def doubts(self, names: str, problem: Problem) -> dict[str, str]:
         """Flags. A search that stops short overstates the cost, so only the first point beyond the end can mislead."""
-        found = {}
+        found, likelihood = {}, problem.likelihood
         beyond = [distance for distance in self.points if self.excess(distance) > 0]
         if beyond and not self.points[min(beyond)].converged:
             found["profile_not_converged"] = (
                 f"the profile of {names} found no minimum at an end, so its interval or contour may be too narrow"
             )
-        if (fall := self.least - np.nanmin([each.cost for each in self.points.values()])) > _LOWER:
+        if (fall := self._fall(problem)) > _LOWER:
             found["lower_minimum"] = (
                 f"the profile of {names} found a cost {fall:.3g} below the fit's, so the fit is at a local minimum. "
                 "Fit again from another start"
