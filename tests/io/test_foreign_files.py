@@ -227,3 +227,18 @@ def test_geant4s_potential_of_a_compound(elements):
     Path("p.dat").write_text("\n".join(map(str, rows)))
     energies = read_potential_table("p.dat")[0]
     assert_allclose(energies, half * (1 + np.cos(2 * np.pi * np.arange(count) / count)), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::vrjax.errors.DataWarning")
+def test_what_tracking_codes_save_is_read_for_what_it_means():
+    before, kick = np.random.default_rng(0).normal([[50], [-13]], 5, (2, 20_000)) * urad
+    np.savez("geant4.npz", angle_x=before + kick, incoming_angle_x=before, deflection_angle_x=kick)
+    lost = np.arange(kick.size) % 3 == 0
+    np.savez("lost.npz", px_in=before, px_out=before + kick * ~lost, state_out=np.where(lost, -330, 1))
+    for name in ("geant4.npz", "lost.npz"):
+        assert abs(vr.measure_peak(vr.read_histogram(name, unit="rad")).angle + 13 * urad) < 0.2 * urad
+    order = np.argsort(lost, kind="stable")
+    ids = {"particle_id_in": np.arange(kick.size), "particle_id_out": order}
+    np.savez("moved.npz", px_in=before, px_out=(before + kick)[order], **ids)
+    with pytest.raises(vr.InputError, match="particle_id"):
+        vr.read_histogram("moved.npz", unit="rad")

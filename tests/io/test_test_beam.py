@@ -316,3 +316,16 @@ def test_a_geant4_planar_file(tmp_path):
     (tmp_path / "Si.dat").write_text("\n".join(map(str, lines[:-1])))
     with pytest.raises(vr.InputError, match="truncated"):
         vr.Tabulated.read("Si.dat")
+
+
+@pytest.mark.parametrize(
+    ("titles", "cause"),
+    [
+        (("Vertical incoming angle", "Horizontal deflection angle"), "different planes"),
+        (("#theta_{x}", "#Delta#theta_{y}"), "different planes"),
+        (("first deflection", "second deflection"), "both deflections"),
+    ],
+)
+def test_a_map_of_other_angles_is_refused(titles, cause):
+    with pytest.raises(vr.InputError, match=cause):
+        vr.read_map(th2(np.ones((IN.size - 1, OUT.size - 1)), titles=titles))

@@ -123,6 +123,11 @@ def test_the_echarm_layout_is_read_without_the_real_files(tmp_path):
     (tmp_path / "pot.txt").write_text(f"256 1 1\n{period * angstrom:.8e} 5.431e-10 3.84e-10\n{rows}")
     mean = vr.mean_angle(vr.Crystal(vr.Tabulated.read(tmp_path / "pot.txt"), 4.0), BEAMS[1])
     assert_allclose(mean, oracles.mean_by_quadrature(energy, period, 4.0), atol=1e-3 * urad)
+    density = "".join(f"{each}\n" for each in 1 + np.cos(np.arange(256) * np.pi / 128))
+    for name, values in (("Si220pl_efx.txt", rows), ("renamed.txt", density)):
+        (tmp_path / name).write_text(f"256 1 1\n1.92e-10 1 1\n{values}")
+        with pytest.raises(vr.InputError, match="a density or a field"):
+            vr.Tabulated.read(tmp_path / name)
     (tmp_path / "pot.txt").write_text(f"300 1 1\n1.92e-10 1 1\n{rows}")
     with pytest.raises(vr.InputError, match="truncated"):
         vr.Tabulated.read(tmp_path / "pot.txt")

@@ -37,10 +37,20 @@ def test_its_file(encoding):
         (TOML + "tunes = 1", "no 'tunes'"),
         (TOML + "Tune = 0.2", "tune twice"),
         (TOML[14:], "no beta"),
+        (TOML.replace("\ngap = 5", "\ngap = true"), "not true"),
     ):
         Path("ring.toml").write_text(text)
         with pytest.raises(vr.InputError, match=cause):
             vr.Ring.load("ring.toml")
+
+
+def test_its_file_may_name_the_units_that_are_implied():
+    text = 'beta = "300m"\nemittance = "0.507 nm rad"\ngap = "5sigma"\nabsorber_gap = "7 σ"\ntune = 0.3107\n'
+    Path("ring.toml").write_text(text + 'phase_advance = "68.76deg"', "utf-8")
+    assert vars(vr.Ring.load("ring.toml")) == pytest.approx(vars(RING))
+    Path("ring.toml").write_text(text + "phase_advance = 68.76", "utf-8")
+    with pytest.warns(vr.DataWarning, match="above the tune"):
+        vr.Ring.load("ring.toml")
 
 
 def test_a_stored_design_opens():

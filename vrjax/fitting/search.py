@@ -62,7 +62,7 @@ def _settled(found: Solution, report: Report) -> Solution:
     """The solver's tangent is found again at each minimum, until it has hardly anything to gain."""
     at = found.quantities[found.problem.likelihood.free_at]
     for turn in range(_MOST_TANGENTS):
-        if not found.best.is_minimum():
+        if turn and not found.best.is_minimum():  # the first search may only have met a cusp of the exact angles
             return found
         values = found.quantities[found.problem.likelihood.free_at]
         at += (values - at) / (1 if turn < 2 else 2)  # in a flat valley, whole steps can swing to and fro

@@ -19,29 +19,38 @@ FLIPS = ("incidence", "deflection", "both")
 EVENT_COLUMNS = {
     "incidence": Quantity(
         "angle",
-        "incidence incidenceangle thetain thetainx thetaxin theta0 tracksthetainx incomingangle "
+        "incidence incidenceangle thetain thetainx thetaxin theta0 tracksthetainx incomingangle incominganglex "
         "impactangle impactanglethetax xpin pxin anginx angleinx anglexin",
     ),
     "exit": Quantity(
         "angle",
-        "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx outgoingangle xpout pxout angoutx angleoutx",
+        "exit exitangle thetaout thetaoutx thetaxout tracksthetaoutx outgoingangle xpout pxout angoutx angleoutx "
+        "exitanglex outgoinganglex",
     ),
     "deflection": Quantity(
         "angle",
         "deflection deflectionangle angle dtheta dthetax deltatheta deltathetax theta thetaoutthetain kick "
-        "kickx anglex thetax x centre center bincentre bincenter bin",
+        "deflectionx deflectionanglex kickx anglex thetax x centre center bincentre bincenter bin",
     ),
     "single": Quantity("number", "single singletrack singletrackevent singletracksingletrackevent"),
     "goniometer": Quantity("angle", "goniometer goniometerangle gonio gonioangle goniopos gonioposx"),
     "position": Quantity("length", "position d0x tracksd0x positionx posx xpos impactx"),
     "height": Quantity("length", "height d0y tracksd0y positiony posy ypos impacty"),
     "incidence_y": Quantity(
-        "angle", "incidencey thetainy thetayin tracksthetainy impactanglethetay ypin pyin anginy angleiny"
+        "angle",
+        "incidencey thetainy thetayin tracksthetainy impactanglethetay ypin pyin anginy angleiny incomingangley",
     ),
-    "exit_y": Quantity("angle", "exity thetaouty thetayout tracksthetaouty ypout pyout angouty angleouty angleyout"),
-    "deflection_y": Quantity("angle", "deflectiony dthetay deltathetay kicky angley thetay"),
+    "exit_y": Quantity(
+        "angle",
+        "exity thetaouty thetayout tracksthetaouty ypout pyout angouty angleouty angleyout exitangley outgoingangley",
+    ),
+    "deflection_y": Quantity("angle", "deflectiony deflectionangley dthetay deltathetay kicky angley thetay"),
     "goniometer_y": Quantity("angle", "goniometery gonioposy"),
     "weight": Quantity("number", "weight weights w wgt eventweight evtweight"),
+    # Of particles that a tracking code saved before and after the crystal.
+    "state": Quantity("number", "stateout stateafter"),
+    "id_in": Quantity("number", "particleidin particleidbefore"),
+    "id_out": Quantity("number", "particleidout particleidafter"),
 }
 POSITIONS = {"position": "x", "height": "y"}
 # Events in base units, by the names of `EVENT_COLUMNS`. The angles are those of the bend plane, without "_y".

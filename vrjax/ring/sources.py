@@ -1,13 +1,14 @@
 """A `Ring` from a TOML file or from an Xsuite line."""
 
 import dataclasses
+import re
 import tomllib
 import warnings
 from typing import Any
 
 import numpy as np
 
-from vrjax.errors import InputError
+from vrjax.errors import InputError, warn_of_data
 from vrjax.io.files import PathLike, read_bounded
 from vrjax.io.formats import decode
 from vrjax.io.records import check_format
@@ -15,6 +16,11 @@ from vrjax.ring.ring import Ring
 from vrjax.text.quantities import parse
 
 _LENGTHS = ("beta", "emittance", "crystal_width", "beam_height", "absorber_beta")
+_IMPLIED_UNITS = {
+    "emittance": r"(?<=m)[ .*·-]*rad\s*$",
+    **dict.fromkeys(("gap", "absorber_gap"), r"(sigmas?|σ)\s*$"),
+    **dict.fromkeys(("phase_advance", "tune"), r"turns?\s*$"),
+}
 _LARGEST = 100_000  # bytes
 
 
@@ -36,6 +42,20 @@ def _by_plain_names(table: dict[str, Any], path: PathLike) -> dict[str, Any]:
     return dict(zip(names, table.values(), strict=True))
 
 
+def _in_base_units(name: str, value: Any, what: str) -> Any:
+    if name == "two_sided":
+        return value
+    if isinstance(value, bool):
+        raise InputError(f"{what} must be a number, not {str(value).lower()}")
+    dimension = "length" if name in _LENGTHS else "torsion" if name == "torsion" else "number"
+    if not isinstance(value, str):
+        return value if dimension == "number" or value == 0 else parse(str(value), dimension, what)
+    text = re.sub(_IMPLIED_UNITS.get(name, ""), "", value, flags=re.I)
+    if name == "phase_advance" and re.search(r"deg|rad", text, re.I):
+        return parse(text, "angle", what) / (2 * np.pi)
+    return parse(text, dimension, what)
+
+
 def read_ring(path: PathLike) -> Ring:
     try:
         table = tomllib.loads(
@@ -49,11 +69,11 @@ def read_ring(path: PathLike) -> Ring:
     check_format(table.pop("format", 1), path)
     if isinstance(table.get("ring"), dict) and len(table) == 1:
         table = _by_plain_names(table["ring"], path)
-    for name, value in table.items():
-        dimension = "length" if name in _LENGTHS else "torsion" if name == "torsion" else "number"
-        if name != "two_sided" and (isinstance(value, str) or (dimension != "number" and value != 0)):
-            table[name] = parse(str(value), dimension, f"{path}: {name}")
-    return _built(table, str(path))
+    table = {name: _in_base_units(name, value, f"{path}: {name}") for name, value in table.items()}
+    ring = _built(table, str(path))
+    if abs(ring.phase_advance) > abs(ring.tune) + 1:
+        warn_of_data(f'{path}: its phase_advance of {ring.phase_advance:g} turns is above the tune. Is it "…deg"?')
+    return ring
 
 
 def _stated(element: Any, name: str) -> Any:

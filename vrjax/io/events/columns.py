@@ -17,6 +17,7 @@ from vrjax.units import mm, urad
 _UA9_UNITS = {r"theta(in|out)_[xy]": 1.0, r"goniopos": urad, r"d0_[xy]": mm}
 _LEAST_DEFLECTION = 2e-9  # rad: no telescope resolves it
 _IN_EACH_PLANE = ("incidence", "exit", "deflection", "goniometer")
+_NUMBERS = ("single", "weight", "state", "id_in", "id_out")
 
 
 def ua9_unit(name: str) -> float | None:
@@ -39,6 +40,7 @@ def _has_deflection(head: Table, suffix: str, besides: int | None = None) -> boo
 def name_positions(head: Table) -> None:
     """Beside other columns that give the deflection, x and y are positions, and an `angle_x` is something else."""
     x = bare_letter(head, "x")
+    is_something_else = False  # and then in y too
     for suffix in ("", "_y"):
         found = head.find("deflection" + suffix)
         vague = [
@@ -47,8 +49,11 @@ def name_positions(head: Table) -> None:
             if re.fullmatch(r"(kick|angle|theta)\W?_?[xy]", split_unit(head.columns[i].header)[0].strip(), re.I)
         ]
         if len(vague) == 1 and (
-            set(found) - {x, *vague} or (head.find("incidence" + suffix) and head.find("exit" + suffix))
+            is_something_else
+            or set(found) - {x, *vague}
+            or (head.find("incidence" + suffix) and head.find("exit" + suffix))
         ):
+            is_something_else = True
             head.columns[vague[0]] = head.columns[vague[0]]._replace(quantity=None)
     if x is None or not (_has_deflection(head, "", x) or _has_deflection(head, "_y")):
         return
@@ -69,7 +74,7 @@ def event_indices(head: Table, reading: Reading) -> dict[str, int]:
         if any(re.search(r"[\W_]x\b", head.columns[i].header) for name in _IN_EACH_PLANE[:3] for i in head.find(name)):
             raise InputError(f"{head.source}: has no angles in y, such as thetaIn_y and thetaOut_y, for --bend-plane y")
         suffix = ""
-    columns = {name: name + suffix for name in _IN_EACH_PLANE} | {"single": "single", "weight": "weight"}
+    columns = {name: name + suffix for name in _IN_EACH_PLANE} | {name: name for name in _NUMBERS}
     if not head.find(columns["goniometer"]):
         columns["goniometer"] = "goniometer"
     indices = {name: index for name, column in columns.items() if (index := head.only(column)) is not None}
@@ -100,14 +105,26 @@ def _position_unit(head: Table, name: str, index: int, reading: Reading, from_py
     return mm
 
 
+def _survivors(chunk: Chunk, reading: Reading) -> Chunk:
+    """A tracking code keeps the old angle of a particle that it has lost, and may move it to the last row."""
+    state, before, after = (chunk.pop(name, None) for name in ("state", "id_in", "id_out"))
+    if before is not None and after is not None and not np.array_equal(before, after):
+        raise InputError(
+            f"{reading.source}: a row's particle_id differs before and after, so its two angles are of different "
+            "particles. Sort both sets by particle_id before you save them"
+        )
+    if state is None:
+        return chunk
+    reading.leave_out("lost", int(np.sum(state <= 0)))
+    return {name: values[state > 0] for name, values in chunk.items()}
+
+
 def in_base_units(chunks: Iterable[Chunk], head: Table, reading: Reading, from_python: bool) -> Iterator[Chunk]:
     """Scale each column by its own unit, or else by the option's, or else by the one that its name implies."""
     indices = event_indices(head, reading)
     columns = {name: head.columns[index] for name, index in indices.items()}
     sizes = {
-        name: each.size(EVENT_COLUMNS, head.source)
-        for name, each in columns.items()
-        if each.unit or name in ("single", "weight")
+        name: each.size(EVENT_COLUMNS, head.source) for name, each in columns.items() if each.unit or name in _NUMBERS
     }
     angles = [name for name in ("incidence", "exit", "deflection") if name in columns]
     reading.check_unit_is_needed([sizes.get(name) for name in angles])
@@ -120,7 +137,7 @@ def in_base_units(chunks: Iterable[Chunk], head: Table, reading: Reading, from_p
         sizes[name] = _position_unit(head, name, indices[name], reading, from_python)
     bare = [name for name in angles if name not in sizes]
     for chunk in chunks:
-        chunk, lost = without_placeholders(chunk)
+        chunk, lost = without_placeholders(_survivors(chunk, reading))
         reading.leave_out("placeholders", lost)
         if not len(deflection_of(chunk)):
             continue

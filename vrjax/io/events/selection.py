@@ -84,6 +84,7 @@ def warn_of_losses(reading: Reading) -> None:
     for reason, words in (
         ("not finite", "without a finite angle"),
         ("without a position", "whose position is missing, or is a placeholder such as -999,"),
+        ("lost", "whose state says that they were lost"),
         ("placeholders", "with a placeholder such as -999, or with zeros alone,"),
     ):
         if lost := reading.left_out.get(reason, 0):

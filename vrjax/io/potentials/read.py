@@ -55,6 +55,9 @@ def _echarm(lines: list[tuple[int, list[str]]], source: str) -> tuple[np.ndarray
     values = [numbers.number(" ".join(cells), line, "the energy") for line, cells in lines[2:]]
     if len(values) != counts[0]:
         raise InputError(f"{source}: has {len(values)} values where its header says {counts[0]}. Is it truncated?")
+    # ECHARM writes its densities and fields in the same layout. A density is given over its mean.
+    if re.search(r"_(atd|eld|ef[xyz])\.\w+$", source, re.I) or (min(values) >= 0 and abs(np.mean(values) - 1) < 0.02):
+        raise InputError(f"{source}: holds a density or a field. The potential is in the file that ends in _pot")
     return np.array(values), numbers.number(lines[1][1][0], lines[1][0], "the period")
 
 

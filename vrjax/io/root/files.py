@@ -21,6 +21,7 @@ from vrjax.text.tables import text_table
 
 _HISTOGRAM = "TH[12][CSILFD]"
 _LISTED = ["name", "type", "size"]
+_PLANES = {"x": r"horizontal|[_ ]\{?x\b", "y": r"vertical|[_ ]\{?y\b"}
 _MUCH_OVERFLOW = 0.2
 _UA9_TREE = "simpleEvent"
 
@@ -113,6 +114,17 @@ def _axis_unit(title: str, source: str) -> float | None:
     return size
 
 
+def _check_pairing(titles: list[str], source: str) -> None:
+    """A file often has every pairing of the two planes' angles, and only one of them is the map."""
+    planes = [
+        {plane for plane, words in _PLANES.items() if re.search(words, split_unit(title)[0], re.I)} for title in titles
+    ]
+    if all(len(each) == 1 for each in planes) and planes[0] != planes[1]:
+        raise InputError(f"{source}: its axes {titles[0]!r} and {titles[1]!r} are angles in different planes")
+    if all(re.search("deflection|kick", title, re.I) for title in titles):
+        raise InputError(f"{source}: its axes {titles[0]!r} and {titles[1]!r} are both deflections, so it is no map")
+
+
 def histogram_bins(found: Any, reading: Reading, from_python: bool) -> Binned:
     """Of a ROOT histogram, or of any object that follows UHI's protocol."""
     source = reading.source
@@ -140,6 +152,8 @@ def histogram_bins(found: Any, reading: Reading, from_python: bool) -> Binned:
     if kind and (lost := 1 - counts.sum() / (found.values(flow=True).sum() or np.nan)) > _MUCH_OVERFLOW:
         warn_of_data(f"{source}: {lost:.0%} of the entries lie outside the histogram's axes, and are unused")
     named = [classify([title], EVENT_COLUMNS)[0].quantity for title in titles]
+    if len(axes) == 2:
+        _check_pairing(titles, source)
     if len(axes) == 2 and "exit" in named:
         raise InputError(
             f"{source}: its axis {titles[named.index('exit')]!r} is the exit angle, and a map needs the deflection, "
