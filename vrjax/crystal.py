@@ -72,7 +72,7 @@ def require_even(crystal: Crystal) -> None:
     if crystal.curvature_shape is not None:
         raise InputError(
             "this function assumes even curvature, and the crystal has a curvature_shape. "
-            "exit_profile, deflection_map and track take one, and so does --scattering"
+            "The functions and commands with scattering take one"
         )
 
 

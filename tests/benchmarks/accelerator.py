@@ -12,12 +12,11 @@ import numpy as np
 import vrjax as vr
 from tests.benchmarks import floors
 from tests.benchmarks.timing import Row, duration, least_times, run_process
-from tests.benchmarks.works import PROTONS, SILICON, STF45, uniform
+from tests.benchmarks.works import PROTONS, RING, SILICON, STF45, uniform
 from vrjax.tracking.medium import build_medium
 from vrjax.tracking.stepping import Place, advance, splitmix
 
 DIVERGING, EDGES = PROTONS.replace(divergence=3e-6), np.linspace(-60e-6, 200e-6, 131)
-RING = vr.Ring(300.0, 0.507e-9, gap=5, absorber_gap=7, phase_advance=0.191, tune=0.3107)
 
 
 class Work(NamedTuple):

@@ -19,10 +19,12 @@ WORKS = {
     "parabolic thick_angle, a point": ("thick_angle",) * 2,
     "tracker through STF45, a particle": ("tracker",) * 2,
     "exit_profile, against 10,000 tracked particles": ("exit_profile", "ten_thousand_particles"),
+    "a ring's losses at 81 incidences": ("angular_scan",) * 2,
+    "a photon spectrum of 50 bins": ("photon_spectrum",) * 2,
 }
 ROUNDS = {"mean_with_gradient": 30, "thick_angle": 60}  # short work needs more to meet a quiet moment
 FIRST_ROUNDS = 3  # each in a new process, from an empty cache
-PREDICT = "predict --model doyle-turner --radius 10m --length 2mm"
+PREDICT = "predict --model doyle-turner --radius 10m"
 DESIGNS = "--beyond 5urad --divergence 10urad", "--beyond 4.5urad --divergence 11urad --momentum 350GeV"
 CORRECTED = "dTheta_x_vs_Impact_x_cor"
 MAP_COLUMNS = "file,histogram,radius [m],length [mm],momentum [GeV/c],particle,plane,curvature_shape,window [urad]"
@@ -101,6 +103,12 @@ def design(commit, older):
     yield from twice(names, [f"design --scattering {each}" for each in DESIGNS], commit, older)
 
 
+def fit(commit, older):
+    """This is the default, but for the paper's parabola beside it."""
+    words = "fit --scattering --model doyle-turner --free depth --free max_force"
+    yield from twice(["a first fit of UA9's peaks", "the same, compiled"], [words] * 2, commit, older)
+
+
 def element(commit, older):
     ours = run_process(sys.executable, "-c", ELEMENT.format(", method='averaged'"), PYTHONPATH=str(ROOT))[0]
     theirs = run_process(sys.executable, "-c", ELEMENT.format(""), PYTHONPATH=older)[0]
@@ -115,7 +123,7 @@ def maps(commit, older, name, folder):
         yield from twice([f"a first fit of {name}", "the same, compiled"], [f"fit --maps {table}"] * 2, commit, older)
 
 
-GROUPS = {group.__name__: group for group in (works, first_calls, design, element)}
+GROUPS = {group.__name__: group for group in (works, first_calls, fit, design, element)}
 
 
 def against(commit, names, folder):

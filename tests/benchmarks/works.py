@@ -11,6 +11,7 @@ import vrjax as vr
 
 PARABOLA, SILICON, PROTONS = vr.Parabolic(22.7, 6e11), vr.DoyleTurner("Si", "110"), vr.Beam(400e9)
 STF45 = vr.Crystal(SILICON, 13.82, 2e-3)
+RING = vr.Ring(300.0, 0.507e-9, gap=5, absorber_gap=7, phase_advance=0.191, tune=0.3107)
 
 
 def uniform(low, high, count):
@@ -48,6 +49,16 @@ def profile_gradient():
     grid = vr.PhaseGrid.covering(STF45, beam, 70e-6)
     compiled = jax.jit(jax.value_and_grad(lambda *given: vr.exit_profile(*given, [-1, -1e-5], grid)[0], (0, 1, 2)))
     return lambda: compiled(STF45, beam, 70e-6), 1
+
+
+def angular_scan():
+    crystal, incidences = vr.Crystal(SILICON, 80.0, 4e-3), np.linspace(-15e-6, 65e-6, 81)
+    return lambda: vr.ring_losses(crystal, vr.Beam(6.8e12), RING, incidences), 1
+
+
+def photon_spectrum():
+    crystal, beam = vr.Crystal(SILICON, 3.0, 0.4e-3), vr.Beam(120e9, "e+", 5e-6)
+    return lambda: vr.photon_spectrum(crystal, beam, 65e-6, np.geomspace(1e8, 1e11, 51)), 1
 
 
 if __name__ == "__main__":

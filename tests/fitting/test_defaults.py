@@ -62,6 +62,6 @@ def test_tracked_histograms_give_the_truth():
         )
         counts, edges = np.histogram(tracks.deflection + before + after, np.arange(-35, 16) * urad)
         set_up = {"radius": radius, "length": 1 * mm, "beam": PROTONS, "span": (edges[0], edges[-1])}
-        costs.append(vr.ProfileCost(vr.Histogram(edges, counts), **set_up, name=f"run{seed}"))
+        costs.append(vr.ProfileCost(vr.Histogram(edges, counts), **set_up, background=None, name=f"run{seed}"))
     found, pulls = closure(costs, SILICON)
     assert found.valid and np.all(np.abs(pulls) < 2.5) and found.errors["depth"] < 6  # the offsets are free

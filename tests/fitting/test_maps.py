@@ -307,7 +307,7 @@ def test_peaks_of_negative_pions_fit_to_the_true_scale():
         rows.append(f"{radius},{length},{peak.angle / urad},{peak.angle_error / urad},5.45,{low}:{high}")
     Path("t.csv").write_text("\n".join(rows))
     command = "fit t.csv --momentum 150GeV --particle pi-"
-    found = run_json(command, "--scattering")["parameters"]["scale"]
+    found = run_json(command, "--model doyle-turner")["parameters"]["scale"]
     assert abs(found["value"] - 1) < 0.03
-    assert run_json(command, "--model doyle-turner")["parameters"]["scale"]["value"] < 0.93
-    assert "--scattering" in run(command)[1]
+    assert run_json(command, "--model doyle-turner --no-scattering")["parameters"]["scale"]["value"] < 0.93
+    assert "incoherent scattering" in run(command, "--model parabolic")[1]

@@ -16,6 +16,7 @@ from vrjax.text.progress import Report
 _STRENGTHS = ("depth", "max_force", "scale")
 _MOST_TANGENTS = 12
 _SETTLED = 0.02  # of the cost. The step is then a seventh of an error, and what it leaves is of second order
+_FLAT = 0.25  # Along a valley flatter than this, the solver's ripple keeps moving the minimum, within half an error
 _ABSENT = 2e-3  # of its size: an optional term this near to absent is held there
 
 
@@ -72,7 +73,8 @@ def _settled(found: Solution, report: Report) -> Solution:
             break
         best = lowest_minimum(problem, [values], report=report)
         found = found._replace(problem=problem, best=best)
-        if evaluate(problem.likelihood, problem.likelihood.coordinates.locate(at)).value - best.cost < _SETTLED:
+        gain = evaluate(problem.likelihood, problem.likelihood.coordinates.locate(at)).value - best.cost
+        if gain < (_SETTLED if turn < _MOST_TANGENTS // 2 else _FLAT):
             return found
     return found._replace(best=found.best._replace(converged=False))
 

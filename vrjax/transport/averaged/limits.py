@@ -16,6 +16,7 @@ _AT_THE_EXIT = 0.25  # of the entrance's mark. Only particles that are being ref
 _MIXED = 1.4, 0.34  # the memory after one oscillation, and the divergence in θ_c that smears it
 _UNMIXED = 0.2, 0.55  # the same in a parabola, whose orbits all keep step
 _HARMONIC = 0.03
+_OSCILLATIONS_FOR_A_PEAK = 10  # at 6 it is off by 0.017 θ_c
 _SCATTERING_IN_AN_OSCILLATION = 0.1  # θ_c. At 0.2 the averaged peak is off by up to 0.04 θ_c
 
 
@@ -38,8 +39,10 @@ def holds(scales: Scales, incidence: Real) -> np.ndarray:
 
 
 def holds_for_peaks(scales: Scales, incidence: Real) -> np.ndarray:
-    """To about 0.01 θ_c, which also needs little scattering within one oscillation."""
-    return holds(scales, incidence) & (scales.scattering**2 <= _SCATTERING_IN_AN_OSCILLATION**2 * oscillations(scales))
+    """To about 0.01 θ_c, which needs more oscillations, and little scattering within one."""
+    count = oscillations(scales)
+    is_gentle = scales.scattering**2 <= _SCATTERING_IN_AN_OSCILLATION**2 * count
+    return holds(scales, incidence) & (count >= _OSCILLATIONS_FOR_A_PEAK) & is_gentle
 
 
 def warn_if_too_short(scales: Scales) -> bool:
