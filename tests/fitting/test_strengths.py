@@ -109,7 +109,7 @@ def test_derived_intervals_are_those_of_the_free_parameters_and_of_minos():
     data = table_of(SILICON, 0.2e-6)
     free = fit_exactly(data, model="doyle-turner", free=["depth", "max_force"])
     derived = fit_exactly(data, model="doyle-turner", free=["thermal_amplitude"])
-    assert_allclose([free.values["max_force"], free.values["thermal_amplitude"]], [SILICON.max_force, 7.5e-12], 1e-3)
+    assert_allclose([free.values["max_force"], free.potential.smoothing], [SILICON.max_force, 7.5e-12], 1e-3)
     minuit = Minuit(lambda depth, force: float(free.cost(depth, force * 1e11)), 21.0, 5.6)
     minos = minuit.migrad().minos().merrors["force"]
     assert_allclose(
@@ -126,19 +126,26 @@ def test_an_interval_that_meets_the_limit_of_the_shape_is_that_of_a_direct_scan(
     data = vr.read_measurements("ua9-si110")
     found = fit_exactly(data, model="doyle-turner", free=["depth", "max_force"])
     shapes = SILICON.replace(thermal_amplitude=np.linspace(0.05e-10, 0.5e-10, 451)[:, None])
-    for end in found.interval("max_force"):
-        angles = vr.mean_angle(vr.Crystal(shapes.replace(scale=end / shapes.max_force), data.radius), PROTONS)
-        least = (((np.asarray(angles) - data.angle) / data.angle_error) ** 2).sum(1).min()
-        assert least == pytest.approx(found.chi2 + 1, abs=0.01)
+
+    above_a_sine = np.log(shapes.max_force / shapes.depth / SILICON._strengths().ratios[0])[:, 0]
+
+    def rise(force, wall):
+        angles = vr.mean_angle(vr.Crystal(shapes.replace(scale=force / shapes.max_force), data.radius), PROTONS)
+        chi2 = (((np.asarray(angles) - data.angle) / data.angle_error) ** 2).sum(1)
+        return chi2[above_a_sine > wall].min() - found.chi2
+
+    low, high = found.interval("max_force")
+    assert rise(low, 0.0) == pytest.approx(1, abs=0.01)
+    assert rise(high, 0.004) < 1 < rise(high, 0.006)  # the foot of the wall, and where it has risen by 1
     assert not found.flags
 
 
 @pytest.mark.slow
-def test_such_an_interval_is_flagged_if_a_strength_is_bounded():
+def test_an_interval_stays_within_the_shapes_if_a_strength_is_bounded():
     found = fit_exactly("ua9-si110", model="doyle-turner", free=["max_force"], bounds={"depth": (5.0, 60.0)})
-    with pytest.warns(vr.ModelWarning, match="no thermal amplitude gives"):
-        found.interval("max_force")
-    assert "profile_beyond_the_shape" in found.flags
+    unbounded = fit_exactly("ua9-si110", model="doyle-turner", free=["depth", "max_force"])
+    assert_allclose(found.interval("max_force"), unbounded.interval("max_force"), rtol=1e-3)
+    assert not found.flags
 
 
 class Rounded(vr.Potential):
@@ -195,7 +202,7 @@ def test_a_perfect_run_at_one_alignment_fits():
     crystal = vr.Crystal(SILICON, 5.0, 0.6e-3)
     line = vr.BeamLine(resolution=3e-6, width=1.0)
     events = vr.simulate_run(crystal, PROTONS.replace(divergence=1e-5), 200_000, 0.0, beam_line=line).columns()
-    found = fit_exactly(vr.MapCost(vr.measure(events, PROTONS).map, radius=5.0, length=0.6e-3))
+    found = vr.fit(vr.MapCost(vr.measure(events, PROTONS).map, radius=5.0, length=0.6e-3))
     assert abs(found.values["scale"] - 1) < 3 * found.errors["scale"]
     assert "tail_share" not in str(found) and "tail_share" in found.describe(verbose=True)
     assert found.chi2 / found.ndof < 1.2  # it is 1.8 with the phase averaged away
@@ -206,6 +213,6 @@ def test_a_map_of_reflection_alone_keeps_its_zero():
     crystal, line = vr.Crystal(SILICON, 5.0, 0.6e-3), vr.BeamLine(resolution=5e-6, reading_share=1.0, width=1.0)
     events = vr.simulate_run(crystal, PROTONS.replace(divergence=1e-5), 15_000, 60e-6, beam_line=line).columns()
     events = {name: events[name] + 60 for name in ("thetaIn_x [urad]", "thetaOut_x [urad]")}  # from the planes
-    found = fit_exactly(vr.MapCost(events, radius=5.0, length=0.6e-3, beam=PROTONS), method="averaged")
+    found = vr.fit(vr.MapCost(events, radius=5.0, length=0.6e-3, beam=PROTONS), method="averaged")
     print(found.describe(verbose=True))
     assert abs(found.values["depth"] - 21.3) < 3 * found.errors["depth"] < 6
