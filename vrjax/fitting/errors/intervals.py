@@ -98,11 +98,21 @@ class Neighbourhood:
         def profile(distance: float, nearest: np.ndarray) -> ProfilePoint:
             start = nearest.copy()
             start[at] = origin[at] + distance * direction
-            return profiled(self.problem, start, tuple(at), self.best)
+            found = (profiled(self.problem, each, tuple(at), self.best) for each in [start, *self._shapes(start, at)])
+            return min(found, key=lambda each: np.nan_to_num(each.cost, nan=np.inf))
 
         ray = Ray(profile, origin, self.best, rise)
         end = self._end(ray, at, origin[at], direction)
         return end, ray.doubts(" and ".join(self.names[i] for i in at), self.problem)
+
+    def _shapes(self, start: np.ndarray, at: list[int]) -> list[np.ndarray]:
+        """More starts. At one atomic F_max, a smooth and deep well can fit as well as a sharp and shallow one."""
+        family = self.likelihood.family
+        is_ambiguous = family.has_limited_shape and self.names[:2] == ["depth", "max_force"] and at == [1]
+        if not is_ambiguous or self.likelihood.uses_solver:
+            return []
+        depth, ratios = self.problem.free[0], family.templates[0]._strengths().ratios[0] * np.array([1.01, 1.6])
+        return [np.append(each, start[1:]) for each in np.clip(start[1] / ratios, depth.low, depth.high)]
 
     def _end(self, ray: Ray, at: list[int], centre: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The ray stops at a bound."""
