@@ -64,9 +64,9 @@ def test_bounds_hold_and_are_reported(result):
 
 
 def test_an_optimum_in_a_corner_of_the_bounds_has_converged():
-    found = design(bounds={"radius": (None, 2.5), "length": (None, 0.18 * mm)})
-    assert found.converged and found.active_bounds == {"radius": "upper", "length": "upper"}
-    nearby = np.array([found.radius, found.length, found.incidence]) * (1 - 0.02 * np.eye(4, 3))
+    found = design(bounds={"radius": (20, None), "length": (None, 1 * mm)})
+    assert found.converged and found.active_bounds == {"radius": "lower", "length": "upper"}
+    nearby = np.array([found.radius, found.length, found.incidence]) * (1 + np.eye(4, 3) * [0.02, -0.02, 0.1])
     assert efficiency(*nearby.T).argmax() == 3
 
 

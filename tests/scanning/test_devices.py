@@ -22,7 +22,7 @@ from vrjax.scanning.observables import OBSERVABLES, evaluate_blocks
 from vrjax.tracking.medium import build_medium
 from vrjax.tracking.stepping import cross
 
-SCAN = [sys.executable, "-m", "vrjax", "scan", "--axis", "radius=1m:100m:1000", "--out", "s.zarr"]
+SCAN = [sys.executable, "-m", "vrjax", "scan", "--model=parabolic", "--axis=radius=1m:100m:1000", "--out", "s.zarr"]
 K = PROTONS.pv / 6e11 / np.linspace(1, 100, 1000)
 MEAN = -np.pi / 2 * np.sqrt(2 * 22.7 / PROTONS.pv) * (1 - K) ** 2
 NO_PROXY = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}

@@ -21,6 +21,7 @@ _MOST_EVALUATIONS = 300
 _MOST_ROUNDS = 12  # of the multipliers
 _FIRST_EVALUATIONS = 3  # of the averaged model from each start, before only the best goes on
 _VIOLATION = 1e-5  # of a constraint's typical size
+_ALL_BUT_REACHED = 1e-3  # likewise
 _SIZE_STEP = 0.5  # in ln R at one bend, that costs about a point
 _START_RADII = {True: (3, 40), False: (5, 80)}  # in R_c, by whether the aim is channeling
 _START_BEND = 4  # θ_c: one for each edge of the acceptance, and two between them
@@ -153,7 +154,8 @@ class _Lagrangian(NamedTuple):
         goals, slopes = self.goals(z)
         sizes, stiffness = self.sizes, self.stiffness
         forces = np.maximum(self.multipliers - stiffness * goals[1:] / sizes[1:], 0.0)
-        active = (slopes / sizes[:, None])[1:][forces > 0]
+        # A constraint that is all but reached counts in the curvature, or every step would overshoot it.
+        active = (slopes / sizes[:, None])[1:][(forces > 0) | (goals[1:] / sizes[1:] < _ALL_BUT_REACHED)]
         value = forces @ forces / (2 * stiffness) - goals[0] / sizes[0]
         gradient, curvature = -np.append(1.0, forces) / sizes @ slopes, stiffness * active.T @ active
         return Quadratic(value / PERCENT, gradient / PERCENT, curvature / PERCENT, self.tolerance, forces)
