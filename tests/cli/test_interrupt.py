@@ -41,7 +41,7 @@ def test_an_interrupted_write_leaves_the_old_file_and_no_other():
 
 @pytest.mark.slow
 def test_an_interrupt_ends_a_solve_that_would_take_minutes():
-    command = "-m vrjax map --radius 13.33m --length 6mm --refinement 1.5"
+    command = "-m vrjax map --method resolved --radius 13.33m --length 6mm --refinement 1.5"
     status, rest = interrupted(command.split(), "solving", 8)
     assert (status, [line for line in rest.splitlines() if " s  " not in line]) == (130, ["interrupted"])
     assert not list(Path().iterdir())

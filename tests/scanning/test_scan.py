@@ -189,4 +189,4 @@ def test_an_atomic_depth_the_bend_and_a_profile_can_be_scanned():
     axes = {"depth": [20.0, 23.0], "bending_angle": [1e-4, 4e-4]}
     found = vr.scan(crystal, beam, axes, observables={"bin": lambda *given: vr.profile(*given, edges, 3e-6)})
     last = crystal.replace(potential=crystal.potential.with_parameters(depth=23.0), radius=5.0)
-    assert_allclose([found[name][1, 1] for name in found.values], vr.profile(last, beam, edges, 3e-6), rtol=1e-6)
+    assert_allclose([found[name][1, 1] for name in ("bin_1", "bin_2")], vr.profile(last, beam, edges, 3e-6), rtol=1e-6)
