@@ -136,7 +136,7 @@ def test_an_interval_that_meets_the_limit_of_the_shape_is_that_of_a_direct_scan(
 
     low, high = found.interval("max_force")
     assert rise(low, 0.0) == pytest.approx(1, abs=0.01)
-    assert rise(high, 0.004) < 1 < rise(high, 0.006)  # the foot of the wall, and where it has risen by 1
+    assert rise(high, 0.02) < 1 < rise(high, 0.03)  # where the wall has risen by 1, and its foot
     assert not found.flags
 
 

@@ -21,7 +21,7 @@ from vrjax.units import angstrom
 
 Setup = tuple[str, str]  # material and plane
 _STRENGTHS, _ATOMIC = ("depth", "max_force"), ("scale", "thermal_amplitude")
-_WALL_INSET = 0.006  # in ln(F_max/V₀), from the ends of what an atomic shape can have
+_WALL_INSET = 0.03  # in ln(F_max/V₀), from the ends of what an atomic shape can have
 _PARABOLIC = (*_STRENGTHS, "spacing")
 
 

@@ -43,7 +43,7 @@ class GaussianConstraint(Cost):
         return [constraints_part([self], context)]
 
 
-_WALL_WIDTH = 0.002  # in the ratio's logarithm, for a rise of 1 in the cost
+_WALL_WIDTH = 0.01  # in the ratio's logarithm, for a rise of 1 in the cost. A search can stall on a steeper one
 
 
 class ConstraintBlock(Block):
