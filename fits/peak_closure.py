@@ -1,4 +1,4 @@
-"""The default fit of 60 seeded synthetic tables of tracked peaks, against their truth. It takes about ten minutes."""
+"""The default fit of 60 seeded synthetic tables of tracked peaks, against their truth. It takes about an hour."""
 
 import sys
 import tempfile
